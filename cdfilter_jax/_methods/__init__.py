@@ -1,0 +1,1 @@
+"""One file for each filter, behind the abstract class in `base`."""

@@ -1,0 +1,126 @@
+"""What a filter must provide, and the pieces that the filters share."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._numerics.kalman import Channels, Observed
+from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, all_finite
+from .._numerics.sampling import Points
+from .._numerics.scalar import example
+from .._problem.checks import check_type
+from .._problem.status import Cause, Code, first_cause
+from .._problem.system import System
+from .._problem.time import Interval
+from .._solvers.base import Sde, Solver
+from .._solvers.default import DefaultSolver
+
+MEASUREMENT = "measurement"
+
+
+class Belief(Protocol):
+    """A method's own picture of the state: any pytree that has these moments."""
+
+    @property
+    def mean(self) -> Vector: ...
+
+    @property
+    def cov(self) -> Matrix: ...
+
+
+class Reading(NamedTuple):
+    """One row of measurements. `y` is zero where it is not `observed`."""
+
+    t: Scalar
+    u: PyTree
+    y: Channels
+    observed: Observed
+
+
+class Outcome(NamedTuple):
+    """What a measurement update found. `expected` and `cov` describe y before the update."""
+
+    expected: Channels
+    cov: Float[Array, "ny ny"]
+    log_likelihood: Scalar
+    code: Code
+
+
+def as_solver(solver: Any) -> Solver:
+    """The named solver, or the default."""
+    check_type("solver", solver, Solver | None, "a solver such as `RK4(10)`, or None")
+    return DefaultSolver() if solver is None else solver
+
+
+class Method(eqx.Module):
+    """A way to approximate the filtering distribution. Keys are None unless it `draws`."""
+
+    draws: ClassVar[bool]
+    solver: Solver = eqx.field(default=None, converter=as_solver, kw_only=True)
+
+    @abc.abstractmethod
+    def start(self, mean: Vector, cov: Compact, key: PRNGKeyArray) -> Belief:
+        """The belief that stands for the prior."""
+
+    @abc.abstractmethod
+    def predict(
+        self, system: System, belief: Any, interval: Interval, key: PRNGKeyArray
+    ) -> tuple[Belief, Code]:
+        """The time update."""
+
+    @abc.abstractmethod
+    def update(
+        self, system: System, belief: Any, reading: Reading, key: PRNGKeyArray
+    ) -> tuple[Belief, Outcome]:
+        """The measurement update."""
+
+
+def during(interval: Interval, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a function of `(t, x, u, ...)` into one of `(share of the interval, x, ...)`."""
+
+    def at_share(share: Scalar, x: PyTree, *rest: Any) -> Any:
+        t, u = interval.at(share)
+        return function(t, x, u, *rest)
+
+    return at_share
+
+
+def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
+    """Why a solver's result is unusable, if it is."""
+    return first_cause((accurate, Cause.STEP_SIZE), (all_finite(*ends), Cause.DYNAMICS))
+
+
+def propagate(
+    system: System, solver: Solver, points: Points, interval: Interval, key: PRNGKeyArray
+) -> tuple[Points, Code]:
+    """Move each point along a path of its own of the model's stochastic equation."""
+    noise_count = system.noise_count(interval.start, points[0], interval.u)
+    drift, push = during(interval, system.drift), during(interval, system.push)
+    sde = Sde(drift, push, noise_count, interval.duration)
+    points, accurate = solver.sample(sde, points, key, system.scalariser)
+    return points, solver_cause(accurate, points)
+
+
+def measure(system: System, points: Points, reading: Reading) -> Float[Array, "count ny"]:
+    """h at each point."""
+
+    def measurement(x: Vector) -> Channels:
+        return system.measurement(reading.t, x, reading.u)
+
+    return jax.vmap(system.scalariser.function(MEASUREMENT, measurement, example(points)))(points)
+
+
+def update_cause(
+    reading: Reading, values: Float[Array, "count ny"], valid_noise: Flag, log_likelihood: Scalar
+) -> Code:
+    """Why an update is unusable, if it is. `values` are what it took from `measurement`."""
+    return first_cause(
+        (all_finite(jnp.where(reading.observed[None], values, 0)), Cause.MEASUREMENT),
+        (valid_noise, Cause.MEASUREMENT_COV),
+        (jnp.isfinite(log_likelihood), Cause.NO_DENSITY),
+    )

@@ -1,0 +1,76 @@
+"""The ensemble Kalman filter."""
+
+from functools import partial
+from typing import ClassVar, NamedTuple, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .._numerics.kalman import log_density, restrict, whiten
+from .._numerics.linalg import Compact, Matrix, Vector, dense, matmul
+from .._numerics.sampling import Points, draw_normal, sample_moments
+from .._problem.checks import as_count
+from .._problem.status import Code
+from .._problem.system import System
+from .._problem.time import Interval
+from .base import Method, Outcome, Reading, measure, propagate, update_cause
+
+
+class Ensemble(NamedTuple):
+    """Equally likely states."""
+
+    members: Points
+
+    @property
+    def mean(self) -> Vector:
+        return sample_moments(self.members).mean
+
+    @property
+    def cov(self) -> Matrix:
+        return sample_moments(self.members).cov
+
+
+@final
+class EnKF(Method):
+    """The ensemble Kalman filter with perturbed measurements.
+
+    Each member follows the stochastic equation between rows. At a row it moves by
+    K (y + vᵢ - h(xᵢ)), with vᵢ ~ N(0, R) and the gain K = Pxy (Pyy + R)⁻¹ from sample moments.
+
+    Args:
+        members: the size of the ensemble, at least 2.
+        solver: `Euler(steps)` or `RK4(steps)`. With none named, the error is controlled.
+    """
+
+    draws: ClassVar[bool] = True
+    members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
+
+    def start(self, mean: Vector, cov: Compact, key: PRNGKeyArray) -> Ensemble:
+        return Ensemble(draw_normal(key, mean, cov, self.members))
+
+    def predict(
+        self, system: System, belief: Ensemble, interval: Interval, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Code]:
+        members, code = propagate(system, self.solver, belief.members, interval, key)
+        return Ensemble(members), code
+
+    def update(
+        self, system: System, belief: Ensemble, reading: Reading, key: PRNGKeyArray
+    ) -> tuple[Ensemble, Outcome]:
+        t, u, y, observed = reading
+        members, mean = belief.members, belief.mean
+        values = measure(system, members, reading)
+        expected, spread = sample_moments(values)
+        noise, valid = system.measurement_cov(t, mean, u, observed)
+        cov = spread + dense(noise)
+        cross = matmul((values - expected[None]).T, members - mean[None]) / (self.members - 1)
+        perturbed = draw_normal(key, y, restrict(noise, observed), self.members)
+
+        columns = jnp.column_stack([y - expected, cross, (perturbed - values).T])
+        variances, solved = whiten(cov, observed, columns)
+        innovation, cross, misfits = jnp.split(solved, [1, 1 + len(mean)], axis=1)
+        members += matmul(misfits.T, cross / variances[:, None])
+        log_likelihood = log_density(innovation[:, 0], variances, observed)
+        code = update_cause(reading, values, valid, log_likelihood)
+        return Ensemble(members), Outcome(expected, cov, log_likelihood, code)

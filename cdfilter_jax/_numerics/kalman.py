@@ -1,0 +1,79 @@
+"""Conditioning on a linear Gaussian measurement, of which any channel may be missing."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .linalg import (
+    Compact,
+    Moments,
+    Scalar,
+    Vector,
+    decorrelate,
+    dense,
+    diagonal,
+    matmul,
+    symmetric,
+)
+
+Channels = Float[Array, " ny"]
+Observed = Bool[Array, " ny"]
+
+
+def restrict(cov: Compact, observed: Observed) -> Compact:
+    """Give each missing channel unit variance and no correlation, so that it has no effect."""
+    if cov.ndim == 1:
+        return jnp.where(observed, cov, 1)
+    return jnp.where(observed[:, None] & observed[None, :], cov, dense(jnp.ones_like(cov[0])))
+
+
+def whiten(
+    cov: Compact, observed: Observed, rhs: Float[Array, "ny columns"]
+) -> tuple[Channels, Float[Array, "ny columns"]]:
+    """`decorrelate` the observed channels; the rows of the others become zero."""
+    return decorrelate(restrict(cov, observed), jnp.where(observed[:, None], rhs, 0))
+
+
+def log_density(residuals: Channels, variances: Channels, observed: Observed) -> Scalar:
+    """Σ log N(residual; 0, variance) over the observed ones of some independent channels."""
+    terms = residuals**2 / variances + jnp.log(variances) + math.log(2 * math.pi)
+    return -jnp.sum(jnp.where(observed, terms, 0)) / 2
+
+
+def condition(
+    prior: Moments,
+    sensitivity: Float[Array, "ny n"],
+    innovation: Channels,
+    noise: Compact,
+    observed: Observed,
+) -> tuple[Moments, Scalar]:
+    """The posterior and log-likelihood, given that innovation = H (x - mean) + N(0, noise).
+
+    The channels are decorrelated and taken one at a time, each in Joseph's form:
+    P ← (I - k hᵀ) P (I - k hᵀ)ᵀ + r k kᵀ, with k = P h / (hᵀ P h + r).
+    """
+    rounding = (4 * len(prior.mean) * float(jnp.finfo(prior.cov.dtype).eps)) ** 2
+
+    def absorb(
+        change: Moments, channel: tuple[Float[Array, " n+1"], Scalar]
+    ) -> tuple[Moments, tuple[Scalar, Scalar]]:
+        (shift, cov), (row, variance) = change, channel
+        slope: Vector = row[:-1]
+        residual = row[-1] - jnp.sum(slope * shift)
+        cross = matmul(cov, slope)
+        total = jnp.sum(slope * cross) + variance
+        gain = cross / total
+        kept = cov - jnp.outer(gain, cross)
+        kept = symmetric(kept - jnp.outer(matmul(kept, slope), gain))
+        # An exact sensor leaves only rounding error, of either sign, in the state that it pins.
+        pinned = jnp.abs(diagonal(kept)) < rounding * diagonal(cov)
+        kept -= lax.stop_gradient(jnp.where(pinned[:, None] | pinned[None, :], kept, 0))
+        cov = kept + variance * jnp.outer(gain, gain)
+        return Moments(shift + gain * residual, cov), (residual, total)
+
+    variances, rows = whiten(noise, observed, jnp.column_stack([sensitivity, innovation]))
+    start = Moments(jnp.zeros_like(prior.mean), prior.cov)
+    (shift, cov), (residuals, totals) = lax.scan(absorb, start, (rows, variances))
+    return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed)

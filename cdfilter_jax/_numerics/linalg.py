@@ -1,0 +1,128 @@
+"""Linear algebra on covariances that may be singular, in plain arithmetic.
+
+A LAPACK call would keep XLA from folding the loop over rows into one kernel, and it fails on a
+singular matrix. A "compact" covariance is a matrix `(n, n)` or just its diagonal `(n,)`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+Vector = Float[Array, " n"]
+Matrix = Float[Array, "n n"]
+Compact = Float[Array, "n *n_again"]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+_MOST_INLINE_PRODUCTS = 1024
+
+
+class Moments(NamedTuple):
+    """A mean `(n,)` and a symmetric covariance `(n, n)`."""
+
+    mean: Vector
+    cov: Matrix
+
+
+def matmul(a: Float[Array, "rows k"], b: Float[Array, "k *cols"]) -> Float[Array, "rows *cols"]:
+    """`a @ b` at full precision. A small product is written out, which XLA can fuse."""
+    if len(a) * b.size > _MOST_INLINE_PRODUCTS:
+        return jnp.matmul(a, b, precision="highest")
+    return jnp.sum((a if b.ndim == 1 else a[:, :, None]) * b[None], axis=1)
+
+
+def diagonal(cov: Compact) -> Vector:
+    """The variances. `jnp.diag` gathers, and its derivative would scatter."""
+    return cov if cov.ndim == 1 else lax.slice(cov.ravel(), (0,), (cov.size,), (len(cov) + 1,))
+
+
+def dense(cov: Compact) -> Matrix:
+    """The full matrix."""
+    return cov if cov.ndim == 2 else jnp.where(np.eye(len(cov), dtype=bool), cov[:, None], 0)
+
+
+def symmetric(matrix: Compact) -> Compact:
+    """The symmetric part, (M + Mᵀ) / 2."""
+    return (matrix + matrix.T) / 2
+
+
+def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a slope of zero instead of infinity at zero."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+def all_finite(*arrays: Float[Array, "..."]) -> Flag:
+    """Whether no entry is NaN or infinite."""
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in arrays]))
+
+
+class Elimination(NamedTuple):
+    """cov = L diag(pivots) Lᵀ with L unit lower triangular, and solved = L⁻¹ rhs."""
+
+    lower: Matrix
+    pivots: Vector
+    solved: Float[Array, "n columns"]
+
+
+def eliminate(cov: Matrix, rhs: Float[Array, "n columns"] | None = None) -> Elimination:
+    """Factor a covariance by Gaussian elimination, without exchanging rows.
+
+    A pivot that is lost in the rounding of its own variance counts as zero, and neither it
+    nor a negative one eliminates anything.
+    """
+    size = len(cov)
+    indices = np.arange(size, dtype=np.int32)
+
+    def clear_column(
+        rows: Float[Array, "n width"], column: tuple[Int[Array, ""], Scalar]
+    ) -> tuple[Float[Array, "n width"], tuple[Vector, Scalar]]:
+        index, rounding = column
+        row = lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+        pivot = lax.dynamic_index_in_dim(row, index, keepdims=False, allow_negative_indices=False)
+        lost = pivot <= rounding
+        shares = jnp.where((indices > index) & ~lost, row[:size] / jnp.where(lost, 1, pivot), 0)
+        return rows - jnp.outer(shares, row), (shares, jnp.where(lost & (pivot > 0), 0, pivot))
+
+    rounding = size * float(jnp.finfo(cov.dtype).eps) * jnp.abs(diagonal(cov))
+    rows = cov if rhs is None else jnp.concatenate([cov, rhs], axis=1)
+    rows, (shares, pivots) = lax.scan(clear_column, rows, (indices, rounding))
+    return Elimination(shares.T + np.eye(size, dtype=cov.dtype), pivots, rows[:, size:])
+
+
+def decorrelate(
+    cov: Compact, rhs: Float[Array, "n columns"]
+) -> tuple[Vector, Float[Array, "n columns"]]:
+    """The variances of the independent noises L⁻¹ v, where v ~ N(0, cov), and L⁻¹ rhs."""
+    return (cov, rhs) if cov.ndim == 1 else eliminate(cov, rhs)[1:]
+
+
+def root(cov: Compact) -> Compact:
+    """The Cholesky factor, with a column of zeros for each direction without variance."""
+    if cov.ndim == 1:
+        return safe_sqrt(cov)
+    lower, pivots, _ = eliminate(cov)
+    return lower * safe_sqrt(jnp.where(pivots < 0, 0, pivots))[None, :]
+
+
+def colour(cov: Compact, white: Float[Array, "n count"]) -> Float[Array, "n count"]:
+    """Turn columns of standard normal numbers into draws from N(0, cov)."""
+    return root(cov)[:, None] * white if cov.ndim == 1 else matmul(root(cov), white)
+
+
+def slack(dtype: np.dtype) -> float:
+    """How far below zero an eigenvalue of a valid correlation matrix may lie, by rounding."""
+    return float(jnp.finfo(dtype).eps) ** (1 / 3)
+
+
+def is_valid(cov: Compact) -> Flag:
+    """Whether a covariance is finite and positive semidefinite, in any units."""
+    cov = lax.stop_gradient(cov)
+    if cov.ndim == 1:
+        return jnp.all(jnp.isfinite(cov) & (cov >= 0))
+    variances = diagonal(cov)
+    certain = variances == 0
+    pivots = eliminate(cov + dense(jnp.where(certain, 1, slack(cov.dtype) * variances))).pivots
+    return jnp.all(jnp.isfinite(cov) & (pivots > 0)[:, None] & (~certain[:, None] | (cov == 0)))

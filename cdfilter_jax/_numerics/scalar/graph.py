@@ -1,0 +1,213 @@
+"""A straight-line program on scalars, simplified as it is built."""
+
+import operator
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from jax import lax
+
+
+class NotScalarisable(Exception):
+    """The function has to run as array code. The message says why."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Node:
+    """A scalar that is known only at run time: an input, or the result of one operation."""
+
+    index: int
+    dtype: np.dtype
+    compute: Callable[..., Any] | None  # None for an input
+    operands: tuple["Node | np.generic", ...]
+    varies: bool  # False if it depends on closed-over values alone
+    exposes: int  # bit i is set if this node is non-finite whenever node i is
+
+
+Value = Node | np.generic
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Element:
+    """One entry of an array.
+
+    `hidden` has a bit for each node x that was folded out of this entry as `0 * x`. Array
+    code gives NaN here when such an x is not finite, and `Graph.finish` restores that.
+    """
+
+    value: Value
+    hidden: int = 0
+
+
+_ON_CONSTANTS: dict[str, Callable[..., Any]] = {
+    "abs": np.abs,
+    "add": operator.add,
+    "and": operator.and_,
+    "convert_element_type": lambda x: x,
+    "div": operator.truediv,  # the cast to an integer type truncates, as XLA does
+    "eq": operator.eq,
+    "ge": operator.ge,
+    "gt": operator.gt,
+    "is_finite": np.isfinite,
+    "le": operator.le,
+    "log": np.log,
+    "lt": operator.lt,
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": operator.mul,
+    "ne": operator.ne,
+    "neg": operator.neg,
+    "not": operator.invert,
+    "or": operator.or_,
+    "rem": np.fmod,
+    "sqrt": np.sqrt,
+    "sub": operator.sub,
+}
+_COMMUTATIVE = {"add", "and", "eq", "max", "min", "mul", "ne", "or"}
+_KEEPS_NON_FINITE = {"abs", "add", "cos", "log", "mul", "neg", "sin", "sqrt", "square", "sub"}
+
+
+def _equals(value: Value, number: int) -> bool:
+    return not isinstance(value, Node) and bool(value == number)
+
+
+def _identity(value: Value) -> tuple[int, str]:
+    return (value.index, "") if isinstance(value, Node) else (-1, repr(value))
+
+
+def _exposed(value: Value) -> int:
+    return value.exposes if isinstance(value, Node) else 0
+
+
+class Graph:
+    """Builds nodes in order, folding constants, zeros and ones, and sharing repeats."""
+
+    def __init__(self, most_nodes: int) -> None:
+        self.nodes: list[Node] = []
+        self._most_nodes = most_nodes
+        self._known: dict[Hashable, Node] = {}
+
+    def input(self, dtype: np.dtype, *, varies: bool) -> Element:
+        """A new input of the program."""
+        return Element(self._append(dtype, None, (), varies, 0))
+
+    def apply(
+        self,
+        name: str,
+        compute: Callable[..., Any],
+        dtype: np.dtype,
+        *operands: Element,
+        settings: Hashable = (),
+    ) -> Element:
+        """The scalar operation `compute`, which `name` and `settings` identify."""
+        if name == "select_n":
+            return self._select(*operands)
+        if dtype.kind != "f":  # an integer or a truth value cannot carry a NaN onwards
+            operands = tuple(Element(self._reveal(x.value, x.hidden)) for x in operands)
+        values = [x.value for x in operands]
+        hidden = reduce(operator.or_, (x.hidden for x in operands))
+        if name in _ON_CONSTANTS and not any(isinstance(x, Node) for x in values):
+            with np.errstate(all="ignore"):
+                return Element(np.asarray(_ON_CONSTANTS[name](*values)).astype(dtype)[()], hidden)
+        if name in _COMMUTATIVE:
+            values.sort(key=_identity)  # a constant comes first
+        first, last = values[0], values[-1]
+        if name == "mul" and _equals(first, 0):
+            return Element(first, hidden | self._watch(last))
+        if (name == "add" and _equals(first, 0)) or (name == "mul" and _equals(first, 1)):
+            result = last
+        elif (name == "sub" and _equals(last, 0)) or (name == "div" and _equals(last, 1)):
+            result = first
+        elif name == "div" and dtype.kind == "f" and _equals(first, 0):
+            reciprocal = self._node(name, compute, dtype, (dtype.type(1), last), settings)
+            return Element(first, hidden | self._watch(reciprocal))
+        else:
+            result = self._node(name, compute, dtype, tuple(values), settings)
+        return Element(result, hidden & ~_exposed(result))
+
+    def finish(self, outputs: Sequence[Element]) -> list[Value]:
+        """The outputs' values, such that one is non-finite if array code would give a NaN."""
+        exposed = reduce(operator.or_, (_exposed(x.value) for x in outputs), 0)
+        values = []
+        for output in outputs:
+            values.append(self._reveal(output.value, output.hidden & ~exposed))
+            exposed |= output.hidden
+        return values
+
+    def needed_for(self, values: Iterable[Value]) -> list[Node]:
+        """The nodes that `values` depend on, in the order of evaluation."""
+        needed = {x for x in values if isinstance(x, Node)}
+        for node in reversed(self.nodes):
+            if node in needed:
+                needed.update(x for x in node.operands if isinstance(x, Node))
+        return [node for node in self.nodes if node in needed]
+
+    def _select(self, which: Element, *cases: Element) -> Element:
+        if not isinstance(which.value, Node):
+            return cases[int(which.value)]
+        values = [case.value for case in cases]
+        hidden = 0
+        for position, case in enumerate(cases):
+            for node in self._members(case.hidden):  # it counts only while its case is chosen
+                gated: list[Value] = [node.dtype.type(0)] * len(cases)
+                gated[position] = node
+                hidden |= self._watch(self._choice(which.value, gated))
+        result = self._choice(which.value, values)
+        return Element(result, hidden & ~_exposed(result))
+
+    def _choice(self, which: Node, values: Sequence[Value]) -> Value:
+        if len({_identity(x) for x in values}) == 1:
+            return values[0]
+        return self._node("select_n", lax.select_n, values[0].dtype, (which, *values))
+
+    def _watch(self, value: Value) -> int:
+        if not isinstance(value, Node) or value.dtype.kind != "f":
+            return 0
+        return 1 << value.index
+
+    def _members(self, bits: int) -> Iterable[Node]:
+        while bits:
+            node = self.nodes[bits.bit_length() - 1]
+            yield node
+            bits &= ~node.exposes
+
+    def _reveal(self, value: Value, hidden: int) -> Value:
+        """`value + 0 * x` for each hidden x, really computed."""
+        for node in self._members(hidden):
+            zero = self._node("mul", lax.mul, node.dtype, (node.dtype.type(0), node))
+            if (dtype := value.dtype) != node.dtype:
+                zero = self._node("cast", lambda x, to=dtype: x.astype(to), dtype, (zero,))
+            value = self._node("add", lax.add, dtype, (value, zero))
+        return value
+
+    def _node(
+        self,
+        name: str,
+        compute: Callable[..., Any],
+        dtype: np.dtype,
+        operands: tuple[Value, ...],
+        settings: Hashable = (),
+    ) -> Node:
+        key = (name, dtype, settings, *map(_identity, operands))
+        if key not in self._known:
+            passed_on = operands if name in _KEEPS_NON_FINITE else operands[: name == "div"]
+            exposes = reduce(operator.or_, map(_exposed, passed_on), 0)
+            varies = any(isinstance(x, Node) and x.varies for x in operands)
+            self._known[key] = self._append(dtype, compute, operands, varies, exposes)
+        return self._known[key]
+
+    def _append(
+        self,
+        dtype: np.dtype,
+        compute: Callable[..., Any] | None,
+        operands: tuple[Value, ...],
+        varies: bool,
+        exposes: int,
+    ) -> Node:
+        index = len(self.nodes)
+        if index >= self._most_nodes:
+            raise NotScalarisable("it is too large")
+        self.nodes.append(Node(index, dtype, compute, operands, varies, exposes | 1 << index))
+        return self.nodes[-1]

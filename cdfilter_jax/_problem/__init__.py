@@ -1,0 +1,1 @@
+"""What the user states: the model and the data, with all checks of arguments."""

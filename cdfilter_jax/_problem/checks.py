@@ -1,0 +1,160 @@
+"""Checks and conversions of arguments.
+
+Shapes are always checked. Values are checked where they are known; a traced value that turns out
+to be wrong is caught by the status instead.
+"""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Shaped
+
+from .._numerics.linalg import slack
+
+Numbers = Shaped[Array | np.ndarray, "..."]
+
+
+def working_dtype() -> np.dtype:
+    """JAX's default float type."""
+    return np.dtype(jnp.result_type(float))
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is being traced by a JAX transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def describe(value: Any) -> str:
+    """A short account of a value, for an error message."""
+    if hasattr(value, "shape") and hasattr(value, "dtype"):
+        return f"an array of shape {tuple(value.shape)} and type {value.dtype}"
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself, not an instance"
+    text = repr(value)
+    return text if len(text) <= 60 else f"a {type(value).__name__}"
+
+
+def as_numbers(name: str, value: Any) -> Numbers:
+    """Real numbers as an array: NumPy's at full precision if they are known, else JAX's."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.array(value)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` must be a rectangular array of numbers; got {describe(value)}."
+        ) from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        raise TypeError(f"`{name}` must hold real numbers; got {describe(value)}.")
+    if np.ma.is_masked(value):
+        return np.where(value.mask, np.nan, array)
+    return array
+
+
+def as_floats(name: str, array: Numbers) -> Float[Array, "..."]:
+    """An array in the working type, which must be able to hold its values."""
+    dtype = working_dtype()
+    if isinstance(array, np.ndarray):
+        too_large = np.isfinite(array) & (np.abs(array) > np.finfo(dtype).max)
+        refuse(name, array, too_large, f"within the range of {dtype}")
+    return jnp.asarray(array, dtype)
+
+
+def refuse(name: str, array: Numbers, bad: Bool[np.ndarray, "..."], need: str) -> None:
+    """Raise at the first entry that `bad` marks."""
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0])
+        place = f" in row {index[0]}" if index else ""
+        raise ValueError(f"`{name}` must be {need}; got {array[index]}{place}.")
+
+
+def check_finite(name: str, array: Numbers) -> None:
+    """Refuse a known NaN or infinity."""
+    if isinstance(array, np.ndarray):
+        refuse(name, array, ~np.isfinite(array), "finite")
+
+
+def as_covariance(name: str, value: Any) -> Float[Array, "..."]:
+    """A variance, a vector of variances, or a symmetric positive semidefinite matrix."""
+    cov = as_numbers(name, value)
+    if cov.ndim > 2 or cov.size == 0 or (cov.ndim == 2 and cov.shape[0] != cov.shape[1]):
+        raise ValueError(
+            f"`{name}` must be a scalar, a vector or a square matrix; got shape {cov.shape}."
+        )
+    check_finite(name, cov)
+    if isinstance(cov, np.ndarray):
+        variances = np.diag(cov) if cov.ndim == 2 else cov
+        refuse(name, variances, variances < 0, "free of negative variances")
+        if cov.ndim == 2:
+            _check_correlations(name, cov.astype(float))
+    return as_floats(name, cov)
+
+
+def _check_correlations(name: str, cov: Float[np.ndarray, "n n"]) -> None:
+    std = np.sqrt(np.diag(cov))
+    scale, tolerance = np.outer(std, std), slack(working_dtype())
+    lopsided = np.abs(cov - cov.T) > tolerance * scale
+    if lopsided.any():
+        i, j = np.argwhere(lopsided)[0]
+        raise ValueError(
+            f"`{name}` must be symmetric; got {cov[i, j]} at [{i}, {j}] and {cov[j, i]} at "
+            f"[{j}, {i}]. If it is a factor L, pass L @ L.T."
+        )
+    correlations = cov / np.where(scale > 0, scale, 1)
+    if cov[scale == 0].any() or np.linalg.eigvalsh(correlations)[0] < -tolerance:
+        raise ValueError(
+            f"`{name}` must be positive semidefinite; got a matrix with the eigenvalue "
+            f"{np.linalg.eigvalsh(cov)[0]:.3g}."
+        )
+
+
+def check_fits(name: str, shape: tuple[int, ...], size: int, items: str) -> None:
+    """Refuse a covariance that is neither a scalar nor of `size` rows."""
+    if shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"`{name}` must be a scalar or have shape ({size},) or ({size}, {size}), to match "
+            f"the {items}; got shape {shape}."
+        )
+
+
+def check_type(name: str, value: Any, kind: Any, need: str) -> None:
+    """Refuse a value that is not an instance of `kind`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"`{name}` must be {need}; got {describe(value)}.")
+
+
+def check_choice(name: str, value: Any, *choices: str) -> None:
+    """Refuse anything but one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        need = " or ".join(map(repr, choices))
+        raise ValueError(f"`{name}` must be {need}; got {describe(value)}.")
+
+
+def as_count(name: str, value: Any, least: int) -> int:
+    """A whole number that is known before tracing."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"`{name}` must be a Python integer; got {describe(value)}.")
+    if int(value) < least:
+        raise ValueError(f"`{name}` must be at least {least}; got {value}.")
+    return int(value)
+
+
+def as_setting(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number between `low` and `high` that is known before tracing."""
+    check_type(name, value, numbers.Real, "a Python number")
+    if not (math.isfinite(value) and low <= value <= high):
+        raise ValueError(f"`{name}` must be finite and lie in [{low}, {high}]; got {value}.")
+    return float(value)
+
+
+def as_key(key: Any, user: str) -> PRNGKeyArray:
+    """One typed random key, from a typed or a raw one."""
+    need = f"{user} draws random numbers and needs one `key`, such as `jax.random.key(0)`"
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+            return jnp.asarray(key)
+    raise TypeError(f"{need}; got {describe(key)}.")

@@ -1,0 +1,42 @@
+"""The Gaussian distribution, for priors and predictions."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .checks import as_covariance, as_floats, as_numbers, check_finite, check_fits
+
+
+@final
+class Gaussian(eqx.Module):
+    """The distribution N(mean, cov).
+
+    Args:
+        mean: `(n,)`, or a scalar for one state.
+        cov: a variance for every state, variances `(n,)` or a matrix `(n, n)`. It may be
+            singular, and it is kept in the form in which it is given.
+
+    In an `Estimate`, both have a leading axis of rows.
+    """
+
+    mean: Float[Array, "*rows n"]
+    cov: Float[Array, "..."]
+
+    def __init__(self, mean: Any, cov: Any) -> None:
+        mean = as_numbers("mean", mean)
+        if mean.ndim > 1 or mean.size == 0:
+            raise ValueError(f"`mean` must have shape (n,), with n > 0; got shape {mean.shape}.")
+        check_finite("mean", mean)
+        self.mean = as_floats("mean", mean.reshape(-1))
+        self.cov = as_covariance("cov", cov)
+        check_fits("cov", self.cov.shape, mean.size, "mean")
+
+    @property
+    def std(self) -> Float[Array, "*rows n"]:
+        """The standard deviations, shaped like the mean."""
+        if self.cov.ndim > self.mean.ndim:
+            return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        variances = self.cov if self.cov.ndim == self.mean.ndim else self.cov[..., None]
+        return jnp.broadcast_to(jnp.sqrt(variances), self.mean.shape)

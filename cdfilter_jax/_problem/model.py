@@ -1,0 +1,134 @@
+"""The statement of a continuous-discrete system."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .checks import as_covariance, as_floats, as_numbers, check_finite, check_type
+from .gaussian import Gaussian
+
+_SIGNATURE = ("t", "x", "u", "p")
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@final
+class UserFunction(eqx.Module):
+    """A callable whose only leaves are its arrays, so that `jax.jit` takes a whole model."""
+
+    arrays: PyTree[Array]
+    rest: Any = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        """Call it, and name it in any error."""
+        try:
+            return eqx.combine(self.arrays, self.rest)(*args)
+        except _NOT_TRACEABLE as error:
+            raise TypeError(
+                f"`{self.name}` needs the value of an argument, which JAX does not know while "
+                "it compiles. Use `jax.numpy` in place of NumPy or `math`, and `jnp.where` in "
+                "place of `if`, `min` or `max`."
+            ) from error
+        except Exception as error:
+            shapes = jax.tree.map(lambda x: getattr(x, "shape", x), args)
+            error.add_note(f"Raised in the model's `{self.name}`, on arguments shaped {shapes}.")
+            raise
+
+
+def _as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
+    if isinstance(function, UserFunction):
+        function = eqx.combine(function.arrays, function.rest)
+    need = f"a callable ({', '.join(arguments)})"
+    check_type(name, function, Callable, need)
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+        signature.bind(*arguments)
+    except ValueError:  # it has no signature to inspect
+        pass
+    except TypeError:
+        raise TypeError(f"`{name}` must be {need}; got one that takes {signature}.") from None
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    return UserFunction(arrays, rest, name)
+
+
+def _as_diffusion(value: Any) -> Float[Array, "..."]:
+    diffusion = as_numbers("diffusion", value)
+    check_finite("diffusion", diffusion)
+    return as_floats("diffusion", diffusion)
+
+
+def _as_leaf(value: Any) -> Any:
+    """Numbers become arrays, so that new values do not compile again."""
+    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    return jnp.asarray(value) if is_number or isinstance(value, np.ndarray) else value
+
+
+@final
+class Model(eqx.Module):
+    """A stochastic differential equation and its noisy measurements.
+
+        dx = f(t, x, u, p) dt + g(t, x, u, p) dw      (Itô)
+        y = h(t, x, u, p) + v,   v ~ N(0, R)
+
+    The callables are written in `jax.numpy` for one state vector `x` of shape `(n,)`.
+
+    Args:
+        drift: f, a callable `(t, x, u, p)` that returns `(n,)`.
+        diffusion: g itself, not g gᵀ. A scalar (times the identity), a diagonal `(n,)`, a
+            matrix `(n, m)`, or a callable `(t, x, u, p)` that returns one of them.
+        measurement: h, a callable `(t, x, u, p)` that returns `(ny,)` or a scalar.
+        measurement_cov: R, a variance. A scalar, `(ny,)`, `(ny, ny)`, or a callable
+            `(t, x, u, p)`, which particles evaluate each at its own state and other methods at
+            the predicted mean.
+        prior: the `Gaussian` state at the first time, or a callable `(p)` that returns it.
+        params: any pytree, which the callables get as `p`. Its numbers are traced.
+        fast_path: `False` runs plain array code where scalar code would be used; see `explain`.
+    """
+
+    drift: UserFunction
+    diffusion: UserFunction | Float[Array, "..."]
+    measurement: UserFunction
+    measurement_cov: UserFunction | Float[Array, "..."]
+    prior: UserFunction | Gaussian
+    params: PyTree
+    fast_path: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Any,
+        measurement: Callable[..., Any],
+        measurement_cov: Any,
+        prior: Gaussian | Callable[[Any], Gaussian],
+        params: PyTree = None,
+        *,
+        fast_path: bool = True,
+    ) -> None:
+        self.drift = _as_function("drift", drift, _SIGNATURE)
+        self.measurement = _as_function("measurement", measurement, _SIGNATURE)
+        self.diffusion = (
+            _as_function("diffusion", diffusion, _SIGNATURE)
+            if callable(diffusion)
+            else _as_diffusion(diffusion)
+        )
+        self.measurement_cov = (
+            _as_function("measurement_cov", measurement_cov, _SIGNATURE)
+            if callable(measurement_cov)
+            else as_covariance("measurement_cov", measurement_cov)
+        )
+        check_type("prior", prior, Gaussian | Callable, "a Gaussian, or a callable (p) for one")
+        self.prior = prior if isinstance(prior, Gaussian) else _as_function("prior", prior, ("p",))
+        self.params = jax.tree.map(_as_leaf, params)
+        check_type("fast_path", fast_path, bool, "True or False")
+        self.fast_path = fast_path

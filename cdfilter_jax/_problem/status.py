@@ -1,0 +1,147 @@
+"""How a run ended, and the error that a plain call makes of it."""
+
+import enum
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._numerics.linalg import Flag
+
+Code = Int[Array, ""]
+
+
+class Cause(enum.IntEnum):
+    """The ways in which a row can fail."""
+
+    NONE = 0
+    PRIOR = 1
+    TIME = 2
+    INPUT = 3
+    DYNAMICS = 4
+    STEP_SIZE = 5
+    PREDICTED_COV = 6
+    READING = 7
+    MEASUREMENT = 8
+    MEASUREMENT_COV = 9
+    NO_DENSITY = 10
+    EXACT_SENSOR = 11
+    UPDATED_COV = 12
+
+
+_BETWEEN_ROWS = (Cause.TIME, Cause.DYNAMICS, Cause.STEP_SIZE, Cause.PREDICTED_COV)
+_DOMAIN = "If the model takes a root or a logarithm of a state, keep the argument positive."
+_MESSAGES = {
+    Cause.PRIOR: "`prior` is not finite, or its covariance is not symmetric and positive "
+    "semidefinite, {where}.\nCheck the parameters that it is built from.",
+    Cause.TIME: "time falls or is not finite {where}.\nSort the rows by time.",
+    Cause.INPUT: "an input is not finite {where}.\nFill the gaps in the inputs.",
+    Cause.DYNAMICS: "the state became NaN or infinite {where}, in `drift` or `diffusion`.\n"
+    f"{_DOMAIN} If the model is fast or stiff, give the solver more steps or name no solver.",
+    Cause.STEP_SIZE: "the default solver could not reach its accuracy {where}.\nThe model is stiff, "
+    "blows up or leaves its domain there. Across a long gap, add rows of NaN.",
+    Cause.PREDICTED_COV: "the predicted covariance is not positive semidefinite {where}.\nGive the "
+    "solver more steps or name no solver; in float32, switch to float64.",
+    Cause.READING: "a measurement is infinite {where}.\nMark it as missing, with NaN.",
+    Cause.MEASUREMENT: "`measurement` or its slope is NaN or infinite {where}.\n" + _DOMAIN,
+    Cause.MEASUREMENT_COV: "`measurement_cov` is not finite, symmetric and positive semidefinite "
+    "{where}.\nIt is a variance: check the values that it is built from.",
+    Cause.NO_DENSITY: "the measurement has no finite likelihood {where}.\nEither an exact sensor "
+    "measures what is already certain, so `measurement_cov` must be larger, or the value is "
+    "too wild for the float type.",
+    Cause.EXACT_SENSOR: "`measurement_cov` is singular {where}, so no particle can match the "
+    "measurement.\nGive the sensor some noise, or use a Kalman filter.",
+    Cause.UPDATED_COV: "the updated covariance is not positive semidefinite {where}.\nIn float32, "
+    "switch to float64. With sigma points, keep `beta` at least `alpha`².",
+}
+
+
+class FilterError(ArithmeticError):
+    """A numerical failure in a plain call. `row` is the first bad row and `time` is its time."""
+
+    def __init__(self, message: str, row: int, time: float) -> None:
+        super().__init__(message, row, time)
+        self.row, self.time = row, time
+
+    def __str__(self) -> str:
+        return self.args[0]
+
+
+def first_cause(*checks: tuple[Flag, Cause | Code]) -> Code:
+    """The cause of the first check that does not hold."""
+    code = jnp.zeros((), np.int32)
+    for holds, cause in reversed(checks):
+        code = jnp.where(holds, code, np.int32(cause) if isinstance(cause, Cause) else cause)
+    return code
+
+
+def passed(code: Code) -> tuple[Flag, Code]:
+    """An earlier result as a check for `first_cause`."""
+    return code == 0, code
+
+
+@final
+class Status(eqx.Module):
+    """Whether a run succeeded. Under a transformation, which cannot raise, look here.
+
+    Attributes:
+        row: the first bad row, or -1. The results from that row on are NaN.
+    """
+
+    _code: Int[Array, "*batch"]
+    row: Int[Array, "*batch"]
+
+    @property
+    def ok(self) -> Bool[Array, "*batch"]:
+        """True if no row failed."""
+        return self._code == 0
+
+    @property
+    def message(self) -> str:
+        """The cause and what to try, for the first failed run of a batch. Not for traced code."""
+        codes, rows = np.ravel(self._code), np.ravel(self.row)
+        run = np.argmax(codes != 0)
+        where = f"at row {rows[run]}" + (f" of run {run}" if np.ndim(self.row) else "")
+        return _MESSAGES[Cause(codes[run])].format(where=where) if codes[run] else "ok"
+
+
+def success() -> Status:
+    """The status before anything has failed."""
+    return Status(jnp.zeros((), np.int32), jnp.full((), -1, np.int32))
+
+
+def record(status: Status, code: Code, row: Int[Array, ""]) -> Status:
+    """The status after a step that ended with `code`; an earlier failure stands."""
+    fails = status.ok & (code != 0)
+    return Status(jnp.where(fails, code, status._code), jnp.where(fails, row, status.row))
+
+
+def void_unless(ok: Flag, results: PyTree) -> PyTree:
+    """Make the floats NaN unless `ok`. A product, so that their derivatives are NaN as well."""
+    return jax.tree.map(
+        lambda x: x * jnp.where(ok, 1, jnp.nan).astype(x.dtype) if eqx.is_inexact_array(x) else x,
+        results,
+    )
+
+
+def void_rows(status: Status, rows: PyTree) -> PyTree:
+    """Make the results NaN from the first bad row on."""
+    indices = jnp.arange(len(jax.tree.leaves(rows)[0]), dtype=np.int32)
+    return jax.vmap(void_unless)(status.ok | (indices < status.row), rows)
+
+
+def raise_on_failure(status: Status, span: Callable[[int], tuple[float, float]]) -> None:
+    """Raise if a known status is bad. `span(row)` gives the times before and at that row."""
+    cause = Cause(int(status._code))
+    if cause:
+        row = int(status.row)
+        before, time = span(row)
+        where = f"at row {row} (t = {time:.12g})"
+        if cause in _BETWEEN_ROWS:
+            rows = f"between rows {row - 1} and {row}" if row else "before row 0"
+            where = f"{rows} (t = {before:.12g} to {time:.12g})"
+        raise FilterError(_MESSAGES[cause].format(where=where), row, time)

@@ -1,0 +1,129 @@
+"""A model as the methods see it: parameters bound, and every result checked and shaped."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from .._numerics.kalman import Channels, Observed, restrict
+from .._numerics.linalg import (
+    Compact,
+    Flag,
+    Matrix,
+    Scalar,
+    Vector,
+    all_finite,
+    dense,
+    diagonal,
+    is_valid,
+    matmul,
+    slack,
+    symmetric,
+)
+from .._numerics.scalar import Scalariser
+from .checks import check_fits, check_type, describe, working_dtype
+from .gaussian import Gaussian
+from .model import Model, UserFunction
+from .status import Cause, Code, first_cause
+
+
+def _compact(cov: Float[Array, "..."], size: int) -> Compact:
+    return jnp.broadcast_to(cov, (size,)) if cov.ndim == 0 else cov
+
+
+def _is_covariance(cov: Compact) -> Flag:
+    std = jnp.sqrt(diagonal(cov))
+    scale = std if cov.ndim == 1 else jnp.outer(std, std)
+    return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= slack(cov.dtype) * scale)
+
+
+class System:
+    """The functions of a model, of `(t, x, u)`. It lives for one trace."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self.dtype = working_dtype()
+        self.scalariser = Scalariser(model.fast_path)
+
+    def prior(self) -> tuple[Vector, Compact, Code]:
+        """The first state's mean and covariance, and whether they are valid."""
+        prior = self._model.prior
+        prior = prior(self._model.params) if isinstance(prior, UserFunction) else prior
+        check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
+        if prior.mean.ndim != 1:
+            raise ValueError(
+                f"`prior` must have a mean of shape (n,); got shape {prior.mean.shape}. "
+                "Run a batch of models with `jax.vmap`."
+            )
+        mean = prior.mean.astype(self.dtype)
+        cov = _compact(prior.cov.astype(self.dtype), len(mean))
+        valid = all_finite(mean) & _is_covariance(cov)
+        return mean, symmetric(cov), first_cause((valid, Cause.PRIOR))
+
+    def drift(self, t: Scalar, x: Vector, u: PyTree) -> Vector:
+        """f, of shape `(n,)`."""
+        rate = jnp.atleast_1d(self._evaluate("drift", t, x, u))
+        if rate.shape != x.shape:
+            raise ValueError(
+                f"`drift` must return shape {x.shape}, like the state; got shape {rate.shape}."
+            )
+        return rate
+
+    def diffusion(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "n *m"]:
+        """g, as a diagonal `(n,)` or a matrix `(n, m)`."""
+        diffusion, n = self._evaluate("diffusion", t, x, u), len(x)
+        if diffusion.ndim > 2 or diffusion.shape[:1] not in ((), (n,)) or diffusion.size == 0:
+            raise ValueError(
+                f"`diffusion` must be a scalar or have shape ({n},) or ({n}, m), to match the "
+                f"state; got shape {diffusion.shape}."
+            )
+        return _compact(diffusion, n)
+
+    def noise_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
+        """m, the number of Wiener processes."""
+        return jax.eval_shape(self.diffusion, t, x, u).shape[-1]
+
+    def push(self, t: Scalar, x: Vector, u: PyTree, noise: Float[Array, " m"]) -> Vector:
+        """g times an increment of the Wiener process."""
+        diffusion = self.diffusion(t, x, u)
+        return diffusion * noise if diffusion.ndim == 1 else matmul(diffusion, noise)
+
+    def process_cov(self, t: Scalar, x: Vector, u: PyTree) -> Matrix:
+        """g gᵀ."""
+        diffusion = self.diffusion(t, x, u)
+        return dense(diffusion**2) if diffusion.ndim == 1 else matmul(diffusion, diffusion.T)
+
+    def measurement(self, t: Scalar, x: Vector, u: PyTree) -> Channels:
+        """h, of shape `(ny,)`."""
+        values = jnp.atleast_1d(self._evaluate("measurement", t, x, u))
+        if values.ndim != 1 or values.size == 0:
+            raise ValueError(
+                f"`measurement` must return a scalar or shape (ny,); got shape {values.shape}."
+            )
+        return values
+
+    def channel_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
+        """ny."""
+        return len(jax.eval_shape(self.measurement, t, x, u))
+
+    def measurement_cov(
+        self, t: Scalar, x: Vector, u: PyTree, observed: Observed
+    ) -> tuple[Compact, Flag]:
+        """R, as a diagonal `(ny,)` or a matrix, and whether its observed part is valid."""
+        cov = self._evaluate("measurement_cov", t, x, u)
+        check_fits("measurement_cov", cov.shape, len(observed), "result of `measurement`")
+        cov = _compact(cov, len(observed))
+        return symmetric(cov), _is_covariance(restrict(cov, observed))
+
+    def _evaluate(self, name: str, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "..."]:
+        field: Any = getattr(self._model, name)
+        value = field(t, x, u, self._model.params) if callable(field) else field
+        problem = f"`{name}` must return an array of real numbers; got {describe(value)}."
+        try:
+            array = jnp.asarray(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(problem) from error
+        if jnp.iscomplexobj(array):
+            raise TypeError(problem)
+        return array.astype(self.dtype)

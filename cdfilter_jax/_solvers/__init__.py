@@ -1,0 +1,1 @@
+"""One interval of an ordinary or stochastic differential equation, whatever it stands for."""

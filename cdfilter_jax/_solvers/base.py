@@ -1,0 +1,56 @@
+"""The equations that a solver takes, and what every solver offers.
+
+An equation's functions take the share of the interval that has passed, from 0 to 1, and return
+rates per unit of time.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._numerics.linalg import Flag, Scalar, Vector
+from .._numerics.sampling import Points
+from .._numerics.scalar import Scalariser
+
+TIME_UPDATE = "time update"
+
+
+class Ode(NamedTuple):
+    """dy/dt = rates(share, y). If `batched`, y has a leading axis that `rates` is mapped over.
+
+    `scale(y)` is shaped like y, and holds the size against which each entry's error is judged.
+    """
+
+    rates: Callable[[Scalar, PyTree], PyTree]
+    scale: Callable[[PyTree], PyTree]
+    duration: Scalar
+    batched: bool = False
+
+
+class Sde(NamedTuple):
+    """dx = drift(share, x) dt + push(share, x, dw), where dw has `noise_count` entries."""
+
+    drift: Callable[[Scalar, Vector], Vector]
+    push: Callable[[Scalar, Vector, Float[Array, " m"]], Vector]
+    noise_count: int
+    duration: Scalar
+
+
+class Solver(eqx.Module):
+    """Both operations return the end state, and False if the solver gave up on its accuracy."""
+
+    least_paths: ClassVar[int] = 1
+    """How many paths the solver wants to see side by side to sample one well."""
+
+    @abc.abstractmethod
+    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
+        """Integrate an ordinary differential equation across its interval."""
+
+    @abc.abstractmethod
+    def sample(
+        self, sde: Sde, starts: Points, key: PRNGKeyArray, scalariser: Scalariser
+    ) -> tuple[Points, Flag]:
+        """Draw one independent path from each start `(count, n)` across the interval."""

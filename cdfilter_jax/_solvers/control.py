@@ -1,0 +1,168 @@
+"""Step-size control in a bounded loop that every JAX transformation passes through.
+
+A `while_loop` finds the steps, and gives the result. It has no reverse mode, so a derivative
+takes the accepted steps again in a scan of fixed length. That also keeps the NaN of a rejected
+attempt out of the gradient.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from .._numerics.linalg import Flag, Scalar, all_finite
+from .._numerics.tracing import chosen, merged, trace
+
+_BLOCK = 64
+MOST_ATTEMPTS = _BLOCK**2
+
+Values = Float[Array, "*shape"]
+Sizes = Float[Array, " judged"]
+Strides = Float[Array, " attempts"]
+
+
+class Position(NamedTuple):
+    """The number of steps taken, the share of the interval that they cover, and the state."""
+
+    count: Int[Array, ""]  # type: ignore[assignment]
+    share: Scalar
+    y: Values
+
+
+class Scheme(NamedTuple):
+    """An embedded pair.
+
+    `attempt(position, stride)` gives the state a further `stride` of the interval on, and the
+    sizes of its errors, which grow as stride ** `order`. Each must stay below `tolerance` times
+    its entry of `scale(y)`.
+    """
+
+    attempt: Callable[[Position, Scalar], tuple[Values, Sizes]]
+    scale: Callable[[Values], Sizes]
+    tolerance: float
+    order: float
+    first_stride: float
+
+
+class _Search(NamedTuple):
+    position: Position
+    stride: Scalar  # zero once the search has ended
+    scale: Sizes
+    peak: Sizes
+    undefined: Flag  # the last attempt was not finite
+    attempts: Int[Array, ""]
+    strides: Strides | None  # of each attempt, and zero if it was rejected
+
+
+def _origin(y: Values) -> Position:
+    return Position(jnp.zeros((), np.int32), jnp.zeros((), y.dtype), y)
+
+
+def _moved(position: Position, stride: Scalar, y: Values) -> Position:
+    count, share, old = position
+    moves = stride > 0
+    return Position(count + moves.astype(np.int32), share + stride, jnp.where(moves, y, old))
+
+
+def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple[Any, Any]:
+    eps = float(jnp.finfo(start.dtype).eps)
+
+    def try_step(search: _Search) -> _Search:
+        position, stride, before, peak, undefined, attempts, strides = search
+        y, errors = scheme.attempt(position, stride)
+        after = scheme.scale(y)
+        # Growth from zero has the same relative error at any stride, so it is judged against the
+        # growth over the whole interval. Decay is followed until it is negligible.
+        scale = jnp.where(before == 0, after / stride, jnp.maximum(before, after))
+        allowed = scheme.tolerance * jnp.maximum(scale, scheme.tolerance * peak)
+        ratio = jnp.max(jnp.where(errors == 0, 0, errors / allowed))
+        finite, active = all_finite(y, errors), stride > 0
+        accepted = active & finite & (ratio <= 1)
+        taken = jnp.where(accepted, stride, 0)
+        position = _moved(position, taken, y)
+        growth = jnp.where(finite, jnp.clip(0.9 * ratio ** (-1 / scheme.order), 0.1, 5), 0.1)
+        stride = stride * growth
+        moves_time = stride > eps * jnp.maximum(position.share, eps)
+        return _Search(
+            position,
+            jnp.where(moves_time, jnp.minimum(stride, 1 - position.share), 0),
+            jnp.where(accepted, after, before),
+            jnp.where(accepted, jnp.maximum(peak, after), peak),
+            jnp.where(active, ~finite, undefined),
+            attempts + 1,
+            strides
+            if strides is None
+            else lax.dynamic_update_index_in_dim(strides, taken, attempts, 0),
+        )
+
+    def goes_on(search: _Search) -> Flag:
+        return unvmap_any(search.stride > 0) & (search.attempts < MOST_ATTEMPTS)
+
+    scale, undefined = scheme.scale(start), ~all_finite(start)
+    stride = jnp.where(needed & ~undefined, scheme.first_stride, 0).astype(start.dtype)
+    strides = jnp.zeros(MOST_ATTEMPTS, start.dtype) if keep else None
+    search = _Search(_origin(start), stride, scale, scale, undefined, np.int32(0), strides)
+    search = lax.while_loop(goes_on, try_step, search)
+    arrived = ~needed | (search.position.share >= 1 - eps)
+    return (search.position.y, arrived, search.undefined), search.strides
+
+
+def _retrace(
+    attempt: Callable[..., tuple[Values, Sizes]], start: Values, strides: Strides
+) -> Values:
+    """Take the given steps. Blocks without any are skipped, and checkpoints bound the memory."""
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def take(position: Position, strides: Float[Array, "..."]) -> tuple[Position, None]:
+        def proceed(position: Position) -> Position:
+            if strides.ndim:
+                return lax.scan(take, position, strides)[0]
+            return _moved(position, strides, attempt(position, strides)[0])
+
+        return lax.cond(unvmap_any(jnp.any(strides > 0)), proceed, lambda x: x, position), None
+
+    return take(_origin(start), strides.reshape(_BLOCK, _BLOCK))[0].y
+
+
+def controlled(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Flag]:
+    """The state at the end of the interval, or `start` if that is not `needed`.
+
+    A failure gives NaN. The flag is false if the cause was the accuracy, not a NaN in the model.
+    """
+    attempt, attempt_closure = trace(scheme.attempt, _origin(start), jnp.zeros((), start.dtype))
+    scale, scale_closure = trace(scheme.scale, start)
+
+    def unpack(arrays: Sequence[Array]) -> tuple[Scheme, Values, Flag]:
+        start, needed, *closure = arrays
+        split = len(attempt_closure)
+        bound = scheme._replace(
+            attempt=partial(attempt, closure[:split]), scale=partial(scale, closure[split:])
+        )
+        return bound, start, needed
+
+    @jax.custom_jvp
+    def run(*arrays: Array) -> tuple[Values, Flag, Flag]:
+        return _search(*unpack(arrays), keep=False)[0]
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        (_, *flags), strides = _search(*unpack(lax.stop_gradient(primals)), keep=True)
+        moving = [not isinstance(x, SymbolicZero) for x in tangents]
+
+        def retrace(*arrays: Array) -> Values:
+            bound, start, _ = unpack(merged(primals, moving, arrays))
+            return _retrace(bound.attempt, start, strides)
+
+        end, slope = jax.jvp(retrace, chosen(primals, moving), chosen(tangents, moving))
+        still = np.zeros((), jax.dtypes.float0)
+        return (end, *flags), (slope, still, still)
+
+    end, arrived, undefined = run(start, needed, *attempt_closure, *scale_closure)
+    return jnp.where(arrived, end, jnp.nan), arrived | undefined

@@ -1,0 +1,90 @@
+"""Solvers that take equal steps."""
+
+import abc
+from collections.abc import Callable
+from typing import final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
+from .._numerics.sampling import Points, normal_stream
+from .._numerics.scalar import Scalariser
+from .._problem.checks import as_count
+from .base import TIME_UPDATE, Ode, Sde, Solver
+
+Rates = Callable[[Scalar, PyTree], PyTree]
+
+
+def _moved(y: PyTree, step: Scalar, rates: PyTree) -> PyTree:
+    return jax.tree.map(lambda value, rate: value + step * rate, y, rates)
+
+
+class FixedSteps(Solver):
+    """A one-step rule, applied `steps` times between two rows."""
+
+    steps: int = eqx.field(static=True, converter=lambda steps: as_count("steps", steps, 1))
+
+    @abc.abstractmethod
+    def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
+        """Advance y from `share` of the interval by the time `step`."""
+
+    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
+        step = ode.duration / self.steps
+
+        def advance(index: Int[Array, ""], y: PyTree, _: None) -> PyTree:
+            return self._step(ode.rates, index.astype(step.dtype) / self.steps, step, y)
+
+        end = scalariser.repeat(TIME_UPDATE, advance, start, self.steps, batched=ode.batched)
+        return end, jnp.array(True)
+
+    def sample(
+        self, sde: Sde, starts: Points, key: PRNGKeyArray, scalariser: Scalariser
+    ) -> tuple[Points, Flag]:
+        step = sde.duration / self.steps
+        noise_size = safe_sqrt(step)
+
+        def advance(index: Int[Array, ""], x: Vector, white: Float[Array, " m"]) -> Vector:
+            share = index.astype(step.dtype) / self.steps
+            return self._step(sde.drift, share, step, x) + sde.push(share, x, noise_size * white)
+
+        noise = normal_stream(key, (sde.noise_count, len(starts)), starts.dtype)
+        ends = scalariser.repeat(
+            TIME_UPDATE, advance, starts, self.steps, batched=True, drive=noise
+        )
+        return ends, jnp.array(True)
+
+
+@final
+class Euler(FixedSteps):
+    """Euler's method, or Euler–Maruyama: x ← x + f Δt + g Δw. Its error is of order Δt.
+
+    Args:
+        steps: the number of equal steps between two rows. Nothing checks that it is enough.
+    """
+
+    def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
+        return _moved(y, step, rates(share, y))
+
+
+@final
+class RK4(FixedSteps):
+    """The classical Runge–Kutta method, with an error of order Δt⁴.
+
+    A sampled path adds g Δw after each step, with g taken at the step's start. The error of its
+    distribution is therefore of order Δt.
+
+    Args:
+        steps: the number of equal steps between two rows. Nothing checks that it is enough.
+    """
+
+    def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
+        middle, end = share + 0.5 / self.steps, share + 1 / self.steps
+        k1 = rates(share, y)
+        k2 = rates(middle, _moved(y, step / 2, k1))
+        k3 = rates(middle, _moved(y, step / 2, k2))
+        k4 = rates(end, _moved(y, step, k3))
+        total = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+        return _moved(y, step / 6, total)

@@ -1,0 +1,70 @@
+"""What every verb does around its compiled core."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._methods.base import Method
+from .._problem.checks import as_key, check_type, is_traced, working_dtype
+from .._problem.data import Data
+from .._problem.model import Model
+from .._problem.status import Status, raise_on_failure
+from .._problem.time import Time
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a `Model`."""
+    check_type("model", model, Model, "a Model")
+
+
+def check_filter(model: Any, method: Any) -> None:
+    """Refuse anything but a model and a method."""
+    check_model(model)
+    check_type("method", method, Method, "a method such as `EKF()`")
+
+
+def key_for(method: Method, key: Any) -> PRNGKeyArray | None:
+    """The key, if the method draws."""
+    return as_key(key, type(method).__name__) if method.draws else None
+
+
+def in_working_type(tree: PyTree) -> PyTree:
+    """Cast floats that were made before `jax_enable_x64` was changed."""
+    dtype = working_dtype()
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def checked(result: Any, status: Status, span: Callable[[int], tuple[float, float]]) -> Any:
+    """The result, unless this is a plain call and it failed."""
+    if not is_traced(result):
+        raise_on_failure(status, span)
+    return result
+
+
+def row_span(data: Data) -> Callable[[int], tuple[float, float]]:
+    """A function that gives the times before and at a row."""
+    return lambda row: tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
+
+
+class Row(NamedTuple):
+    """A row's time and input, with the input's ends on the way there."""
+
+    time: Time
+    u: PyTree
+    u_before: PyTree
+    u_end: PyTree
+
+
+def rows_of(data: Data) -> Row:
+    """The rows, stacked. Row 0 is reached from itself, in no time."""
+    before = jax.tree.map(lambda u: jnp.concatenate([u[:1], u[:-1]]), data.us)
+    return Row(data._times, data.us, before, data.us if data.hold == "linear" else None)
+
+
+def first_row(data: Data) -> Row:
+    """Row 0."""
+    return jax.tree.map(lambda x: x[0], rows_of(data))

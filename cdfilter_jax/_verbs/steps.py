@@ -1,0 +1,89 @@
+"""The three steps of any filter, for traced code. The verbs check the arguments and raise."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._methods.base import Method, Reading
+from .._numerics.kalman import Channels
+from .._numerics.linalg import Flag, Scalar, all_finite
+from .._problem.status import Cause, Code, first_cause, passed, record, success
+from .._problem.system import System
+from .._problem.time import Interval, Time
+from .results import State, UpdateInfo
+
+
+def either(first: Flag, a: PyTree, b: PyTree) -> PyTree:
+    """`a` if `first`, else `b`."""
+    return jax.tree.map(lambda x, y: jax.lax.select(first, x, y), a, b)
+
+
+def _split(key: PRNGKeyArray | None) -> tuple[Any, Any]:
+    return (None, None) if key is None else tuple(jax.random.split(key))
+
+
+def _finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
+    leaves = jax.tree.leaves(inputs)
+    return all_finite(*leaves) if leaves else jnp.array(True), Cause.INPUT
+
+
+def interval_cause(interval: Interval, code: Code) -> Code:
+    """Why a time update failed: a bad interval, or else the `code` that it ended with."""
+    duration: Scalar = interval.duration
+    return first_cause(
+        (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
+        _finite_inputs(interval.u, interval.u_end),
+        ((duration == 0) | (code == 0), code),
+    )
+
+
+def begin(system: System, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
+    """The state that stands for the prior."""
+    key, draw = _split(key)
+    mean, cov, code = system.prior()
+    row = jnp.zeros((), np.int32)
+    return State(time, method.start(mean, cov, draw), row, key, record(success(), code, row))
+
+
+def advance(
+    system: System, method: Method, state: State, time: Time, u: PyTree, u_end: PyTree
+) -> State:
+    """The time update. If no time passes, nothing changes, not even the key."""
+    interval = Interval(state.t, time.since(state._time), u, u_end)
+    key, draw = _split(state.key)
+    belief, code = method.predict(system, state._belief, interval, draw)
+    belief, key = either(interval.duration == 0, (state._belief, state.key), (belief, key))
+    status = record(state.status, interval_cause(interval, code), state._row)
+    return State(time, belief, state._row, key, status)
+
+
+def assimilate(
+    system: System, method: Method, state: State, y: Channels, u: PyTree
+) -> tuple[State, UpdateInfo]:
+    """The measurement update. If nothing was measured, the belief stays exactly as it is."""
+    channels = system.channel_count(state.t, state.mean, u)
+    if len(y) != channels:
+        raise ValueError(
+            f"`measurement` returns {channels} channel(s), but the measurements `ys` have "
+            f"{len(y)} in a row. Give NaN for a channel that was not measured."
+        )
+    observed = ~jnp.isnan(y)
+    reading = Reading(state.t, u, jnp.where(observed, y, 0), observed)
+    key, draw = _split(state.key)
+    belief, outcome = method.update(system, state._belief, reading, draw)
+    measured = jnp.any(observed)
+    belief = either(measured, belief, state._belief)
+    code = first_cause(
+        _finite_inputs(u), (all_finite(reading.y), Cause.READING), passed(outcome.code)
+    )
+    info = UpdateInfo(
+        innovation=jnp.where(observed, reading.y - outcome.expected, jnp.nan),
+        innovation_cov=outcome.cov,
+        log_likelihood=jnp.where(measured, outcome.log_likelihood, 0),
+    )
+    return State(
+        state._time, belief, state._row + 1, key, record(state.status, code, state._row)
+    ), info
