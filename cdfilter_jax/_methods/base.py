@@ -7,14 +7,14 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.kalman import Channels, Observed
 from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, all_finite
-from .._numerics.sampling import Points
+from .._numerics.sampling import Points, Seed
 from .._numerics.scalar import example
 from .._problem.checks import check_type
-from .._problem.status import Cause, Code, first_cause
+from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.base import Sde, Solver
@@ -58,24 +58,24 @@ def as_solver(solver: Any) -> Solver:
 
 
 class Method(eqx.Module):
-    """A way to approximate the filtering distribution. Keys are None unless it `draws`."""
+    """A way to approximate the filtering distribution. Seeds are None unless it `draws`."""
 
     draws: ClassVar[bool]
     solver: Solver = eqx.field(default=None, converter=as_solver, kw_only=True)
 
     @abc.abstractmethod
-    def start(self, mean: Vector, cov: Compact, key: PRNGKeyArray) -> Belief:
+    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Belief:
         """The belief that stands for the prior."""
 
     @abc.abstractmethod
     def predict(
-        self, system: System, belief: Any, interval: Interval, key: PRNGKeyArray
+        self, system: System, belief: Any, interval: Interval, seed: Seed
     ) -> tuple[Belief, Code]:
         """The time update."""
 
     @abc.abstractmethod
     def update(
-        self, system: System, belief: Any, reading: Reading, key: PRNGKeyArray
+        self, system: System, belief: Any, reading: Reading, seed: Seed
     ) -> tuple[Belief, Outcome]:
         """The measurement update."""
 
@@ -96,14 +96,13 @@ def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
 
 
 def propagate(
-    system: System, solver: Solver, points: Points, interval: Interval, key: PRNGKeyArray
-) -> tuple[Points, Code]:
+    system: System, solver: Solver, points: Points, interval: Interval, seed: Seed
+) -> tuple[Points, Flag]:
     """Move each point along a path of its own of the model's stochastic equation."""
     noise_count = system.noise_count(interval.start, points[0], interval.u)
     drift, push = during(interval, system.drift), during(interval, system.push)
     sde = Sde(drift, push, noise_count, interval.duration)
-    points, accurate = solver.sample(sde, points, key, system.scalariser)
-    return points, solver_cause(accurate, points)
+    return solver.sample(sde, points, seed, system.scalariser)
 
 
 def measure(system: System, points: Points, reading: Reading) -> Float[Array, "count ny"]:
@@ -116,11 +115,11 @@ def measure(system: System, points: Points, reading: Reading) -> Float[Array, "c
 
 
 def update_cause(
-    reading: Reading, values: Float[Array, "count ny"], valid_noise: Flag, log_likelihood: Scalar
+    reading: Reading, values: Float[Array, "count ny"], noise_code: Code, log_likelihood: Scalar
 ) -> Code:
     """Why an update is unusable, if it is. `values` are what it took from `measurement`."""
     return first_cause(
         (all_finite(jnp.where(reading.observed[None], values, 0)), Cause.MEASUREMENT),
-        (valid_noise, Cause.MEASUREMENT_COV),
+        passed(noise_code),
         (jnp.isfinite(log_likelihood), Cause.NO_DENSITY),
     )

@@ -39,8 +39,8 @@ class EKF(MomentEquations):
 
         linearised = system.scalariser.function(MEASUREMENT, linearise, belief.mean)
         expected, slopes = linearised(belief.mean)
-        noise, valid = system.measurement_cov(t, belief.mean, u, observed)
+        noise, noise_code = system.measurement_cov(t, belief.mean, u, observed)
         posterior, log_likelihood = condition(belief, slopes, y - expected, noise, observed)
         cov = symmetric(matmul(matmul(slopes, belief.cov), slopes.T)) + dense(noise)
-        code = update_cause(reading, jnp.vstack([expected, slopes.T]), valid, log_likelihood)
+        code = update_cause(reading, jnp.vstack([expected, slopes.T]), noise_code, log_likelihood)
         return posterior, Outcome(expected, cov, log_likelihood, code)

@@ -5,16 +5,15 @@ from typing import ClassVar, NamedTuple, final
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from .._numerics.kalman import log_density, restrict, whiten
 from .._numerics.linalg import Compact, Matrix, Vector, dense, matmul
-from .._numerics.sampling import Points, draw_normal, sample_moments
+from .._numerics.sampling import Points, Seed, draw_normal, sample_moments
 from .._problem.checks import as_count
 from .._problem.status import Code
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Method, Outcome, Reading, measure, propagate, update_cause
+from .base import Method, Outcome, Reading, measure, propagate, solver_cause, update_cause
 
 
 class Ensemble(NamedTuple):
@@ -46,31 +45,32 @@ class EnKF(Method):
     draws: ClassVar[bool] = True
     members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
 
-    def start(self, mean: Vector, cov: Compact, key: PRNGKeyArray) -> Ensemble:
-        return Ensemble(draw_normal(key, mean, cov, self.members))
+    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Ensemble:
+        return Ensemble(draw_normal(seed, mean, cov, self.members))
 
     def predict(
-        self, system: System, belief: Ensemble, interval: Interval, key: PRNGKeyArray
+        self, system: System, belief: Ensemble, interval: Interval, seed: Seed
     ) -> tuple[Ensemble, Code]:
-        members, code = propagate(system, self.solver, belief.members, interval, key)
-        return Ensemble(members), code
+        members, accurate = propagate(system, self.solver, belief.members, interval, seed)
+        belief = Ensemble(members)
+        return belief, solver_cause(accurate, belief.mean, belief.cov)
 
     def update(
-        self, system: System, belief: Ensemble, reading: Reading, key: PRNGKeyArray
+        self, system: System, belief: Ensemble, reading: Reading, seed: Seed
     ) -> tuple[Ensemble, Outcome]:
         t, u, y, observed = reading
         members, mean = belief.members, belief.mean
         values = measure(system, members, reading)
         expected, spread = sample_moments(values)
-        noise, valid = system.measurement_cov(t, mean, u, observed)
+        noise, noise_code = system.measurement_cov(t, mean, u, observed)
         cov = spread + dense(noise)
         cross = matmul((values - expected[None]).T, members - mean[None]) / (self.members - 1)
-        perturbed = draw_normal(key, y, restrict(noise, observed), self.members)
+        perturbed = draw_normal(seed, y, restrict(noise, observed), self.members)
 
         columns = jnp.column_stack([y - expected, cross, (perturbed - values).T])
         variances, solved = whiten(cov, observed, columns)
         innovation, cross, misfits = jnp.split(solved, [1, 1 + len(mean)], axis=1)
         members += matmul(misfits.T, cross / variances[:, None])
         log_likelihood = log_density(innovation[:, 0], variances, observed)
-        code = update_cause(reading, values, valid, log_likelihood)
+        code = update_cause(reading, expected[None], noise_code, log_likelihood)
         return Ensemble(members), Outcome(expected, cov, log_likelihood, code)

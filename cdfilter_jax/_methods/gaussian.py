@@ -4,7 +4,7 @@ import abc
 from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from .._numerics.linalg import (
     Compact,
@@ -17,6 +17,7 @@ from .._numerics.linalg import (
     is_valid,
     symmetric,
 )
+from .._numerics.sampling import Seed
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
@@ -42,18 +43,18 @@ class GaussianMethod(Method):
     ) -> tuple[Moments, Outcome]:
         """The updated moments."""
 
-    def start(self, mean: Vector, cov: Compact, key: PRNGKeyArray) -> Moments:
+    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Moments:
         return Moments(mean, dense(cov))
 
     def predict(
-        self, system: System, belief: Moments, interval: Interval, key: PRNGKeyArray
+        self, system: System, belief: Moments, interval: Interval, seed: Seed
     ) -> tuple[Moments, Code]:
         belief, accurate = self._move(system, belief, interval)
-        solved = passed(solver_cause(accurate, *belief))
+        solved = passed(solver_cause(accurate, belief.mean, diagonal(belief.cov)))
         return belief, first_cause(solved, (is_valid(belief.cov), Cause.PREDICTED_COV))
 
     def update(
-        self, system: System, belief: Moments, reading: Reading, key: PRNGKeyArray
+        self, system: System, belief: Moments, reading: Reading, seed: Seed
     ) -> tuple[Moments, Outcome]:
         belief, outcome = self._condition(system, belief, reading)
         code = first_cause(passed(outcome.code), (is_valid(belief.cov), Cause.UPDATED_COV))

@@ -8,12 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import PRNGKeyArray
 
 from .._numerics.kalman import Channels, log_density, whiten
-from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, dense, matmul
+from .._numerics.linalg import Compact, Matrix, Scalar, Vector, dense, matmul
 from .._numerics.sampling import (
     Points,
+    Seed,
     Weights,
     draw_normal,
     systematic_resample,
@@ -23,7 +23,7 @@ from .._problem.checks import as_count, as_setting
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Method, Outcome, Reading, measure, propagate, update_cause
+from .base import Method, Outcome, Reading, measure, propagate, solver_cause, update_cause
 
 
 class Cloud(NamedTuple):
@@ -62,47 +62,50 @@ class ParticleFilter(Method):
         kw_only=True,
     )
 
-    def start(self, mean: Vector, cov: Compact, key: PRNGKeyArray) -> Cloud:
+    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Cloud:
         log_weights = jnp.full(self.particles, -math.log(self.particles), mean.dtype)
-        return _cloud(draw_normal(key, mean, cov, self.particles), log_weights)
+        return _cloud(draw_normal(seed, mean, cov, self.particles), log_weights)
 
     def predict(
-        self, system: System, belief: Cloud, interval: Interval, key: PRNGKeyArray
+        self, system: System, belief: Cloud, interval: Interval, seed: Seed
     ) -> tuple[Cloud, Code]:
-        particles, code = propagate(system, self.solver, belief.particles, interval, key)
-        return _cloud(particles, belief.log_weights), code
+        particles, accurate = propagate(system, self.solver, belief.particles, interval, seed)
+        cloud = _cloud(particles, belief.log_weights)
+        return cloud, solver_cause(accurate, cloud.mean, cloud.cov)
 
     def update(
-        self, system: System, belief: Cloud, reading: Reading, key: PRNGKeyArray
+        self, system: System, belief: Cloud, reading: Reading, seed: Seed
     ) -> tuple[Cloud, Outcome]:
         t, u, y, observed = reading
 
-        def weigh(x: Vector, value: Channels) -> tuple[Scalar, Compact, Flag, Flag]:
-            noise, valid = system.measurement_cov(t, x, u, observed)
+        def weigh(x: Vector, value: Channels) -> tuple[Scalar, Compact, Code]:
+            noise, noise_code = system.measurement_cov(t, x, u, observed)
             variances, residuals = whiten(noise, observed, (y - value)[:, None])
             density = log_density(residuals[:, 0], variances, observed)
-            return density, noise, valid, jnp.all(variances > 0)
+            noisy = jnp.all(variances > 0)
+            code = first_cause(passed(noise_code), (noisy, Cause.EXACT_SENSOR))
+            return density, noise, code
 
         values = measure(system, belief.particles, reading)
-        densities, noises, valid, noisy = jax.vmap(weigh)(belief.particles, values)
+        densities, noises, codes = jax.vmap(weigh)(belief.particles, values)
         weights = jnp.exp(belief.log_weights)
         expected, spread = weighted_moments(values, weights)
-        noise = matmul(noises.reshape(self.particles, -1).T, weights).reshape(noises.shape[1:])
+        noise = matmul(weights[None], noises.reshape(self.particles, -1)).reshape(noises.shape[1:])
 
         joint = belief.log_weights + densities
-        log_likelihood = jax.nn.logsumexp(joint)
-        cloud = self._resample(_cloud(belief.particles, jax.nn.log_softmax(joint)), key)
-        code = first_cause(
-            (jnp.all(noisy | ~valid), Cause.EXACT_SENSOR),
-            passed(update_cause(reading, values, jnp.all(valid), log_likelihood)),
-        )
+        # Not `logsumexp`: after a wild value, joint - log_likelihood would lose the small term.
+        peak = lax.stop_gradient(jnp.max(joint))
+        log_total = jnp.log(jnp.sum(jnp.exp(joint - peak)))
+        log_likelihood = peak + log_total
+        cloud = self._resample(_cloud(belief.particles, joint - peak - log_total), seed)
+        code = update_cause(reading, expected[None], jnp.max(codes), log_likelihood)
         return cloud, Outcome(expected, spread + dense(noise), log_likelihood, code)
 
-    def _resample(self, cloud: Cloud, key: PRNGKeyArray) -> Cloud:
+    def _resample(self, cloud: Cloud, seed: Seed) -> Cloud:
         weights = lax.stop_gradient(jnp.exp(cloud.log_weights))
         share = 1 / (self.particles * jnp.sum(weights**2))
         due = (share < self.resample_below) | (self.resample_below == 1)
-        parents = systematic_resample(key, weights)
+        parents = systematic_resample(seed, weights)
         # Equal weights that keep their parents' derivative; without it the gradient of the
         # likelihood is biased (Ścibior and Wood 2021).
         inherited = cloud.log_weights[parents]

@@ -58,7 +58,7 @@ class Unscented(GaussianMethod):
         rule, factor = self._rule(len(belief.mean)), root(belief.cov)
         values = measure(system, rule.points(belief.mean, factor), reading)
         expected = rule.mean(values)
-        noise, valid = system.measurement_cov(t, belief.mean, u, observed)
+        noise, noise_code = system.measurement_cov(t, belief.mean, u, observed)
         standard = Moments(jnp.zeros_like(belief.mean), dense(jnp.ones_like(belief.mean)))
         unexplained = dense(noise) + rule.curvature_cov(values)
         (shift, cov), log_likelihood = condition(
@@ -67,5 +67,5 @@ class Unscented(GaussianMethod):
         posterior = Moments(
             belief.mean + matmul(factor, shift), symmetric(matmul(matmul(factor, cov), factor.T))
         )
-        code = update_cause(reading, values, valid, log_likelihood)
+        code = update_cause(reading, values, noise_code, log_likelihood)
         return posterior, Outcome(expected, rule.cov(values) + dense(noise), log_likelihood, code)

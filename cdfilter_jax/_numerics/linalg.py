@@ -4,6 +4,7 @@ A LAPACK call would keep XLA from folding the loop over rows into one kernel, an
 singular matrix. A "compact" covariance is a matrix `(n, n)` or just its diagonal `(n,)`.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ Matrix = Float[Array, "n n"]
 Compact = Float[Array, "n *n_again"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
+_Progress = tuple[Int[Array, ""], Float[Array, "n width"]]
 
 _MOST_INLINE_PRODUCTS = 1024
 
@@ -56,7 +58,7 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 def all_finite(*arrays: Float[Array, "..."]) -> Flag:
     """Whether no entry is NaN or infinite."""
-    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(x)) for x in arrays]))
+    return jnp.all(jnp.concatenate([jnp.isfinite(x).ravel() for x in arrays]))
 
 
 class Elimination(NamedTuple):
@@ -74,21 +76,22 @@ def eliminate(cov: Matrix, rhs: Float[Array, "n columns"] | None = None) -> Elim
     nor a negative one eliminates anything.
     """
     size = len(cov)
-    indices = np.arange(size, dtype=np.int32)
+    rounding = size * float(jnp.finfo(cov.dtype).eps)
+    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
-    def clear_column(
-        rows: Float[Array, "n width"], column: tuple[Int[Array, ""], Scalar]
-    ) -> tuple[Float[Array, "n width"], tuple[Vector, Scalar]]:
-        index, rounding = column
-        row = lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
-        pivot = lax.dynamic_index_in_dim(row, index, keepdims=False, allow_negative_indices=False)
-        lost = pivot <= rounding
-        shares = jnp.where((indices > index) & ~lost, row[:size] / jnp.where(lost, 1, pivot), 0)
-        return rows - jnp.outer(shares, row), (shares, jnp.where(lost & (pivot > 0), 0, pivot))
+    def clear_column(carry: _Progress, _: None) -> tuple[_Progress, Vector]:
+        index, rows = carry
+        row = at(rows, index)
+        pivot = at(row, index)
+        lost = pivot <= rounding * jnp.abs(at(at(cov, index), index))
+        below = (lax.iota(np.int32, size) > index) & ~lost
+        shares = jnp.where(below, row[:size] / jnp.where(lost, 1, pivot), 0)
+        return (index + 1, rows - jnp.outer(shares, row)), shares
 
-    rounding = size * float(jnp.finfo(cov.dtype).eps) * jnp.abs(diagonal(cov))
     rows = cov if rhs is None else jnp.concatenate([cov, rhs], axis=1)
-    rows, (shares, pivots) = lax.scan(clear_column, rows, (indices, rounding))
+    (_, rows), shares = lax.scan(clear_column, (jnp.zeros((), np.int32), rows), length=size)
+    pivots = diagonal(rows[:, :size])
+    pivots = jnp.where(jnp.abs(pivots) < rounding * diagonal(cov), 0, pivots)
     return Elimination(shares.T + np.eye(size, dtype=cov.dtype), pivots, rows[:, size:])
 
 

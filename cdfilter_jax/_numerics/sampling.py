@@ -1,7 +1,6 @@
 """Random draws, resampling and the moments of a sample."""
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +13,14 @@ from .linalg import Compact, Moments, Vector, colour, matmul, symmetric
 Points = Float[Array, "count n"]
 Weights = Float[Array, " count"]
 Words = UInt32[Array, "..."]
+Seed = UInt32[Array, " 2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 
 
-def threefry(key: UInt32[Array, " 2"], left: Words, right: Words) -> tuple[Words, Words]:
+@jax.jit
+def threefry(key: Seed, left: Words | np.uint32, right: Words | np.uint32) -> tuple[Words, Words]:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011), the generator behind `jax.random`.
 
     On CPU, JAX keeps the rounds in a loop that passes through memory. Written out, they fuse.
@@ -28,41 +29,70 @@ def threefry(key: UInt32[Array, " 2"], left: Words, right: Words) -> tuple[Words
     left, right = left + schedule[0], right + schedule[1]
     for block in range(1, 6):
         for bits in _ROTATIONS[(block - 1) % 2]:
-            left = left + right
-            right = ((right << bits) | (right >> (32 - bits))) ^ left
+            left = lax.add(left, right)  # `lax` traces several times faster than operators
+            high = lax.shift_left(right, np.uint32(bits))
+            low = lax.shift_right_logical(right, np.uint32(32 - bits))
+            right = lax.bitwise_xor(lax.bitwise_or(high, low), left)
         left = left + schedule[block % 3]
-        right = right + (schedule[(block + 1) % 3] + block)
+        right = right + schedule[(block + 1) % 3] + block
     return left, right
 
 
-def normal_stream(
-    key: PRNGKeyArray, shape: tuple[int, ...], dtype: np.dtype
-) -> Callable[[Int[Array, ""] | int], Float[Array, "*shape"]]:
-    """A function that gives independent standard normal numbers for each step's index.
+def as_seed(key: PRNGKeyArray) -> Seed:
+    """Two random words. They are hashed, so that keys 0 and 1 do not give neighbouring seeds."""
+    if jax.random.key_impl(key) == "threefry2x32":
+        left, right = threefry(jax.random.key_data(key), _PARITY, _PARITY)
+        return jnp.stack([left, right])
+    return jax.random.bits(key, (2,), np.uint32)
 
-    They are drawn from 24 bits in float32 whatever `dtype`, and so end at ±5.4.
+
+def next_seed(seed: Seed) -> Seed:
+    """The seed plus one, as a 64-bit number. Threefry's streams are unrelated for any two seeds."""
+    wraps = (seed[1] == np.uint32(2**32 - 1)) | np.array([False, True])
+    return seed + wraps.astype(np.uint32)
+
+
+def _unit(bits: Words) -> Float[Array, "..."]:
+    """Uniform on (0, 1] in float32, from the upper 31 bits."""
+    return ((bits >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
+
+
+def _sine(angle: Float[Array, "..."]) -> Float[Array, "..."]:
+    """sin on [-π/2, π/2] to float32's precision. XLA's own sine is not vectorised."""
+    series = jnp.ones_like(angle)
+    for power in range(11, 1, -2):
+        series = 1 - series * angle**2 * (1 / (power * (power - 1)))
+    return angle * series
+
+
+def standard_normal(
+    seed: Seed, index: Int[Array, ""] | int, rows: int, count: int, dtype: np.dtype
+) -> Float[Array, "rows count"]:
+    """Standard normal numbers by Box and Muller's method, independent for each `index`.
+
+    They are drawn in float32 whatever `dtype`, which is faster, and so end at ±6.7.
     """
-    words = jax.random.bits(key, (2,), np.uint32)
-
-    def draw(index: Int[Array, ""] | int) -> Float[Array, "*shape"]:
-        counters = lax.iota(np.uint32, math.prod(shape)).reshape(shape)
-        bits, _ = threefry(words, jnp.asarray(index).astype(np.uint32), counters)
-        odd = (bits >> 7 | 1).astype(np.int32) - 2**24  # symmetric about zero, and exact below
-        return (2**0.5 * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)).astype(dtype)
-
-    return draw
+    pairs = (rows + 1) // 2
+    counters = lax.iota(np.uint32, pairs * count).reshape(pairs, count)
+    first, second = threefry(seed, jnp.asarray(index).astype(np.uint32), counters)
+    radius = jnp.sqrt(-2 * jnp.log(_unit(first)))
+    angle = (_unit(second) - 0.5) * math.pi  # half a turn; the spare bit picks which half
+    across = jnp.where(second & 1 == 1, radius, -radius) * _sine(math.pi / 2 - jnp.abs(angle))
+    return jnp.concatenate([radius * _sine(angle), across])[:rows].astype(dtype)
 
 
-def draw_normal(key: PRNGKeyArray, mean: Vector, cov: Compact, count: int) -> Points:
+def draw_normal(seed: Seed, mean: Vector, cov: Compact, count: int) -> Points:
     """`count` draws from N(mean, cov)."""
-    return mean[None] + colour(cov, normal_stream(key, (len(mean), count), mean.dtype)(0)).T
+    return mean[None] + colour(cov, standard_normal(seed, 0, len(mean), count, mean.dtype)).T
 
 
 def weighted_moments(points: Points, weights: Weights) -> Moments:
     """Σ w x and Σ w (x - mean)(x - mean)ᵀ, for weights that sum to one."""
-    mean = points[0] + matmul((points - points[:1]).T, weights)  # exact if the points agree
-    anomalies = points - mean[None]
-    return Moments(mean, symmetric(matmul(anomalies.T * weights[None], anomalies)))
+    offsets = points - points[:1]  # keeps the result exact where the points agree
+    shift = matmul(weights[None], offsets)
+    anomalies = offsets - shift
+    cov = matmul(anomalies.T, weights[:, None] * anomalies)
+    return Moments(points[0] + shift[0], symmetric(cov))
 
 
 def sample_moments(points: Points) -> Moments:
@@ -72,11 +102,11 @@ def sample_moments(points: Points) -> Moments:
     return Moments(mean, cov * (count / (count - 1)))
 
 
-def systematic_resample(key: PRNGKeyArray, weights: Weights) -> Int[Array, " count"]:
+def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
     """The particles under the marks (i + q) / count on the cumulative weights, q ~ U[0, 1)."""
     count, dtype = len(weights), weights.dtype
     totals = jnp.cumsum(weights)
-    marks = (jnp.arange(count, dtype=dtype) + jax.random.uniform(key, (), dtype)) / count
-    # Rounding can push the last mark past the total; it then belongs to whoever reaches that.
-    last = jnp.argmax(totals).astype(np.int32)
-    return jnp.minimum(jnp.searchsorted(totals, marks * totals[-1], side="right"), last)
+    offset = 1 - _unit(threefry(seed, np.uint32(0), np.uint32(0))[0]).astype(dtype)
+    marks = (jnp.arange(count, dtype=dtype) + offset) / count
+    marks = jnp.minimum(marks, 1 - jnp.finfo(dtype).eps)  # rounding can take the last one to 1
+    return jnp.searchsorted(totals, marks * totals[-1], side="right")

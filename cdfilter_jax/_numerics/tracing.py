@@ -11,14 +11,14 @@ from jaxtyping import Array, PyTree
 
 @dataclass(frozen=True, eq=False)
 class Traced:
-    """A function's jaxpr, apart from the values that the function closed over."""
+    """A function's jaxpr, whose first inputs are the values that the function closed over."""
 
     jaxpr: Jaxpr
     result: PyTree[jax.ShapeDtypeStruct]
 
     def __call__(self, closure: Sequence[Array], *args: PyTree) -> PyTree:
         """The function's result, with `closure` in place of the values it closed over."""
-        return self.unflatten(jax.core.eval_jaxpr(self.jaxpr, closure, *jax.tree.leaves(args)))
+        return self.unflatten(jax.core.eval_jaxpr(self.jaxpr, (), *closure, *jax.tree.leaves(args)))
 
     def unflatten(self, outputs: Sequence[Any]) -> PyTree:
         """Give flat outputs the structure of the function's result."""
@@ -28,7 +28,12 @@ class Traced:
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[Array]]:
     """Trace `function`, and return it with the values that it closed over."""
     closed, result = jax.make_jaxpr(function, return_shape=True)(*args)
-    return Traced(closed.jaxpr, result), list(closed.consts)
+    jaxpr = closed.jaxpr
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    opened = Jaxpr(
+        (), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names()
+    )
+    return Traced(opened, result), list(closed.consts)
 
 
 def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:

@@ -47,7 +47,7 @@ class System:
         self.scalariser = Scalariser(model.fast_path)
 
     def prior(self) -> tuple[Vector, Compact, Code]:
-        """The first state's mean and covariance, and whether they are valid."""
+        """The first state's mean and covariance, and whether they and a constant R are valid."""
         prior = self._model.prior
         prior = prior(self._model.params) if isinstance(prior, UserFunction) else prior
         check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
@@ -58,8 +58,10 @@ class System:
             )
         mean = prior.mean.astype(self.dtype)
         cov = _compact(prior.cov.astype(self.dtype), len(mean))
-        valid = all_finite(mean) & _is_covariance(cov)
-        return mean, symmetric(cov), first_cause((valid, Cause.PRIOR))
+        checks = [(all_finite(mean) & _is_covariance(cov), Cause.PRIOR)]
+        if not callable(noise := self._model.measurement_cov):
+            checks.append((_is_covariance(jnp.atleast_1d(noise)), Cause.MEASUREMENT_COV))
+        return mean, symmetric(cov), first_cause(*checks)
 
     def drift(self, t: Scalar, x: Vector, u: PyTree) -> Vector:
         """f, of shape `(n,)`."""
@@ -109,12 +111,15 @@ class System:
 
     def measurement_cov(
         self, t: Scalar, x: Vector, u: PyTree, observed: Observed
-    ) -> tuple[Compact, Flag]:
+    ) -> tuple[Compact, Code]:
         """R, as a diagonal `(ny,)` or a matrix, and whether its observed part is valid."""
         cov = self._evaluate("measurement_cov", t, x, u)
         check_fits("measurement_cov", cov.shape, len(observed), "result of `measurement`")
         cov = _compact(cov, len(observed))
-        return symmetric(cov), _is_covariance(restrict(cov, observed))
+        if not callable(self._model.measurement_cov):  # `prior` has checked it
+            return symmetric(cov), first_cause()
+        valid = _is_covariance(restrict(cov, observed))
+        return symmetric(cov), first_cause((valid, Cause.MEASUREMENT_COV))
 
     def _evaluate(self, name: str, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "..."]:
         field: Any = getattr(self._model, name)

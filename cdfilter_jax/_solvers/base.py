@@ -9,10 +9,10 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector
-from .._numerics.sampling import Points
+from .._numerics.sampling import Points, Seed
 from .._numerics.scalar import Scalariser
 
 TIME_UPDATE = "time update"
@@ -51,6 +51,6 @@ class Solver(eqx.Module):
 
     @abc.abstractmethod
     def sample(
-        self, sde: Sde, starts: Points, key: PRNGKeyArray, scalariser: Scalariser
+        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
     ) -> tuple[Points, Flag]:
         """Draw one independent path from each start `(count, n)` across the interval."""

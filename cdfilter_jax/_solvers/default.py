@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Points, normal_stream
+from .._numerics.sampling import Points, Seed, standard_normal
 from .._numerics.scalar import Scalariser, example
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .control import Position, Scheme, Sizes, controlled
@@ -84,10 +84,9 @@ class DefaultSolver(Solver):
         return unflatten(end), accurate
 
     def sample(
-        self, sde: Sde, starts: Points, key: PRNGKeyArray, scalariser: Scalariser
+        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
     ) -> tuple[Points, Flag]:
         """All paths share their steps, and Euler's error is held small beside their spread."""
-        noise = normal_stream(key, (sde.noise_count, len(starts)), starts.dtype)
 
         def heun(share: Scalar, stride: Scalar, x: Vector, white: Array) -> tuple[Vector, Vector]:
             step, middle = stride * sde.duration, share + stride / 2
@@ -106,7 +105,8 @@ class DefaultSolver(Solver):
 
         def attempt(position: Position, stride: Scalar) -> tuple[Points, Sizes]:
             # A retry keeps its draws; fresh ones would favour those that pass.
-            ends, errors = step(position.share, stride, position.y, noise(position.count))
+            noise = standard_normal(seed, position.count, sde.noise_count, len(starts), white.dtype)
+            ends, errors = step(position.share, stride, position.y, noise)
             return ends, _root_mean_square(errors)
 
         def scale(points: Points) -> Sizes:

@@ -7,10 +7,10 @@ from typing import final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Points, normal_stream
+from .._numerics.sampling import Points, Seed, standard_normal
 from .._numerics.scalar import Scalariser
 from .._problem.checks import as_count
 from .base import TIME_UPDATE, Ode, Sde, Solver
@@ -41,7 +41,7 @@ class FixedSteps(Solver):
         return end, jnp.array(True)
 
     def sample(
-        self, sde: Sde, starts: Points, key: PRNGKeyArray, scalariser: Scalariser
+        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
     ) -> tuple[Points, Flag]:
         step = sde.duration / self.steps
         noise_size = safe_sqrt(step)
@@ -50,7 +50,9 @@ class FixedSteps(Solver):
             share = index.astype(step.dtype) / self.steps
             return self._step(sde.drift, share, step, x) + sde.push(share, x, noise_size * white)
 
-        noise = normal_stream(key, (sde.noise_count, len(starts)), starts.dtype)
+        def noise(index: Int[Array, ""]) -> Float[Array, "m count"]:
+            return standard_normal(seed, index, sde.noise_count, len(starts), starts.dtype)
+
         ends = scalariser.repeat(
             TIME_UPDATE, advance, starts, self.steps, batched=True, drive=noise
         )

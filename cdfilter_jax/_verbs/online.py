@@ -83,8 +83,8 @@ def _check_belief(system: System, method: Method, state: State) -> None:
     def outline(belief: PyTree) -> str:
         return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
 
-    key = jax.random.key(0) if method.draws else None
-    needed = outline(jax.eval_shape(lambda: method.start(*system.prior()[:2], key)))
+    seed = jnp.zeros(2, jnp.uint32)
+    needed = outline(jax.eval_shape(lambda: method.start(*system.prior()[:2], seed)))
     if outline(state._belief) != needed:
         raise ValueError(
             f"`state` comes from another model or method: it holds {outline(state._belief)}, "

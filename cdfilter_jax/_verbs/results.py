@@ -3,11 +3,13 @@
 from typing import final
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._methods.base import Belief
 from .._numerics.linalg import Matrix, Scalar, Vector
+from .._numerics.sampling import Seed
 from .._problem.data import Data
 from .._problem.gaussian import Gaussian
 from .._problem.status import Status
@@ -23,21 +25,25 @@ class State(eqx.Module):
     """All that a filter knows at one time; `init`, `predict` and `update` make and take it.
 
     Attributes:
-        mean, cov: the moments of the state, `(n,)` and `(n, n)`.
-        key: the filter's own random key, or None if it draws nothing.
         status: the first failure so far. Its rows count the calls of `update`.
     """
 
     _time: Time
     _belief: Belief
     _row: Int[Array, ""]
-    key: PRNGKeyArray | None
+    _seed: Seed | None
     status: Status
 
     @property
     def t(self) -> Scalar:
         """The time."""
         return self._time.rounded
+
+    @property
+    def key(self) -> PRNGKeyArray | None:
+        """The filter's own random key, or None if it draws nothing."""
+        seed = self._seed
+        return None if seed is None else jax.random.wrap_key_data(seed, impl="threefry2x32")
 
     @property
     def mean(self) -> Vector:

@@ -3,15 +3,14 @@
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._methods.base import as_solver, propagate
+from .._methods.base import as_solver, propagate, solver_cause
 from .._numerics.linalg import Vector, all_finite
-from .._numerics.sampling import draw_normal
+from .._numerics.sampling import Seed, as_seed, draw_normal, next_seed
 from .._problem.checks import as_key, as_numbers
 from .._problem.data import Data
 from .._problem.model import Model
@@ -23,7 +22,7 @@ from .calls import Row, check_model, checked, first_row, row_span, rows_of
 from .results import Simulation
 from .steps import interval_cause
 
-_Carry = tuple[Time, Vector, Status]
+_Carry = tuple[Time, Vector, Seed, Status]
 
 
 def simulate(
@@ -61,29 +60,27 @@ def _simulate(model: Model, solver: Solver, blank: Data, key: PRNGKeyArray) -> S
     mean, cov, prior_code = system.prior()
     observed = jnp.ones(system.channel_count(first.time.rounded, mean, first.u), bool)
 
-    def step(
-        carry: _Carry, inputs: tuple[Row, Int[Array, ""], PRNGKeyArray]
-    ) -> tuple[_Carry, PyTree]:
-        (time, x, status), (row, index, keys) = carry, inputs
+    def step(carry: _Carry, inputs: tuple[Row, Int[Array, ""]]) -> tuple[_Carry, PyTree]:
+        (time, x, path_seed, status), (row, index) = carry, inputs
+        sensor_seed = next_seed(path_seed)
         interval = Interval(time.rounded, row.time.since(time), row.u_before, row.u_end)
         starts = jnp.tile(x, (solver.least_paths, 1))
-        ends, code = propagate(system, solver, starts, interval, keys[0])
+        ends, accurate = propagate(system, solver, starts, interval, path_seed)
         t, x = row.time.rounded, jnp.where(interval.duration == 0, x, ends[0])
         value = system.measurement(t, x, row.u)
-        noise, valid = system.measurement_cov(t, x, row.u, observed)
+        noise, noise_code = system.measurement_cov(t, x, row.u, observed)
         code = first_cause(
-            passed(interval_cause(interval, code)),
+            passed(interval_cause(interval, solver_cause(accurate, x))),
             (all_finite(value), Cause.MEASUREMENT),
-            (valid, Cause.MEASUREMENT_COV),
+            passed(noise_code),
         )
-        y = draw_normal(keys[1], value, noise, 1)[0]
-        return (row.time, x, record(status, code, index)), (x, y)
+        y = draw_normal(sensor_seed, value, noise, 1)[0]
+        return (row.time, x, next_seed(sensor_seed), record(status, code, index)), (x, y)
 
-    start_key, key = jax.random.split(key)
+    seed = ~as_seed(key)  # a filter that is given the same key must not draw the same noise
     indices = jnp.arange(count, dtype=np.int32)
-    x = draw_normal(start_key, mean, cov, 1)[0]
-    start = first.time, x, record(success(), prior_code, indices[0])
-    inputs = rows_of(blank), indices, jax.random.split(key, (count, 2))
-    (*_, status), results = lax.scan(step, start, inputs)
+    x = draw_normal(seed, mean, cov, 1)[0]
+    start = first.time, x, next_seed(seed), record(success(), prior_code, indices[0])
+    (*_, status), results = lax.scan(step, start, (rows_of(blank), indices))
     xs, ys = void_rows(status, results)
     return Simulation(xs, eqx.tree_at(lambda data: data.ys, blank, ys), status)

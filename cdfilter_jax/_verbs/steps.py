@@ -10,6 +10,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._methods.base import Method, Reading
 from .._numerics.kalman import Channels
 from .._numerics.linalg import Flag, Scalar, all_finite
+from .._numerics.sampling import Seed, as_seed, next_seed
 from .._problem.status import Cause, Code, first_cause, passed, record, success
 from .._problem.system import System
 from .._problem.time import Interval, Time
@@ -18,11 +19,12 @@ from .results import State, UpdateInfo
 
 def either(first: Flag, a: PyTree, b: PyTree) -> PyTree:
     """`a` if `first`, else `b`."""
-    return jax.tree.map(lambda x, y: jax.lax.select(first, x, y), a, b)
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
 
 
-def _split(key: PRNGKeyArray | None) -> tuple[Any, Any]:
-    return (None, None) if key is None else tuple(jax.random.split(key))
+def _draw(seed: Seed | None) -> tuple[Any, Any]:
+    """The seed to keep, and the one to use now."""
+    return None if seed is None else next_seed(seed), seed
 
 
 def _finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
@@ -42,22 +44,22 @@ def interval_cause(interval: Interval, code: Code) -> Code:
 
 def begin(system: System, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
     """The state that stands for the prior."""
-    key, draw = _split(key)
+    seed, draw = _draw(None if key is None else as_seed(key))
     mean, cov, code = system.prior()
     row = jnp.zeros((), np.int32)
-    return State(time, method.start(mean, cov, draw), row, key, record(success(), code, row))
+    return State(time, method.start(mean, cov, draw), row, seed, record(success(), code, row))
 
 
 def advance(
     system: System, method: Method, state: State, time: Time, u: PyTree, u_end: PyTree
 ) -> State:
-    """The time update. If no time passes, nothing changes, not even the key."""
+    """The time update. If no time passes, nothing changes, not even the seed."""
     interval = Interval(state.t, time.since(state._time), u, u_end)
-    key, draw = _split(state.key)
+    seed, draw = _draw(state._seed)
     belief, code = method.predict(system, state._belief, interval, draw)
-    belief, key = either(interval.duration == 0, (state._belief, state.key), (belief, key))
+    belief, seed = either(interval.duration == 0, (state._belief, state._seed), (belief, seed))
     status = record(state.status, interval_cause(interval, code), state._row)
-    return State(time, belief, state._row, key, status)
+    return State(time, belief, state._row, seed, status)
 
 
 def assimilate(
@@ -72,7 +74,7 @@ def assimilate(
         )
     observed = ~jnp.isnan(y)
     reading = Reading(state.t, u, jnp.where(observed, y, 0), observed)
-    key, draw = _split(state.key)
+    seed, draw = _draw(state._seed)
     belief, outcome = method.update(system, state._belief, reading, draw)
     measured = jnp.any(observed)
     belief = either(measured, belief, state._belief)
@@ -85,5 +87,5 @@ def assimilate(
         log_likelihood=jnp.where(measured, outcome.log_likelihood, 0),
     )
     return State(
-        state._time, belief, state._row + 1, key, record(state.status, code, state._row)
+        state._time, belief, state._row + 1, seed, record(state.status, code, state._row)
     ), info

@@ -1,8 +1,8 @@
 """Has XLA compile a loop of small operations as one CPU kernel instead of hundreds.
 
-The request is an experimental attribute on a call, and XLA aborts the process on code that its
-small-call emitter cannot take. So it is made here alone, on the JAX versions that the tests
-cover, and for code whose every primitive is listed below. It sits behind a primitive so that
+jax 0.12 does so unasked. jax 0.10 must be asked, by an experimental attribute on a call, and it
+aborts the process on code that its small-call emitter cannot take. So the request is made here
+alone, for code whose every primitive is listed below. It sits behind a primitive so that
 derivatives and batches are checked and folded afresh, and so that no other platform sees it.
 """
 
@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
+from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ..tracing import Traced, chosen, merged, trace
 from .movement import MOVES
 from .replay import DTYPES, ELEMENTWISE
 
-_TESTED_JAX = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+_MUST_ASK = jax.__version_info__[:2] == (0, 10)
 
 _ARITHMETIC = ELEMENTWISE | {"add_any", "erf_inv", "shift_left", "shift_right_logical"}
 _REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
@@ -36,8 +36,10 @@ _MOST_COMPUTED = 8192  # a folded loop has one thread, and larger arrays are wor
 
 def folded(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, as one CPU kernel if that is known to be safe."""
+    if not _MUST_ASK:
+        return function()
     traced, closure = trace(function)
-    if not (_TESTED_JAX and _is_safe(traced.jaxpr)):
+    if not _is_safe(traced.jaxpr):
         return traced(closure)
     flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
     return traced.unflatten(_fold.bind(*closure, body=flat))
@@ -121,6 +123,17 @@ def _batch(closure: Sequence[Array], axes: Sequence[Any], *, body: Traced) -> tu
     return folded(lambda: mapped(*closure)), [0] * len(body.result)
 
 
+def _prune(used: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None]:
+    """Drop the results that nobody reads: XLA does not look into the call for dead code."""
+    if not any(used):
+        return [False] * len(eqn.invars), None
+    body = eqn.params["body"]
+    jaxpr, needed = partial_eval.dce_jaxpr(body.jaxpr, used)
+    pruned = Traced(jaxpr, chosen(body.result, used))
+    invars, outvars = chosen(eqn.invars, needed), chosen(eqn.outvars, used)
+    return needed, eqn.replace(invars=invars, outvars=outvars, params={"body": pruned})
+
+
 _fold = Primitive("fold")
 _fold.multiple_results = True
 _fold.def_impl(_inline)
@@ -130,3 +143,4 @@ mlir.register_lowering(_fold, mlir.lower_fun(_as_small_call, multiple_results=Tr
 ad.primitive_jvps[_fold] = _jvp
 ad.primitive_transposes[_fold] = _transpose
 batching.primitive_batchers[_fold] = _batch
+partial_eval.dce_rules[_fold] = _prune

@@ -15,7 +15,7 @@ from .fold import folded
 from .graph import Element, Graph, Node, NotScalarisable
 from .replay import check_array, constants, replay
 
-MOST_OPERATIONS = 2000
+MOST_OPERATIONS = 1500
 """Beyond this many scalar operations, compiling takes longer than the speed is worth."""
 
 MOST_INPUTS = 128
@@ -28,7 +28,7 @@ class _Layout:
 
     def __init__(self, tree: PyTree) -> None:
         self._structure = jax.tree.structure(tree)
-        self.slots: list[Int[np.ndarray, "..."]] = []
+        self.slots: list[Int[np.ndarray, ...]] = []
         self._distinct: list[Int[np.ndarray, " distinct"]] = []
         self.dtypes: list[np.dtype] = []
         for part in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Moments)):
@@ -80,7 +80,7 @@ class _Program:
         inputs = np.array([graph.input(x, varies=True) for x in self.arguments.dtypes], object)
         captured = [_capture(graph, value) for value in closure]
         arguments = (np.asarray(inputs[slots], object) for slots in self.arguments.slots)
-        outputs = replay(graph, traced.jaxpr, captured, *arguments)
+        outputs = replay(graph, traced.jaxpr, (), *captured, *arguments)
         self._inputs = [x.value for x in inputs]
         self._outputs = graph.finish(self.result.pick(x.ravel() for x in outputs))
         operations = [node for node in graph.needed_for(self._outputs) if node.compute]

@@ -21,10 +21,7 @@ MOST_UNROLLED = 32
 """A loop inside a step is written out if it has at most this many rounds."""
 
 ELEMENTWISE = frozenset(
-    "abs acos acosh add and asin asinh atan atan2 atanh cbrt ceil clamp convert_element_type cos "
-    "cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le log log1p log2 "
-    "logistic lt max min mul ne neg not one_minus_square or pow rem round rsqrt select_n sign sin "
-    "sinh sqrt square stop_gradient sub tan tanh xor".split()
+    ["abs", "acos", "acosh", "add", "and", "asin", "asinh", "atan", "atan2", "atanh", "cbrt", "ceil", "clamp", "convert_element_type", "cos", "cosh", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "log2", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "one_minus_square", "or", "pow", "rem", "round", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor"]
 )
 _COMBINERS: dict[str, Callable[..., Any]] = {
     "add": lax.add,
