@@ -1,0 +1,69 @@
+"""Measured records. They belong to others, so they are downloaded rather than shipped."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pooch
+import scipy.io
+from jaxtyping import Float
+
+
+class _Source(NamedTuple):
+    name: str
+    url: str
+    sha256: str
+
+
+_QUADRUPLE_TANK = _Source(
+    "quadruple_tank.mat",
+    "https://raw.githubusercontent.com/modelon-community/PyFMI/"
+    "b704ebd099f4cd988fd2c6845808528498f2de1d/tests/files/Results/qt_par_est_data.mat",
+    "308afd57c60e3f79a088496ef53590001ad3527d616205f8758246882548a389",
+)
+
+
+def _fetch(source: _Source) -> Path:
+    folder = Path(os.environ.get("CDFILTER_DATA") or pooch.os_cache("cdfilter_jax")).expanduser()
+    path = folder / source.name
+    if path.is_file():  # pooch would overwrite a file that differs
+        if pooch.file_hash(str(path)) != source.sha256:
+            raise ValueError(
+                f"{path} is not the published file, whose SHA-256 is {source.sha256}. "
+                "Move it away, and it will be downloaded again."
+            )
+        return path
+    try:
+        return Path(pooch.retrieve(source.url, source.sha256, source.name, folder))
+    except (OSError, ValueError) as error:
+        raise FileNotFoundError(
+            f"{source.name} is missing and could not be downloaded ({type(error).__name__}).\n"
+            f"Get {source.url}\nand save it as {path}, or set CDFILTER_DATA to its folder."
+        ) from error
+
+
+class TankRecord(NamedTuple):
+    """Times in s, pump voltages in V, and levels in cm: two lower tanks, then two upper."""
+
+    ts: Float[np.ndarray, " 1201"]
+    voltages: Float[np.ndarray, "1201 2"]
+    levels: Float[np.ndarray, "1201 4"]
+
+
+def load_quadruple_tank() -> TankRecord:
+    """120 s of a real four-tank rig at 10 Hz, as `(ts, voltages, levels)`.
+
+    Kristian Soltesz recorded it at 100 Hz, and it is distributed with PyFMI (LGPL-3.0). The file
+    is kept in the folder that `CDFILTER_DATA` names, or else in the user's cache.
+
+    Raises:
+        FileNotFoundError: if it is not there and cannot be downloaded; it says what to put where.
+    """
+    record = scipy.io.loadmat(_fetch(_QUADRUPLE_TANK))
+
+    def columns(*names: str) -> Float[np.ndarray, "1201 names"]:
+        return np.column_stack([record[name].ravel()[::10] for name in names])
+
+    levels = columns("y1_d", "y2_d", "y3_d", "y4_d")
+    return TankRecord(columns("t")[:, 0], columns("u1_d", "u2_d"), levels)
