@@ -17,17 +17,15 @@ from .base import Method, Outcome, Reading, measure, propagate, solver_cause, up
 
 
 class Ensemble(NamedTuple):
-    """Equally likely states."""
+    """Equally likely states, and their sample moments."""
 
     members: Points
+    mean: Vector
+    cov: Matrix
 
-    @property
-    def mean(self) -> Vector:
-        return sample_moments(self.members).mean
 
-    @property
-    def cov(self) -> Matrix:
-        return sample_moments(self.members).cov
+def _ensemble(members: Points) -> Ensemble:
+    return Ensemble(members, *sample_moments(members))
 
 
 @final
@@ -46,20 +44,20 @@ class EnKF(Method):
     members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
 
     def start(self, mean: Vector, cov: Compact, seed: Seed) -> Ensemble:
-        return Ensemble(draw_normal(seed, mean, cov, self.members))
+        return _ensemble(draw_normal(seed, mean, cov, self.members))
 
     def predict(
         self, system: System, belief: Ensemble, interval: Interval, seed: Seed
     ) -> tuple[Ensemble, Code]:
         members, accurate = propagate(system, self.solver, belief.members, interval, seed)
-        belief = Ensemble(members)
+        belief = _ensemble(members)
         return belief, solver_cause(accurate, belief.mean, belief.cov)
 
     def update(
         self, system: System, belief: Ensemble, reading: Reading, seed: Seed
     ) -> tuple[Ensemble, Outcome]:
         t, u, y, observed = reading
-        members, mean = belief.members, belief.mean
+        members, mean, _ = belief
         values = measure(system, members, reading)
         expected, spread = sample_moments(values)
         noise, noise_code = system.measurement_cov(t, mean, u, observed)
@@ -73,4 +71,4 @@ class EnKF(Method):
         members += matmul(misfits.T, cross / variances[:, None])
         log_likelihood = log_density(innovation[:, 0], variances, observed)
         code = update_cause(reading, expected[None], noise_code, log_likelihood)
-        return Ensemble(members), Outcome(expected, cov, log_likelihood, code)
+        return _ensemble(members), Outcome(expected, cov, log_likelihood, code)

@@ -5,8 +5,8 @@ from functools import partial
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._numerics.kalman import condition
-from .._numerics.linalg import Moments, dense, matmul, root, symmetric
+from .._numerics.kalman import condition_factored
+from .._numerics.linalg import Moments, dense, root
 from .._numerics.sigma_points import SigmaRule
 from .._problem.checks import as_setting, working_dtype
 from .._problem.system import System
@@ -49,23 +49,15 @@ class Unscented(GaussianMethod):
     def _condition(
         self, system: System, belief: Moments, reading: Reading
     ) -> tuple[Moments, Outcome]:
-        """K = Pxy S⁻¹ and P - K S Kᵀ, reached by a linear update of ξ in x = mean + L ξ.
-
-        The slopes are that update's H, and the curvature adds to its R. This lets it share
-        Joseph's form with the extended filter, and needs no inverse of P.
-        """
+        """The sigma points' slopes act as a linear sensor, and their curvature adds to its noise."""
         t, u, y, observed = reading
         rule, factor = self._rule(len(belief.mean)), root(belief.cov)
         values = measure(system, rule.points(belief.mean, factor), reading)
         expected = rule.mean(values)
         noise, noise_code = system.measurement_cov(t, belief.mean, u, observed)
-        standard = Moments(jnp.zeros_like(belief.mean), dense(jnp.ones_like(belief.mean)))
         unexplained = dense(noise) + rule.curvature_cov(values)
-        (shift, cov), log_likelihood = condition(
-            standard, rule.slopes(values), y - expected, unexplained, observed
-        )
-        posterior = Moments(
-            belief.mean + matmul(factor, shift), symmetric(matmul(matmul(factor, cov), factor.T))
+        posterior, log_likelihood = condition_factored(
+            belief.mean, factor, rule.slopes(values), y - expected, unexplained, observed
         )
         code = update_cause(reading, values, noise_code, log_likelihood)
         return posterior, Outcome(expected, rule.cov(values) + dense(noise), log_likelihood, code)

@@ -4,10 +4,11 @@ import math
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .linalg import (
     Compact,
+    Matrix,
     Moments,
     Scalar,
     Vector,
@@ -15,11 +16,13 @@ from .linalg import (
     dense,
     diagonal,
     matmul,
+    row_at,
     symmetric,
 )
 
 Channels = Float[Array, " ny"]
 Observed = Bool[Array, " ny"]
+_Rows = tuple[Float[Array, "n+ny n+ny"], Float[Array, " n+ny"]]
 
 
 def restrict(cov: Compact, observed: Observed) -> Compact:
@@ -42,6 +45,11 @@ def log_density(residuals: Channels, variances: Channels, observed: Observed) ->
     return -jnp.sum(jnp.where(observed, terms, 0)) / 2
 
 
+def _is_rounding(after: Vector, before: Vector) -> Bool[Array, " n"]:
+    """Which variances are just the rounding error, of either sign, that an exact sensor leaves."""
+    return jnp.abs(after) < (4 * len(before) * float(jnp.finfo(before.dtype).eps)) ** 2 * before
+
+
 def condition(
     prior: Moments,
     sensitivity: Float[Array, "ny n"],
@@ -54,7 +62,6 @@ def condition(
     The channels are decorrelated and taken one at a time, each in Joseph's form:
     P ← (I - k hᵀ) P (I - k hᵀ)ᵀ + r k kᵀ, with k = P h / (hᵀ P h + r).
     """
-    rounding = (4 * len(prior.mean) * float(jnp.finfo(prior.cov.dtype).eps)) ** 2
 
     def absorb(
         change: Moments, channel: tuple[Float[Array, " n+1"], Scalar]
@@ -67,8 +74,7 @@ def condition(
         gain = cross / total
         kept = cov - jnp.outer(gain, cross)
         kept = symmetric(kept - jnp.outer(matmul(kept, slope), gain))
-        # An exact sensor leaves only rounding error, of either sign, in the state that it pins.
-        pinned = jnp.abs(diagonal(kept)) < rounding * diagonal(cov)
+        pinned = _is_rounding(diagonal(kept), diagonal(cov))
         kept -= lax.stop_gradient(jnp.where(pinned[:, None] | pinned[None, :], kept, 0))
         cov = kept + variance * jnp.outer(gain, gain)
         return Moments(shift + gain * residual, cov), (residual, total)
@@ -77,3 +83,41 @@ def condition(
     start = Moments(jnp.zeros_like(prior.mean), prior.cov)
     (shift, cov), (residuals, totals) = lax.scan(absorb, start, (rows, variances))
     return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed)
+
+
+def condition_factored(
+    mean: Vector,
+    factor: Matrix,
+    slopes: Float[Array, "ny n"],
+    innovation: Channels,
+    noise: Compact,
+    observed: Observed,
+) -> tuple[Moments, Scalar]:
+    """`condition`, where x = mean + L ξ and innovation = D ξ + N(0, noise), for ξ ~ N(0, I).
+
+    No H need exist. The states and the channels are rows of loadings on independent sources,
+    and each channel is projected out of every row. That gives P - K S Kᵀ in Joseph's form,
+    (L - K D)(L - K D)ᵀ + K R Kᵀ.
+    """
+    n, ny = len(mean), len(innovation)
+    variances, channels = whiten(noise, observed, jnp.column_stack([slopes, innovation]))
+    sources = jnp.concatenate([jnp.ones_like(mean), variances])
+    own_noise = jnp.eye(n + ny, ny, -n, mean.dtype)
+    loadings = jnp.hstack([jnp.vstack([factor, channels[:, :-1]]), own_noise])
+    shifts = jnp.concatenate([jnp.zeros_like(mean), -channels[:, -1]])
+
+    def absorb(rows: _Rows, index: Int[Array, ""]) -> tuple[_Rows, tuple[Scalar, Scalar]]:
+        loadings, shifts = rows
+        channel, residual = row_at(loadings, index), -row_at(shifts, index)
+        cross = matmul(loadings, sources * channel)
+        total = row_at(cross, index)
+        gain = cross / total
+        return (loadings - jnp.outer(gain, channel), shifts + gain * residual), (residual, total)
+
+    indices = jnp.arange(n, n + ny, dtype=jnp.int32)
+    (loadings, shifts), (residuals, totals) = lax.scan(absorb, (loadings, shifts), indices)
+    kept, added = jnp.split(loadings[:n], [n], axis=1)
+    pinned = _is_rounding(jnp.sum(kept**2, axis=1), jnp.sum(factor**2, axis=1))
+    kept -= lax.stop_gradient(jnp.where(pinned[:, None], kept, 0))
+    cov = matmul(kept, kept.T) + matmul(added * variances[None], added.T)
+    return Moments(mean + shifts[:n], symmetric(cov)), log_density(residuals, totals, observed)

@@ -4,7 +4,6 @@ A LAPACK call would keep XLA from folding the loop over rows into one kernel, an
 singular matrix. A "compact" covariance is a matrix `(n, n)` or just its diagonal `(n,)`.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,6 +38,11 @@ def matmul(a: Float[Array, "rows k"], b: Float[Array, "k *cols"]) -> Float[Array
 def diagonal(cov: Compact) -> Vector:
     """The variances. `jnp.diag` gathers, and its derivative would scatter."""
     return cov if cov.ndim == 1 else lax.slice(cov.ravel(), (0,), (cov.size,), (len(cov) + 1,))
+
+
+def row_at(rows: Float[Array, "rows *rest"], index: Int[Array, ""]) -> Float[Array, "*rest"]:
+    """`rows[index]` for a traced index that is known to be in range."""
+    return lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def dense(cov: Compact) -> Matrix:
@@ -77,13 +81,12 @@ def eliminate(cov: Matrix, rhs: Float[Array, "n columns"] | None = None) -> Elim
     """
     size = len(cov)
     rounding = size * float(jnp.finfo(cov.dtype).eps)
-    at = partial(lax.dynamic_index_in_dim, keepdims=False, allow_negative_indices=False)
 
     def clear_column(carry: _Progress, _: None) -> tuple[_Progress, Vector]:
         index, rows = carry
-        row = at(rows, index)
-        pivot = at(row, index)
-        lost = pivot <= rounding * jnp.abs(at(at(cov, index), index))
+        row = row_at(rows, index)
+        pivot = row_at(row, index)
+        lost = pivot <= rounding * jnp.abs(row_at(row_at(cov, index), index))
         below = (lax.iota(np.int32, size) > index) & ~lost
         shares = jnp.where(below, row[:size] / jnp.where(lost, 1, pivot), 0)
         return (index + 1, rows - jnp.outer(shares, row)), shares

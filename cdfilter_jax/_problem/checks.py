@@ -154,7 +154,7 @@ def as_key(key: Any, user: str) -> PRNGKeyArray:
     need = f"{user} draws random numbers and needs one `key`, such as `jax.random.key(0)`"
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jnp.asarray(key))
         if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
             return jnp.asarray(key)
     raise TypeError(f"{need}; got {describe(key)}.")

@@ -42,8 +42,8 @@ _MESSAGES = {
     Cause.INPUT: "an input is not finite {where}.\nFill the gaps in the inputs.",
     Cause.DYNAMICS: "the state became NaN or infinite {where}, in `drift` or `diffusion`.\n"
     f"{_DOMAIN} If the model is fast or stiff, give the solver more steps or name no solver.",
-    Cause.STEP_SIZE: "the default solver could not reach its accuracy {where}.\nThe model is stiff, "
-    "blows up or leaves its domain there. Across a long gap, add rows of NaN.",
+    Cause.STEP_SIZE: "the default solver could not reach its accuracy {where}.\nThe model is "
+    "stiff, blows up or leaves its domain there. Across a long gap, add rows of NaN.",
     Cause.PREDICTED_COV: "the predicted covariance is not positive semidefinite {where}.\nGive the "
     "solver more steps or name no solver; in float32, switch to float64.",
     Cause.READING: "a measurement is infinite {where}.\nMark it as missing, with NaN.",

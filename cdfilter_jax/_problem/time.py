@@ -37,7 +37,7 @@ def as_time(name: str, times: Numbers) -> Time:
 
 
 class Interval(NamedTuple):
-    """The stretch between two rows. The input runs from `u` to `u_end`, or holds if that is None."""
+    """The time between two rows. The input runs from `u` to `u_end`, or holds if that is None."""
 
     start: Scalar
     duration: Scalar

@@ -31,7 +31,7 @@ Strides = Float[Array, " attempts"]
 class Position(NamedTuple):
     """The number of steps taken, the share of the interval that they cover, and the state."""
 
-    count: Int[Array, ""]  # type: ignore[assignment]
+    taken: Int[Array, ""]
     share: Scalar
     y: Values
 
@@ -108,7 +108,8 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
     scale, undefined = scheme.scale(start), ~all_finite(start)
     stride = jnp.where(needed & ~undefined, scheme.first_stride, 0).astype(start.dtype)
     strides = jnp.zeros(MOST_ATTEMPTS, start.dtype) if keep else None
-    search = _Search(_origin(start), stride, scale, scale, undefined, np.int32(0), strides)
+    origin = _origin(start)
+    search = _Search(origin, stride, scale, scale, undefined, origin.taken, strides)
     search = lax.while_loop(goes_on, try_step, search)
     arrived = ~needed | (search.position.share >= 1 - eps)
     return (search.position.y, arrived, search.undefined), search.strides
@@ -165,4 +166,5 @@ def controlled(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fla
         return (end, *flags), (slope, still, still)
 
     end, arrived, undefined = run(start, needed, *attempt_closure, *scale_closure)
-    return jnp.where(arrived, end, jnp.nan), arrived | undefined
+    # A product, so that the derivative of a failure is NaN as well.
+    return end * jnp.where(arrived, 1, jnp.nan), arrived | undefined

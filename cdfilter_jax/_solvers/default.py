@@ -15,6 +15,8 @@ from .._numerics.scalar import Scalariser, example
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .control import Position, Scheme, Sizes, controlled
 
+_Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
+
 # Dormand and Prince's pair of orders 5 and 4. The last stage is taken at the new state.
 _STAGES = np.array(
     [
@@ -40,10 +42,8 @@ def _above_rounding(errors: Float[Array, "*shape"], y: Float[Array, "*shape"]) -
     return jnp.maximum(jnp.abs(errors) - float(jnp.finfo(y.dtype).eps) * jnp.abs(y), 0)
 
 
-def _root_mean_square(points: Points) -> Vector:
-    largest = jnp.max(jnp.abs(points), axis=0)  # squares would overflow in extreme units
-    shares = points / jnp.where(largest == 0, 1, largest)[None]
-    return largest * jnp.sqrt(jnp.mean(shares**2, axis=0))
+def _root_mean_square(paths: _Paths) -> Vector:
+    return jnp.sqrt(jnp.mean(paths**2, axis=1))
 
 
 @final
@@ -65,7 +65,7 @@ class DefaultSolver(Solver):
                 return stride * ode.duration * sum(weights[i] * slopes[i] for i in range(7))
 
             # A loop, so that the model is compiled once rather than seven times.
-            def stage(carry: tuple[Array, Vector], row: tuple[Array, ...]) -> tuple[PyTree, None]:
+            def stage(carry: tuple[Array, Vector], row: PyTree) -> tuple[PyTree, None]:
                 (slopes, _), (index, node, weights) = carry, row
                 y = position.y + change(weights, slopes)
                 slope = ravel_pytree(rates(position.share + node * stride, unflatten(y)))[0]
@@ -101,18 +101,21 @@ class DefaultSolver(Solver):
 
         white = jax.ShapeDtypeStruct((sde.noise_count,), starts.dtype)
         shapes = sde.duration, sde.duration, example(starts), white
-        step = jax.vmap(scalariser.function(TIME_UPDATE, heun, *shapes), (None, None, 0, 1))
+        step = jax.vmap(scalariser.function(TIME_UPDATE, heun, *shapes), (None, None, 1, 1), 1)
 
-        def attempt(position: Position, stride: Scalar) -> tuple[Points, Sizes]:
+        def attempt(position: Position, stride: Scalar) -> tuple[_Paths, Sizes]:
             # A retry keeps its draws; fresh ones would favour those that pass.
-            noise = standard_normal(seed, position.count, sde.noise_count, len(starts), white.dtype)
+            noise = standard_normal(seed, position.taken, sde.noise_count, len(starts), white.dtype)
             ends, errors = step(position.share, stride, position.y, noise)
             return ends, _root_mean_square(errors)
 
-        def scale(points: Points) -> Sizes:
-            offsets = points - points[:1]
-            spread = _root_mean_square(offsets - jnp.mean(offsets, axis=0)[None])
-            return spread + _TRAVEL_WEIGHT * jnp.abs(jnp.mean(points - starts, axis=0))
+        origin = starts.T
+
+        def scale(paths: _Paths) -> Sizes:
+            offsets = paths - paths[:, :1]
+            spread = _root_mean_square(offsets - jnp.mean(offsets, axis=1, keepdims=True))
+            return spread + _TRAVEL_WEIGHT * jnp.abs(jnp.mean(paths - origin, axis=1))
 
         scheme = Scheme(attempt, scale, _PATH_TOLERANCE, 2, _FIRST_PATH_STRIDE)
-        return scalariser.fold(lambda: controlled(scheme, starts, sde.duration > 0))
+        ends, accurate = scalariser.fold(lambda: controlled(scheme, origin, sde.duration > 0))
+        return ends.T, accurate

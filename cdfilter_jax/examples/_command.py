@@ -65,15 +65,15 @@ def _summary(study: Study, name: str) -> _Summary:
 
 
 def _table(study: Study) -> str:
-    lines = [["filter", *(x for heading in _HEADINGS for x in (heading, "paper")), "compile (s)"]]
-    for name, seconds in study.compile_times.items():
+    lines = [["filter", *(x for heading in _HEADINGS for x in (heading, "paper"))]]
+    for name in study.scores:
         cells = [name]
         for (mean, spread, paper), (unit, places) in zip(
             _summary(study, name), _SHOWN, strict=True
         ):
             margin = "" if spread is None else f" ± {unit * spread:.{places}f}"
             cells += [f"{unit * mean:.{places}f}{margin}", f"{unit * paper:g}" if paper else "-"]
-        lines.append([*cells, f"{seconds:.1f}"])
+        lines.append(cells)
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
     return "\n".join(
         "  ".join([name.ljust(first), *map(str.rjust, cells, widths)]) for name, *cells in lines
@@ -94,10 +94,12 @@ def _write_csv(study: Study, path: Path) -> None:
     columns = [f"{column}_{part}" for column in _COLUMNS for part in ("mean", "std", "paper")]
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["filter", *columns, "compile_s", "runs", "device"])
-        for name, seconds in study.compile_times.items():
+        writer.writerow(["filter", *columns, "compile_all_s", "runs", "device"])
+        for name in study.scores:
             figures = [figure for column in _summary(study, name) for figure in column]
-            writer.writerow([name, *figures, seconds, len(study.scores[name]), _device()])
+            writer.writerow(
+                [name, *figures, study.compile_time, len(study.scores[name]), _device()]
+            )
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -107,6 +109,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     study = run_study(arguments.runs, arguments.seed)
     print(f"\nMean ± standard deviation of {arguments.runs} run(s), in float64")
     print(f"jax {jax.__version__} on {_device()}\n\n{_table(study)}\n")
+    print(f"Compiling all five took {study.compile_time:.1f} s, which the table leaves out.")
     print("Times cover a whole run. The paper's are Matlab's, on its own machine.")
     table, picture = arguments.out / "table.csv", arguments.out / "states.png"
     _write_csv(study, table)

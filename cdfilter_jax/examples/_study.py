@@ -1,7 +1,9 @@
 """Runs the four-tank study, and splits each filter's time between its two updates."""
 
+import os
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -25,9 +27,9 @@ class Score(NamedTuple):
 
 
 class Study(NamedTuple):
-    """Each filter's compile seconds and scores, and the first run with its estimates."""
+    """The seconds spent compiling, each filter's scores, and the first run with its estimates."""
 
-    compile_times: dict[str, float]
+    compile_time: float
     scores: dict[str, list[Score]]
     first_run: cdf.Simulation
     first_estimates: dict[str, cdf.Estimate]
@@ -60,10 +62,8 @@ class _CompiledFilter:
 
             return jax.lax.scan(repeat_last, state, length=len(data.ts))
 
-        start = time.perf_counter()
         lowered = jax.jit(whole).lower(data, jax.random.key(0))
         self._whole = lowered.compile()
-        self.compile_time = time.perf_counter() - start
         self._updates = jax.jit(updates).lower(lowered.out_info.state, data).compile()
 
     def score(self, run: cdf.Simulation, key: PRNGKeyArray) -> tuple[Score, cdf.Estimate]:
@@ -79,15 +79,16 @@ def run_study(runs: int, seed: int) -> Study:
     """Simulate the plant `runs` times and score every filter on each run. It needs float64."""
     keys = [jax.random.split(jax.random.fold_in(jax.random.key(seed), i)) for i in range(runs)]
     first_run = four_tank.simulate(keys[0][0])
-    filters = {
-        name: _CompiledFilter(model, method, first_run.data)
-        for name, (model, method) in tqdm(four_tank.filters().items(), "compiling", unit="filter")
-    }
-    study = Study({name: x.compile_time for name, x in filters.items()}, {}, first_run, {})
+    setups, start = four_tank.filters(), time.perf_counter()
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        compiled = pool.map(lambda x: _CompiledFilter(x[0], x[1], first_run.data), setups.values())
+        progress = tqdm(compiled, "compiling", len(setups), unit="filter")
+        filters = dict(zip(setups, progress, strict=True))
+    study = Study(time.perf_counter() - start, {}, first_run, {})
     for plant_key, filter_key in tqdm(keys, "filtering", unit="run"):
         run = four_tank.simulate(plant_key)
-        for name, compiled in filters.items():
-            score, estimate = compiled.score(run, filter_key)
+        for name, runner in filters.items():
+            score, estimate = runner.score(run, filter_key)
             study.scores.setdefault(name, []).append(score)
             study.first_estimates.setdefault(name, estimate)
     return study

@@ -8,7 +8,8 @@ derivatives and batches are checked and folded afresh, and so that no other plat
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cache
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,7 @@ def folded(function: Callable[[], PyTree]) -> PyTree:
     if not _is_safe(traced.jaxpr):
         return traced(closure)
     flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
-    return traced.unflatten(_fold.bind(*closure, body=flat))
+    return traced.unflatten(_fold().bind(*closure, body=flat))
 
 
 def _is_safe(jaxpr: Jaxpr) -> bool:
@@ -134,13 +135,17 @@ def _prune(used: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None
     return needed, eqn.replace(invars=invars, outvars=outvars, params={"body": pruned})
 
 
-_fold = Primitive("fold")
-_fold.multiple_results = True
-_fold.def_impl(_inline)
-_fold.def_abstract_eval(lambda *_, body: [var.aval for var in body.jaxpr.outvars])
-mlir.register_lowering(_fold, mlir.lower_fun(_inline, multiple_results=True))
-mlir.register_lowering(_fold, mlir.lower_fun(_as_small_call, multiple_results=True), "cpu")
-ad.primitive_jvps[_fold] = _jvp
-ad.primitive_transposes[_fold] = _transpose
-batching.primitive_batchers[_fold] = _batch
-partial_eval.dce_rules[_fold] = _prune
+@cache
+def _fold() -> Primitive:
+    """The primitive, made on first use: the tables of rules differ in other JAX versions."""
+    fold = Primitive("fold")
+    fold.multiple_results = True
+    fold.def_impl(_inline)
+    fold.def_abstract_eval(lambda *_, body: [var.aval for var in body.jaxpr.outvars])
+    mlir.register_lowering(fold, mlir.lower_fun(_inline, multiple_results=True))
+    mlir.register_lowering(fold, mlir.lower_fun(_as_small_call, multiple_results=True), "cpu")
+    ad.primitive_jvps[fold] = _jvp
+    ad.primitive_transposes[fold] = _transpose
+    batching.primitive_batchers[fold] = _batch
+    partial_eval.dce_rules[fold] = cast(Any, _prune)
+    return fold

@@ -110,7 +110,7 @@ class Graph:
         hidden = reduce(operator.or_, (x.hidden for x in operands))
         if name in _ON_CONSTANTS and not any(isinstance(x, Node) for x in values):
             with np.errstate(all="ignore"):
-                return Element(np.asarray(_ON_CONSTANTS[name](*values)).astype(dtype)[()], hidden)
+                return Element(_ON_CONSTANTS[name](*values).astype(dtype), hidden)
         if name in _COMMUTATIVE:
             values.sort(key=_identity)  # a constant comes first
         first, last = values[0], values[-1]

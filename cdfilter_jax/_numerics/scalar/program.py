@@ -48,7 +48,7 @@ class _Layout:
         self._distinct.append(distinct)
         self.dtypes += [leaf.dtype] * len(distinct)
 
-    def pick(self, leaves: Iterable[Sequence[Any]]) -> list[Any]:
+    def pick(self, leaves: Iterable[Any]) -> list[Any]:
         """One entry for each number, from leaves that have been flattened."""
         pairs = zip(leaves, self._distinct, strict=True)
         return [entries[position] for entries, distinct in pairs for position in distinct]
@@ -91,7 +91,7 @@ class _Program:
         for elements, value in zip(captured, closure, strict=True):
             if isinstance(value, jax.core.Tracer):
                 nodes = (x.value for x in elements.flat)
-                self._fixed.update(zip(nodes, _entries(value), strict=True))  # type: ignore[arg-type]
+                self._fixed.update(zip(nodes, _entries(value), strict=True))
         _run((node for node in operations if not node.varies), self._fixed)
 
     def on_scalars(self, scalars: Scalars) -> Scalars:

@@ -146,7 +146,8 @@ def _objects(elements: Sequence[Element]) -> Elements:
 
 
 def _dtype(eqn: JaxprEqn) -> np.dtype:
-    return np.dtype(eqn.outvars[0].aval.dtype)  # type: ignore[attr-defined]
+    result: Any = eqn.outvars[0].aval
+    return np.dtype(result.dtype)
 
 
 def _known(elements: Elements, purpose: str) -> Shaped[np.ndarray, "..."]:
@@ -212,7 +213,7 @@ def _dot_general(graph: Graph, eqn: JaxprEqn, x: Elements, y: Elements) -> Eleme
     if x.size * y.shape[1] > 4 * MOST_ELEMENTS:
         raise NotScalarisable("it is too large: it multiplies big matrices")
     products = np.frompyfunc(_combiner(graph, eqn, "mul"), 2, 1)(x[:, :, None], y[:, None])
-    return _fold_last(graph, eqn, "sum", products)
+    return _fold_last(graph, eqn, "sum", np.asarray(products))
 
 
 def _accumulate(graph: Graph, eqn: JaxprEqn, x: Elements) -> Elements:
@@ -226,7 +227,7 @@ def _iota(graph: Graph, eqn: JaxprEqn) -> Elements:
     return constants(np.indices(eqn.params["shape"])[eqn.params["dimension"]], _dtype(eqn))
 
 
-def _window(x: Elements, starts: Sequence[Elements], sizes: Sequence[int]) -> tuple[slice, ...]:
+def _window(x: Elements, starts: Sequence[Elements], sizes: Sequence[int]) -> Any:
     first = np.clip([_known(i, "an index") for i in starts], 0, np.subtract(x.shape, sizes))
     return tuple(slice(start, start + size) for start, size in zip(first, sizes, strict=True))
 
@@ -239,7 +240,7 @@ def _dynamic_update(
     graph: Graph, eqn: JaxprEqn, x: Elements, update: Elements, *starts: Elements
 ) -> Elements:
     x = x.copy()
-    x[(*_window(x, starts, update.shape), ...)] = update
+    x[_window(x, starts, update.shape)] = update
     return x
 
 

@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data_file():
+    """Finds a file in CDFILTER_DATA, or skips: the tests download nothing."""
+
+    def find(name):
+        folder = os.environ.get("CDFILTER_DATA")
+        if not folder or not (Path(folder) / name).is_file():
+            pytest.skip(f"{name} is not ours to ship; set CDFILTER_DATA to a folder that holds it")
+        return Path(folder) / name
+
+    return find
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one with each compilation."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,143 @@
+"""Linear models, and their closed-form Kalman filter in NumPy and SciPy alone."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.linalg import expm
+from scipy.stats import multivariate_normal
+
+import cdfilter_jax as cdf
+
+KEY = jax.random.key(0)
+COUNT = 20_000
+METHODS = {
+    "EKF": cdf.EKF(),
+    "UKF": cdf.UKF(),
+    "AugmentedUKF": cdf.AugmentedUKF(),
+    "EnKF": cdf.EnKF(COUNT),
+    "ParticleFilter": cdf.ParticleFilter(COUNT),
+}
+
+
+class Linear(NamedTuple):
+    """dx = (a x + b u) dt + g dw, y = c x + d u + N(0, r), x0 ~ N(mean, cov)."""
+
+    a: np.ndarray
+    b: np.ndarray
+    g: np.ndarray
+    c: np.ndarray
+    d: np.ndarray
+    r: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+
+
+def drift(t, x, u, p):
+    return p.a @ x + p.b * u
+
+
+def diffusion(t, x, u, p):
+    return p.g
+
+
+def measurement(t, x, u, p):
+    return p.c @ x + p.d * u
+
+
+def measurement_cov(t, x, u, p):
+    return p.r
+
+
+def prior(p):
+    return cdf.Gaussian(p.mean, p.cov)
+
+
+def model_of(linear, **options):
+    """Every number is a parameter, so that all models of one shape share a compilation."""
+    return cdf.Model(drift, diffusion, measurement, measurement_cov, prior, linear, **options)
+
+
+OSCILLATOR = Linear(
+    a=np.array([[0.0, 1.0], [-1.0, -0.5]]),
+    b=np.array([0.0, 1.0]),
+    g=np.array([[0.2], [0.7]]),
+    c=np.array([[1.0, 0.0], [0.5, 1.0]]),
+    d=np.array([0.0, 0.3]),
+    r=np.array([[0.5, 0.2], [0.2, 0.8]]),
+    mean=np.array([0.5, -0.2]),
+    cov=np.array([[1.0, 0.3], [0.3, 0.6]]),
+)
+# Uneven gaps, two rows at one time, each channel missing alone, and a row with nothing.
+TS = np.array([1.0, 1.3, 2.0, 2.0, 2.9, 3.1, 5.0])
+US = np.array([0.5, -1.0, 0.2, 1.0, 0.0, 0.7, -0.4])
+YS = np.array(
+    [[0.9, 0.1], [np.nan, 0.4], [0.1, -0.8], [0.3, np.nan], [np.nan] * 2, [0.2, 1.0], [1.1, 0.3]]
+)
+
+
+def discretise(p, gap, held_noise):
+    """The transition, the responses to a unit step and a unit ramp in u, and the added noise."""
+    n, m = p.g.shape
+    block = np.zeros((n + 2 + m,) * 2)
+    block[:n, :n], block[:n, n], block[:n, n + 2 :] = p.a * gap, p.b * gap, p.g * np.sqrt(gap)
+    block[n, n + 1] = 1
+    transition, step, ramp, push = np.split(expm(block)[:n], [n, n + 1, n + 2], axis=1)
+    if held_noise:
+        return transition, step[:, 0], ramp[:, 0], push @ push.T
+    lyapunov = np.zeros((n * n + 1,) * 2)
+    lyapunov[:-1, :-1] = np.kron(p.a, np.eye(n)) + np.kron(np.eye(n), p.a)
+    lyapunov[:-1, -1] = (p.g @ p.g.T).ravel()
+    return transition, step[:, 0], ramp[:, 0], expm(lyapunov * gap)[:-1, -1].reshape(n, n)
+
+
+class Exact(NamedTuple):
+    predicted_mean: np.ndarray
+    predicted_cov: np.ndarray
+    innovation: np.ndarray
+    innovation_cov: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+    log_likelihood: float
+
+
+def kalman(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero"):
+    """The exact filter. The augmented UKF's model is one whose noise is constant between rows."""
+    mean, cov, rows, total = p.mean, p.cov, [], 0.0
+    for k, y in enumerate(ys):
+        if k:
+            held = isinstance(method, cdf.AugmentedUKF)
+            transition, step, ramp, noise = discretise(p, ts[k] - ts[k - 1], held)
+            rise = us[k] - us[k - 1] if hold == "linear" else 0
+            mean = transition @ mean + step * us[k - 1] + ramp * rise
+            cov = transition @ cov @ transition.T + noise
+        innovation, spread = y - p.c @ mean - p.d * us[k], p.c @ cov @ p.c.T + p.r
+        before, seen = (mean, cov, innovation, spread), ~np.isnan(y)
+        if seen.any():
+            s = spread[np.ix_(seen, seen)]
+            gain = np.linalg.solve(s, p.c[seen] @ cov).T
+            mean, cov = mean + gain @ innovation[seen], cov - gain @ s @ gain.T
+            total += multivariate_normal.logpdf(innovation[seen], cov=s)
+        rows.append((*before, mean, cov))
+    return Exact(*map(np.array, zip(*rows, strict=True)), total)
+
+
+def tolerance(method, deterministic=1e-6):
+    """For quantities of order one. The Monte Carlo bound is five standard errors of a mean,
+    at an effective sample size of a quarter of the count."""
+    return 5 / np.sqrt(COUNT / 4) if method.draws else deterministic
+
+
+def assert_matches(estimate, exact, atol):
+    found = (
+        *(estimate.predicted.mean, estimate.predicted.cov),
+        *(estimate.innovation, estimate.innovation_cov),
+        *(estimate.mean, estimate.cov, estimate.log_likelihood),
+    )
+    for name, value, expected in zip(Exact._fields, found, exact, strict=True):
+        np.testing.assert_allclose(value, expected, rtol=0, atol=atol, err_msg=name)
+
+
+def slope(function, step=1e-5):
+    """The central difference of a function at 0."""
+    return (function(step) - function(-step)) / (2 * step)

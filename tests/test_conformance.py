@@ -1,0 +1,165 @@
+"""What every method must do. A new filter is added to `linear.METHODS`."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from linear import KEY, METHODS, OSCILLATOR, TS, US, YS, assert_matches, kalman, model_of, tolerance
+
+import cdfilter_jax as cdf
+
+
+@pytest.fixture(params=METHODS.values(), ids=METHODS, scope="module")
+def method(request):
+    return request.param
+
+
+def run(method, linear=OSCILLATOR, ts=TS, ys=YS, us=US, key=KEY):
+    return cdf.filter(model_of(linear), method, cdf.Data(ts, ys, us), key=key)
+
+
+def assert_same(a, b, atol=1e-11):
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_allclose(x, y, rtol=0, atol=atol)
+
+
+def test_agrees_with_the_kalman_filter(method):
+    estimate, exact = run(method), kalman(OSCILLATOR, method=method)
+    assert_matches(estimate, exact, tolerance(method))
+    std = np.sqrt(np.diagonal(exact.cov, axis1=1, axis2=2))
+    np.testing.assert_allclose(estimate.std, std, atol=tolerance(method))
+    assert estimate.status.ok
+    assert estimate.status.row == -1
+
+
+def test_a_known_start_with_noise_on_one_state(method):
+    linear = OSCILLATOR._replace(cov=np.zeros((2, 2)), g=np.array([[0.0], [1.0]]))
+    assert_matches(run(method, linear), kalman(linear, method=method), tolerance(method))
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_change_of_units_changes_nothing_else(method, unit):
+    p, states, sensors, clock = OSCILLATOR, np.array([unit, 1 / unit]), np.array([1, unit]), unit
+    scaled = p._replace(
+        a=p.a * np.outer(states, 1 / states) / clock,
+        b=p.b * states / clock,
+        g=p.g * states[:, None] / np.sqrt(clock),
+        c=p.c * np.outer(sensors, 1 / states),
+        d=p.d * sensors,
+        r=p.r * np.outer(sensors, sensors),
+        mean=p.mean * states,
+        cov=p.cov * np.outer(states, states),
+    )
+    plain, estimate = run(method), run(method, scaled, TS * clock, YS * sensors)
+    np.testing.assert_allclose(np.array(estimate.mean) / states, plain.mean, atol=1e-9)
+    np.testing.assert_allclose(np.array(estimate.std) / states, plain.std, atol=1e-9)
+    shift = np.isfinite(YS[:, 1]).sum() * np.log(unit)
+    assert estimate.log_likelihood + shift == pytest.approx(float(plain.log_likelihood), abs=1e-9)
+
+
+def test_online_equals_batch(method):
+    model, batch = model_of(OSCILLATOR), run(method)
+    state, total = cdf.init(model, method, TS[0], key=KEY), 0.0
+    for k in range(len(TS)):
+        if k:
+            state = cdf.predict(model, method, state, TS[k], US[k - 1])
+        assert_same((state.mean, state.cov), (batch.predicted.mean[k], batch.predicted.cov[k]))
+        state, info = cdf.update(model, method, state, YS[k], US[k])
+        assert_same((state.t, state.mean, state.cov), (TS[k], batch.mean[k], batch.cov[k]))
+        assert_same(info.innovation, batch.innovation[k])
+        assert_same(info.innovation_cov, batch.innovation_cov[k])
+        total += info.log_likelihood
+    assert_same((state, total), (batch.state, batch.log_likelihood))
+    assert (state.key is not None) == method.draws
+
+
+def test_an_empty_row_or_no_time_leaves_the_belief_untouched(method):
+    model, state = model_of(OSCILLATOR), run(method).state
+    updated, info = cdf.update(model, method, state, [np.nan, np.nan], US[0])
+    assert_same(updated._belief, state._belief, atol=0)
+    assert info.log_likelihood == 0
+    assert_same(cdf.predict(model, method, state, TS[-1], US[0]), state, atol=0)
+
+
+def test_the_key_decides_the_result(method):
+    assert_same(run(method), run(method), atol=0)
+    assert_same(run(method), run(method, key=jax.random.PRNGKey(0)), atol=0)
+    differs = (run(method).mean != run(method, key=jax.random.key(1)).mean).any()
+    assert differs == method.draws
+
+
+def test_new_values_do_not_compile_again(method, compilations):
+    key = jax.random.key(7)
+    run(method)
+    compilations.clear()
+    run(method, jax.tree.map(lambda x: 1.1 * x, OSCILLATOR), 2 * TS, YS[::-1], -US, key)
+    assert not compilations
+    jax.jit(lambda x: x + 1)(0.0)
+    assert compilations, "the listener hears nothing"
+
+
+def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
+    def with_gaps(ts, ys):
+        return run(method, ts=ts, ys=ys)
+
+    falling, infinite = TS.copy(), YS.copy()
+    falling[4], infinite[2, 1] = 1.5, np.inf
+    ts, ys = np.stack([TS, 3 * TS, falling, TS]), np.stack([YS, YS, YS, infinite])
+    batch = jax.jit(jax.vmap(with_gaps))(ts, ys)
+    for i in (0, 1):
+        assert_same(jax.tree.map(lambda x, i=i: x[i], batch), with_gaps(ts[i], YS), atol=1e-9)
+    assert batch.status.ok.tolist() == [True, True, False, False]
+    assert batch.status.row.tolist() == [-1, -1, 4, 2]
+    assert "time falls or is not finite at row 4 of run 2" in batch.status.message
+    for i, row in (2, 4), (3, 2):
+        assert_same(batch.mean[i, :row], batch.mean[0, :row])
+        rows = batch.mean, batch.cov, batch.predicted.mean, batch.innovation, batch.innovation_cov
+        assert all(jnp.isnan(x[i, row:]).all() for x in rows)
+        assert jnp.isnan(batch.log_likelihood[i])
+        assert jnp.isnan(batch.state.mean[i]).all()
+
+
+def test_float32_with_unix_times_and_linear_hold(method):
+    with jax.enable_x64(False):
+        data = cdf.Data(1.7e9 + TS, YS, US, hold="linear")
+        estimate = cdf.filter(model_of(OSCILLATOR), method, data, key=KEY)
+    floats = jax.tree.leaves(eqx.filter(estimate, eqx.is_inexact_array))
+    assert {x.dtype for x in floats} == {np.dtype(np.float32)}
+    exact = kalman(OSCILLATOR, method=method, hold="linear")
+    assert_matches(estimate, exact, tolerance(method, 1e-4))
+
+
+@pytest.mark.parametrize(
+    ("change", "row", "message"),
+    [
+        ({"a": np.full((2, 2), np.nan)}, 1, r"between rows 0 and 1 \(t = 1 to 1.3\), in `drift`"),
+        ({"g": np.full((2, 1), np.inf)}, 1, "`diffusion`"),
+        ({"c": np.array([[1, 0], [np.nan, 0]])}, 0, r"`measurement` .* at row 0 \(t = 1\)"),
+        ({"r": np.array([[1.0, 2.0], [2.0, 1.0]])}, 0, "`measurement_cov` is not"),
+        ({"r": np.array([[1.0, 0.5], [0.0, 1.0]])}, 0, "`measurement_cov` is not"),
+        ({"cov": np.array([[0.0, 0.1], [0.1, 1.0]])}, 0, "`prior` is not"),
+        ({"cov": np.zeros((2, 2)), "r": np.zeros((2, 2))}, 0, "no finite likelihood|singular"),
+    ],
+)
+def test_a_failure_raises_with_its_row_and_cause(method, change, row, message):
+    with pytest.raises(cdf.FilterError, match=message) as caught:
+        run(method, OSCILLATOR._replace(**change))
+    assert (caught.value.row, caught.value.time) == (row, TS[row])
+
+
+def test_an_online_failure_leaves_the_last_state_usable(method):
+    state, broken = run(method).state, model_of(OSCILLATOR._replace(b=np.full(2, np.nan)))
+    with pytest.raises(cdf.FilterError, match=r"between rows 6 and 7 \(t = 5 to 6\)"):
+        cdf.predict(broken, method, state, 6.0, US[-1])
+    state = cdf.predict(model_of(OSCILLATOR), method, state, 6.0, US[-1])
+    exact = kalman(OSCILLATOR, [*TS, 6], [*YS, YS[4]], [*US, 0], method=method)
+    np.testing.assert_allclose(state.mean, exact.mean[-1], atol=tolerance(method))
+
+
+def test_lowers_for_cuda_without_callbacks_or_cpu_hints(method):
+    program = jax.jit(lambda ys: run(method, ys=ys).mean)
+    text = jax.export.export(program, platforms=["cuda"])(YS).mlir_module()
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text
+    assert "xla_cpu" not in text
