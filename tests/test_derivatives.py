@@ -26,16 +26,17 @@ def log_likelihood(s, method):
     return cdf.filter(model_of(scaled(s)), method, cdf.Data(TS, YS, US), key=KEY).log_likelihood
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
-def test_the_gradient_is_the_exact_score(method):
+@pytest.mark.parametrize("name", ["AugmentedUKF", "ParticleFilter"])
+def test_the_gradient_through_the_default_solver_is_the_exact_score(name):
+    """One of each of its schemes. The particles are resampled, which must not bias the score."""
+    method = METHODS[name]
     gradient = jax.grad(log_likelihood)(jnp.zeros(4), method)
     atol = 5 / np.sqrt(COUNT / 4) if method.draws else 1e-5
     np.testing.assert_allclose(gradient, exact_score(method), atol=atol)
 
 
-@pytest.mark.parametrize("solver", [None, cdf.RK4(40)], ids=str)
-def test_the_hessian_is_exact(solver):
-    method = cdf.EKF(solver=solver)
+def test_the_hessian_is_exact():
+    method = cdf.EKF()
     exact = [slope(lambda h, e=e: exact_score(method, h * e), 1e-3) for e in np.eye(4)]
     np.testing.assert_allclose(jax.hessian(log_likelihood)(jnp.zeros(4), method), exact, atol=1e-4)
 
@@ -69,11 +70,22 @@ def test_gradients_of_a_nonlinear_model_equal_finite_differences(method):
     @jax.jit
     @jax.value_and_grad
     def loss(p):
-        data = cdf.Data(TS * p, YS[:, 0] * p, US * p)
+        data = cdf.Data(TS * p, YS[:, 0] + p, US * p)
         estimate = cdf.filter(pendulum(p), method, data, key=KEY)
         return estimate.log_likelihood + estimate.mean.sum() + estimate.std.sum()
 
     assert loss(1.0)[1] == pytest.approx(slope(lambda h: float(loss(1 + h)[0])), rel=1e-6)
+
+
+def test_a_second_derivative_passes_through_equal_steps():
+    """Three Euler steps of x' = -k x give x = (1 - k / 3)³, whose second derivative is 4/9 at 1."""
+
+    def end(k):
+        prior, method = cdf.Gaussian(1, 1), cdf.EKF(solver=cdf.Euler(3))
+        model = cdf.Model(lambda t, x, u, p: -p * x, 0, lambda t, x, u, p: x, 1, prior, k)
+        return cdf.predict(model, method, cdf.init(model, method, 0), 1).mean[0]
+
+    assert jax.jit(jax.hessian(end))(1.0) == pytest.approx(4 / 9)
 
 
 def test_forward_mode_passes_through_simulate_and_the_online_verbs():

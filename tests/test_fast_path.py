@@ -122,28 +122,31 @@ DATA = cdf.Data([0, 0.1, 0.25], [[0.1, 0.2], [np.nan, -0.3], [0.5, 0.0]])
 EULER = cdf.Euler(5)
 
 
+def check_filter(method, expression, measurement):
+    model = generated_model(lambda x, p: evaluate(expression, x, p), measurement)
+    plain = dataclasses.replace(model, fast_path=False)
+    assert cdf.explain(model, method, DATA).fast
+    assert_close(*(cdf.filter(x, method, DATA, key=KEY) for x in (model, plain)))
+
+
+@settings(max_examples=4)
+@given(EXPRESSIONS, st.sampled_from(sorted(PIECES)))
+def test_the_ekf_agrees_on_generated_models(expression, measurement):
+    check_filter(cdf.EKF(solver=EULER), expression, measurement)
+
+
 @pytest.mark.parametrize(
     "method",
     [
-        cdf.EKF(),
-        cdf.EKF(solver=EULER),
-        cdf.UKF(solver=EULER),
+        cdf.UKF(),
         cdf.AugmentedUKF(solver=cdf.RK4(2)),
         cdf.EnKF(20),
         cdf.ParticleFilter(20, solver=EULER),
     ],
-    ids=lambda method: f"{type(method).__name__}-{type(method.solver).__name__}",
+    ids=lambda method: type(method).__name__,
 )
-def test_filters_agree_on_generated_models(method):
-    @settings(max_examples=2)
-    @given(st.lists(st.sampled_from(sorted(PIECES)), min_size=3, max_size=3, unique=True))
-    def check(names):
-        model = generated_model(lambda x, p: evaluate(("sum", *names[1:]), x, p), names[0])
-        plain = dataclasses.replace(model, fast_path=False)
-        assert cdf.explain(model, method, DATA).fast
-        assert_close(*(cdf.filter(x, method, DATA, key=KEY) for x in (model, plain)))
-
-    check()
+def test_the_other_methods_and_solvers_agree(method):
+    check_filter(method, ("sum", "set", "where"), "roll")
 
 
 def test_every_known_primitive_runs_in_a_folded_loop_and_its_gradient():

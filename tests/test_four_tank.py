@@ -1,6 +1,10 @@
 """The study, against figures from an independent NumPy implementation."""
 
 import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 import matplotlib.image
 import numpy as np
@@ -57,19 +61,21 @@ def test_the_plant_runs_the_reference_schedule(record):
     assert run.xs[0].tolist() == [5000, 5000, 5000, 5000, 100, 200]
 
 
-def test_the_command_reproduces_the_study(tmp_path, capsys):
-    _command.main(["--out", str(tmp_path / "new"), "--runs", "20"])
+def test_the_command_reproduces_the_study(tmp_path):
+    command = [Path(sys.executable).with_name("cdfilter-four-tank"), "--out=new", "--runs=20"]
+    environment = {**os.environ, "XLA_FLAGS": ""}
+    printed = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert printed.returncode == 0, printed.stderr
     with (tmp_path / "new" / "table.csv").open() as file:
         rows = {row["filter"]: row for row in csv.DictReader(file)}
     assert rows.keys() == MAPES.keys()
-    printed = capsys.readouterr()
     for name, row in rows.items():
         found = [float(row[f"mape_{part}_percent_mean"]) for part in "xd"]
         np.testing.assert_allclose(found, MAPES[name], rtol=0.1, err_msg=name)
-        assert f"{found[0]:.2f} ± {float(row['mape_x_percent_std']):.2f}" in printed.out
+        assert f"{found[0]:.2f} ± {float(row['mape_x_percent_std']):.2f}" in printed.stdout
     assert rows["PF"]["mape_d_percent_paper"] == "13.7"
-    assert rows["PF"]["device"] in printed.out
-    assert "20/20" in printed.err
+    assert rows["PF"]["device"] in printed.stdout
+    assert "20/20" in printed.stderr
     assert matplotlib.image.imread(tmp_path / "new" / "states.png").std() > 0.05
 
 

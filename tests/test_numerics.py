@@ -20,8 +20,10 @@ def test_threefry_equals_jax_s():
 
 
 def test_a_seed_carries_into_its_upper_word():
-    assert sampling.next_seed(SEED).tolist() == [12, 35]
-    assert sampling.next_seed(np.array([5, 2**32 - 1], np.uint32)).tolist() == [6, 0]
+    seed, number = jnp.asarray(SEED), 12 * 2**32 + 34
+    for _ in range(5):
+        seed, number = sampling.next_seed(seed), (number + 0x9E3779B97F4A7C15) % 2**64
+        assert tuple(seed.tolist()) == divmod(number, 2**32)
 
 
 def test_any_kind_of_key_gives_a_seed():
@@ -31,7 +33,8 @@ def test_any_kind_of_key_gives_a_seed():
 
 
 def test_draws_are_normal_and_independent_across_rows_steps_and_seeds():
-    count, cases = 200_000, [(SEED, 0), (SEED, 1), (sampling.next_seed(SEED), 0)]
+    first, second = (sampling.as_seed(jax.random.key(i)) for i in (0, 1))
+    count, cases = 200_000, [(first, 0), (first, 1), (second, 0), (sampling.next_seed(first), 0)]
     draw = jax.jit(lambda seed, index: sampling.standard_normal(seed, index, 3, count, float))
     rows = np.concatenate([draw(*case) for case in cases])
     assert min(stats.kstest(row, "norm").pvalue for row in rows) > 1e-4

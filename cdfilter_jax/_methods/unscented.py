@@ -49,7 +49,7 @@ class Unscented(GaussianMethod):
     def _condition(
         self, system: System, belief: Moments, reading: Reading
     ) -> tuple[Moments, Outcome]:
-        """The sigma points' slopes act as a linear sensor, and their curvature adds to its noise."""
+        """The points' slopes act as a linear sensor, and their curvature adds to its noise."""
         t, u, y, observed = reading
         rule, factor = self._rule(len(belief.mean)), root(belief.cov)
         values = measure(system, rule.points(belief.mean, factor), reading)

@@ -1,6 +1,7 @@
 """Conditioning on a linear Gaussian measurement, of which any channel may be missing."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -106,7 +107,7 @@ def condition_factored(
     loadings = jnp.hstack([jnp.vstack([factor, channels[:, :-1]]), own_noise])
     shifts = jnp.concatenate([jnp.zeros_like(mean), -channels[:, -1]])
 
-    def absorb(rows: _Rows, index: Int[Array, ""]) -> tuple[_Rows, tuple[Scalar, Scalar]]:
+    def absorb(rows: _Rows, index: Int[Array, ""]) -> tuple[_Rows, Any]:
         loadings, shifts = rows
         channel, residual = row_at(loadings, index), -row_at(shifts, index)
         cross = matmul(loadings, sources * channel)

@@ -6,6 +6,7 @@ singular matrix. A "compact" covariance is a matrix `(n, n)` or just its diagona
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -73,6 +74,7 @@ class Elimination(NamedTuple):
     solved: Float[Array, "n columns"]
 
 
+@jax.jit  # traced once for each shape
 def eliminate(cov: Matrix, rhs: Float[Array, "n columns"] | None = None) -> Elimination:
     """Factor a covariance by Gaussian elimination, without exchanging rows.
 

@@ -1,6 +1,7 @@
 """Random draws, resampling and the moments of a sample."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ Seed = UInt32[Array, " 2"]
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
+_STRIDE = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
 
 
 @jax.jit
@@ -40,17 +42,19 @@ def threefry(key: Seed, left: Words | np.uint32, right: Words | np.uint32) -> tu
 
 
 def as_seed(key: PRNGKeyArray) -> Seed:
-    """Two random words. They are hashed, so that keys 0 and 1 do not give neighbouring seeds."""
+    """The first of the seeds that a key of any kind stands for."""
     if jax.random.key_impl(key) == "threefry2x32":
-        left, right = threefry(jax.random.key_data(key), _PARITY, _PARITY)
-        return jnp.stack([left, right])
+        return next_seed(jax.random.key_data(key))
     return jax.random.bits(key, (2,), np.uint32)
 
 
 def next_seed(seed: Seed) -> Seed:
-    """The seed plus one, as a 64-bit number. Threefry's streams are unrelated for any two seeds."""
-    wraps = (seed[1] == np.uint32(2**32 - 1)) | np.array([False, True])
-    return seed + wraps.astype(np.uint32)
+    """The seed plus 2⁶⁴ / φ, as a 64-bit number; Threefry's streams differ for any two seeds.
+
+    The long stride keeps the sequences of neighbouring keys, such as 0 and 1, apart.
+    """
+    carries = (seed[1] + _STRIDE[1] < _STRIDE[1]) & np.array([True, False])
+    return seed + _STRIDE + carries.astype(np.uint32)
 
 
 def _unit(bits: Words) -> Float[Array, "..."]:
@@ -66,6 +70,7 @@ def _sine(angle: Float[Array, "..."]) -> Float[Array, "..."]:
     return angle * series
 
 
+@partial(jax.jit, static_argnames=("rows", "count", "dtype"), inline=True)  # traced once
 def standard_normal(
     seed: Seed, index: Int[Array, ""] | int, rows: int, count: int, dtype: np.dtype
 ) -> Float[Array, "rows count"]:

@@ -53,7 +53,7 @@ def main() -> None:
         axis.set_ylabel(f"level of tank {tank + 3} (cm)")
 
     print("filter          log-likelihood   RMSE from 20 s on, tanks 3 and 4 (cm)")
-    for method in cdf.EKF(), cdf.UKF(), cdf.AugmentedUKF(), cdf.EnKF(250), cdf.ParticleFilter(5000):
+    for method in cdf.EKF(), cdf.UKF(), cdf.AugmentedUKF(), cdf.EnKF(250), cdf.ParticleFilter(2000):
         estimate = cdf.filter(model, method, data, key=jax.random.key(0))
         name, upper = type(method).__name__, np.asarray(estimate.mean[:, 2:])
         errors = np.sqrt(np.mean((upper - hidden)[ts >= 20] ** 2, axis=0))

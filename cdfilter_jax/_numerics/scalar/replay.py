@@ -114,7 +114,8 @@ def replay(graph: Graph, jaxpr: Any, consts: Sequence[Elements], *args: Elements
     values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
 
     def read(atom: Any) -> Elements:
-        return constants(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else values[atom]
+        kind: Any = atom.aval
+        return constants(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in body.eqns:
         if eqn.effects:

@@ -1,0 +1,41 @@
+import re
+from pathlib import Path
+
+import jax
+
+ROOT = Path(__file__).parents[1]
+
+
+def run_examples(page):
+    """Run a page's Python as a reader would: in float32, with JAX's usual promotion rules."""
+    names = {}
+    with (
+        jax.enable_x64(False),
+        jax.numpy_dtype_promotion("standard"),
+        jax.numpy_rank_promotion("allow"),
+    ):
+        text = (ROOT / page).read_text(encoding="utf-8")
+        exec("".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), names)
+    return names
+
+
+def test_the_readme_s_example_beats_its_sensor():
+    names = run_examples("README.md")
+    truth = names["truth"]
+    error = abs(names["estimate"].mean - truth.xs).mean()
+    assert error < 0.8 * abs(truth.ys - truth.xs).mean()
+
+
+def test_the_manual_s_examples_run():
+    assert abs(float(run_examples("docs/models.md")["slope"])) > 0
+    assert run_examples("docs/speed.md")["explanation"].fast
+
+
+def test_links_lead_to_files():
+    targets = [
+        page.parent / target
+        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert targets
+    assert [x for x in targets if not x.exists()] == []
