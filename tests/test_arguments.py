@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,6 +127,13 @@ def test_values_that_float32_cannot_hold_are_refused():
             cdf.Data([0], [1e300])
         with pytest.raises(ValueError, match="`us` must be floats, or fit in int32"):
             cdf.Data([0], [0], [2**40])
+
+
+def test_a_covariance_that_an_optimiser_made_negative_is_caught_known_or_traced():
+    stepped = eqx.tree_at(lambda x: x.measurement_cov, model(), jnp.array(-0.1))
+    with pytest.raises(ValueError, match="`measurement_cov` must be free of negative"):
+        cdf.init(stepped, cdf.EKF(), 0)
+    assert "`measurement_cov`" in jax.jit(cdf.init)(stepped, cdf.EKF(), 0).status.message
 
 
 def test_known_values_are_checked_under_jit_too():

@@ -59,7 +59,8 @@ def as_floats(name: str, array: Numbers) -> Float[Array, "..."]:
     if isinstance(array, np.ndarray):
         too_large = np.isfinite(array) & (np.abs(array) > np.finfo(dtype).max)
         refuse(name, array, too_large, f"within the range of {dtype}")
-    return jnp.asarray(array, dtype)
+    with jax.ensure_compile_time_eval():  # known values stay known under `jit`
+        return jnp.asarray(array, dtype)
 
 
 def refuse(name: str, array: Numbers, bad: Bool[np.ndarray, "..."], need: str) -> None:
@@ -83,13 +84,18 @@ def as_covariance(name: str, value: Any) -> Float[Array, "..."]:
         raise ValueError(
             f"`{name}` must be a scalar, a vector or a square matrix; got shape {cov.shape}."
         )
-    check_finite(name, cov)
     if isinstance(cov, np.ndarray):
-        variances = np.diag(cov) if cov.ndim == 2 else cov
-        refuse(name, variances, variances < 0, "free of negative variances")
-        if cov.ndim == 2:
-            _check_correlations(name, cov.astype(float))
+        check_covariance(name, cov)
     return as_floats(name, cov)
+
+
+def check_covariance(name: str, cov: Float[np.ndarray, "..."]) -> None:
+    """Refuse known values that no covariance has."""
+    check_finite(name, cov)
+    variances = np.diag(cov) if cov.ndim == 2 else cov
+    refuse(name, variances, variances < 0, "free of negative variances")
+    if cov.ndim == 2:
+        _check_correlations(name, cov.astype(float))
 
 
 def _check_correlations(name: str, cov: Float[np.ndarray, "n n"]) -> None:

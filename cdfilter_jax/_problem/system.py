@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._numerics.kalman import Channels, Observed, restrict
@@ -22,7 +23,15 @@ from .._numerics.linalg import (
     symmetric,
 )
 from .._numerics.scalar import Scalariser
-from .checks import check_fits, check_type, describe, working_dtype
+from .checks import (
+    check_covariance,
+    check_finite,
+    check_fits,
+    check_type,
+    describe,
+    is_traced,
+    working_dtype,
+)
 from .gaussian import Gaussian
 from .model import Model, UserFunction
 from .status import Cause, Code, first_cause
@@ -38,11 +47,26 @@ def _is_covariance(cov: Compact) -> Flag:
     return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= slack(cov.dtype) * scale)
 
 
+def verify(model: Model) -> bool:
+    """Check the prior and a constant R now if they are known, which spares compiling the checks.
+
+    Their constructors have done so too, but pytree operations go round those.
+    """
+    prior, noise = model.prior, model.measurement_cov
+    if isinstance(prior, UserFunction) or is_traced((prior, noise)) or prior.mean.ndim != 1:
+        return False
+    check_finite("prior.mean", np.asarray(prior.mean))
+    check_covariance("prior.cov", np.asarray(prior.cov))
+    if not isinstance(noise, UserFunction):
+        check_covariance("measurement_cov", np.asarray(noise))
+    return True
+
+
 class System:
     """The functions of a model, of `(t, x, u)`. It lives for one trace."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, verified: bool = False) -> None:
+        self._model, self._verified = model, verified
         self.dtype = working_dtype()
         self.scalariser = Scalariser(model.fast_path)
 
@@ -58,6 +82,8 @@ class System:
             )
         mean = prior.mean.astype(self.dtype)
         cov = _compact(prior.cov.astype(self.dtype), len(mean))
+        if self._verified:
+            return mean, symmetric(cov), first_cause()
         checks = [(all_finite(mean) & _is_covariance(cov), Cause.PRIOR)]
         if not callable(noise := self._model.measurement_cov):
             checks.append((_is_covariance(jnp.atleast_1d(noise)), Cause.MEASUREMENT_COV))

@@ -16,7 +16,7 @@ from .._problem.data import Data
 from .._problem.gaussian import Gaussian
 from .._problem.model import Model
 from .._problem.status import void_rows
-from .._problem.system import System
+from .._problem.system import System, verify
 from .._solvers.base import TIME_UPDATE
 from .calls import (
     Row,
@@ -50,7 +50,7 @@ def filter(model: Model, method: Method, data: Data, *, key: Any = None) -> Esti
             `status.ok` is false instead and the results are NaN from `status.row` on.
     """
     _check(model, method, data)
-    estimate = _compiled(model, method, data, key_for(method, key))
+    estimate = _compiled(model, method, data, key_for(method, key), verify(model))
     return checked(estimate, estimate.status, row_span(data))
 
 
@@ -89,8 +89,10 @@ def _run(system: System, method: Method, data: Data, key: PRNGKeyArray | None) -
 
 
 @eqx.filter_jit
-def _compiled(model: Model, method: Method, data: Data, key: PRNGKeyArray | None) -> Estimate:
-    return _run(System(model), method, data, key)
+def _compiled(
+    model: Model, method: Method, data: Data, key: PRNGKeyArray | None, verified: bool
+) -> Estimate:
+    return _run(System(model, verified), method, data, key)
 
 
 @dataclass(frozen=True)

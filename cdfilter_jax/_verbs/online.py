@@ -13,7 +13,7 @@ from .._problem.checks import as_numbers, check_type, is_traced
 from .._problem.data import as_inputs, as_measurements
 from .._problem.model import Model
 from .._problem.status import void_unless
-from .._problem.system import System
+from .._problem.system import System, verify
 from .._problem.time import Time, as_time
 from .calls import check_filter, checked, in_working_type, key_for
 from .results import State, UpdateInfo
@@ -26,7 +26,7 @@ def init(model: Model, method: Method, t: Any, *, key: Any = None) -> State:
     A method that draws needs a `key`, which the state then carries.
     """
     check_filter(model, method)
-    state = _init(model, method, _as_instant(t), key_for(method, key))
+    state = _init(model, method, _as_instant(t), key_for(method, key), verify(model))
     return checked(state, state.status, lambda row: _span(state, state))
 
 
@@ -104,8 +104,10 @@ def _span(before: State, after: State) -> tuple[float, float]:
 
 
 @eqx.filter_jit
-def _init(model: Model, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
-    return void_if_failed(begin(System(model), method, time, key))
+def _init(
+    model: Model, method: Method, time: Time, key: PRNGKeyArray | None, verified: bool
+) -> State:
+    return void_if_failed(begin(System(model, verified), method, time, key))
 
 
 @eqx.filter_jit

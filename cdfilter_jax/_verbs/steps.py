@@ -45,7 +45,7 @@ def interval_cause(interval: Interval, code: Code) -> Code:
 def begin(system: System, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
     """The state that stands for the prior."""
     seed, draw = _draw(None if key is None else as_seed(key))
-    mean, cov, code = system.scalariser.fold(system.prior)
+    mean, cov, code = system.prior()
     row = jnp.zeros((), np.int32)
     return State(time, method.start(mean, cov, draw), row, seed, record(success(), code, row))
 
