@@ -84,7 +84,7 @@ def main() -> None:
     print("job        library (ms)  ordinary (ms)   ratio   first calls (s)")
     for name in sys.argv[1:] or known:
         *sides, allowed = known[name]
-        sides = [jax.jit(side) for side in sides]
+        sides = [jax.jit(partial(side)) for side in sides]  # no reuse of an earlier compilation
         first = [seconds(side, *args) for side in sides]
         for ours, theirs in zip(*(side(*args) for side in sides), strict=True):
             if not (difference := np.mean(np.abs(ours / theirs - 1))) < allowed:
