@@ -21,7 +21,7 @@ from .._numerics.linalg import Flag, Scalar, all_finite
 from .._numerics.tracing import chosen, merged, trace
 
 _BLOCK = 64
-MOST_ATTEMPTS = _BLOCK**2
+_MOST_ATTEMPTS = _BLOCK**2
 
 Values = Float[Array, "*shape"]
 Sizes = Float[Array, " judged"]
@@ -90,6 +90,8 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
         growth = jnp.where(finite, jnp.clip(0.9 * ratio ** (-1 / scheme.order), 0.1, 5), 0.1)
         stride = stride * growth
         moves_time = stride > eps * jnp.maximum(position.share, eps)
+        if strides is not None:
+            strides = lax.dynamic_update_index_in_dim(strides, taken, attempts, 0)
         return _Search(
             position,
             jnp.where(moves_time, jnp.minimum(stride, 1 - position.share), 0),
@@ -97,17 +99,15 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
             jnp.where(accepted, jnp.maximum(peak, after), peak),
             jnp.where(active, ~finite, undefined),
             attempts + 1,
-            strides
-            if strides is None
-            else lax.dynamic_update_index_in_dim(strides, taken, attempts, 0),
+            strides,
         )
 
     def goes_on(search: _Search) -> Flag:
-        return unvmap_any(search.stride > 0) & (search.attempts < MOST_ATTEMPTS)
+        return unvmap_any(search.stride > 0) & (search.attempts < _MOST_ATTEMPTS)
 
     scale, undefined = scheme.scale(start), ~all_finite(start)
     stride = jnp.where(needed & ~undefined, scheme.first_stride, 0).astype(start.dtype)
-    strides = jnp.zeros(MOST_ATTEMPTS, start.dtype) if keep else None
+    strides = jnp.zeros(_MOST_ATTEMPTS, start.dtype) if keep else None
     origin = _origin(start)
     search = _Search(origin, stride, scale, scale, undefined, origin.taken, strides)
     search = lax.while_loop(goes_on, try_step, search)

@@ -17,7 +17,7 @@ from .._problem.time import Interval, Time
 from .results import State, UpdateInfo
 
 
-def either(first: Flag, a: PyTree, b: PyTree) -> PyTree:
+def _either(first: Flag, a: PyTree, b: PyTree) -> PyTree:
     """`a` if `first`, else `b`."""
     return jax.tree.map(lambda x, y: jnp.where(first, x, y), a, b)
 
@@ -57,7 +57,7 @@ def advance(
     interval = Interval(state.t, time.since(state._time), u, u_end)
     seed, draw = _draw(state._seed)
     belief, code = method.predict(system, state._belief, interval, draw)
-    belief, seed = either(interval.duration == 0, (state._belief, state._seed), (belief, seed))
+    belief, seed = _either(interval.duration == 0, (state._belief, state._seed), (belief, seed))
     status = record(state.status, interval_cause(interval, code), state._row)
     return State(time, belief, state._row, seed, status)
 
@@ -77,7 +77,7 @@ def assimilate(
     seed, draw = _draw(state._seed)
     belief, outcome = method.update(system, state._belief, reading, draw)
     measured = jnp.any(observed)
-    belief = either(measured, belief, state._belief)
+    belief = _either(measured, belief, state._belief)
     code = first_cause(
         _finite_inputs(u), (all_finite(reading.y), Cause.READING), passed(outcome.code)
     )
@@ -86,6 +86,5 @@ def assimilate(
         innovation_cov=outcome.cov,
         log_likelihood=jnp.where(measured, outcome.log_likelihood, 0),
     )
-    return State(
-        state._time, belief, state._row + 1, seed, record(state.status, code, state._row)
-    ), info
+    status = record(state.status, code, state._row)
+    return State(state._time, belief, state._row + 1, seed, status), info

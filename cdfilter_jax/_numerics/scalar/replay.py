@@ -108,10 +108,10 @@ def constants(value: Any, dtype: Any) -> Elements:
     return _objects([Element(x) for x in array.flat]).reshape(array.shape)
 
 
-def replay(graph: Graph, jaxpr: Any, consts: Sequence[Elements], *args: Elements) -> list[Elements]:
-    """The outputs of a closed jaxpr, given its constants and arguments."""
+def replay(graph: Graph, jaxpr: Any, *args: Elements) -> list[Elements]:
+    """The outputs of a jaxpr, given its constants and then its arguments."""
     body = getattr(jaxpr, "jaxpr", jaxpr)
-    values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
+    values = dict(zip([*body.constvars, *body.invars], args, strict=True))
 
     def read(atom: Any) -> Elements:
         kind: Any = atom.aval
@@ -272,7 +272,7 @@ def _inline(graph: Graph, jaxpr: Any, *args: Elements) -> list[Elements]:
     consts = getattr(jaxpr, "consts", ())
     if any(isinstance(x, jax.core.Tracer) for x in consts):
         raise NotScalarisable("a nested function closes over a traced value")
-    return replay(graph, jaxpr, [constants(x, jax.typeof(x).dtype) for x in consts], *args)
+    return replay(graph, jaxpr, *(constants(x, jax.typeof(x).dtype) for x in consts), *args)
 
 
 def _call(graph: Graph, eqn: JaxprEqn, *args: Elements) -> list[Elements]:
