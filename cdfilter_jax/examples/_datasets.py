@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pooch
 import scipy.io
 from jaxtyping import Float
 
@@ -25,6 +24,8 @@ _QUADRUPLE_TANK = _Source(
 
 
 def _fetch(source: _Source) -> Path:
+    import pooch  # only when needed: in a notebook without widgets, importing it prints a warning
+
     folder = Path(os.environ.get("CDFILTER_DATA") or pooch.os_cache("cdfilter_jax")).expanduser()
     path = folder / source.name
     if path.is_file():  # pooch would overwrite a file that differs
