@@ -9,9 +9,11 @@ from ._problem.data import Data
 from ._problem.gaussian import Gaussian
 from ._problem.model import Model
 from ._problem.status import FilterError, Status
+from ._solvers.adaptive import Adaptive
 from ._solvers.fixed import RK4, Euler
 from ._verbs.filter import explain, filter
 from ._verbs.online import init, predict, update
+from ._verbs.reports import CollapseWarning
 from ._verbs.results import Estimate, Simulation, State, UpdateInfo
 from ._verbs.simulate import simulate
 
@@ -19,7 +21,9 @@ __all__ = [
     "EKF",
     "RK4",
     "UKF",
+    "Adaptive",
     "AugmentedUKF",
+    "CollapseWarning",
     "Data",
     "EnKF",
     "Estimate",

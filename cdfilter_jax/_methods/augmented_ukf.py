@@ -7,18 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Flag, Moments, Scalar, root
+from .._numerics.linalg import Flag, Matrix, Moments, Scalar, Vector, dense, matmul, root, symmetric
+from .._numerics.sigma_points import SigmaRule
 from .._problem.checks import check_choice
 from .._problem.system import System
 from .._problem.time import Interval
-from .._solvers.base import Ode
+from .._solvers.base import MEAN_WEIGHT, Ode
 from .._solvers.fixed import FixedSteps
 from .base import during
-from .gaussian import MEAN_WEIGHT
+from .gaussian import Normal
 from .unscented import Unscented
 
-Forced = tuple[Float[Array, "*points n"], Float[Array, "*points m"]]
-"""A state, and the constant rate dw/dt that pushes it."""
+Forced = tuple[
+    Float[Array, "*points n"], Float[Array, "*points m"], Float[Array, "*points n"] | None
+]
+"""A state, the constant rate dw/dt that pushes it, and where it would be without the push."""
 
 
 @final
@@ -27,10 +30,11 @@ class AugmentedUKF(Unscented):
 
     2n + 1 points start at the state's sigma points and follow dx = f dt. The other 2m start at
     the mean and follow dx = f dt + g dw, each pushed by one noise in one direction. One push
-    cannot stand for a whole Wiener path, so it is not exact on linear models; `UKF` is.
+    cannot stand for a whole Wiener path, so it is not exact on linear models; `UKF` is. g is taken
+    along the path without the push, as Itô's integral needs. No Jacobian is taken.
 
     Args:
-        solver: `Euler(steps)` or `RK4(steps)`. With none named, the error is controlled.
+        solver, gate: as in `EKF`.
         alpha, beta, kappa: as in `UKF`. With them, c = α² (n + m + κ).
         increment: `"interval"` spreads one push of √(c Δt) over the time Δt between the rows.
             `"step"` pushes by √(c dt) in every solver step dt, which multiplies the noise's
@@ -51,25 +55,50 @@ class AugmentedUKF(Unscented):
         if isinstance(self.solver, FixedSteps):
             return self.solver.steps
         raise ValueError(
-            '`increment="step"` needs a `solver` with equal steps, such as `Euler(100)`; got none.'
+            '`increment="step"` needs a `solver` with equal steps, such as `Euler(100)`.'
         )
 
-    def _move(self, system: System, belief: Moments, interval: Interval) -> tuple[Moments, Flag]:
+    def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
         n, m = len(belief.mean), system.noise_count(interval.start, belief.mean, interval.u)
         rule = self._rule(n + m)
-        states = rule.points(belief.mean, jnp.pad(root(belief.cov), ((0, 0), (0, m))))
         rate = jnp.sqrt(self._pushes() / jnp.where(interval.duration > 0, interval.duration, 1))
-        pushes = rule.points(jnp.zeros(m, rate.dtype), rate * np.eye(m, n + m, n, rate.dtype))
+        factor = root(belief.cov)
+        shrinkage = self._shrinkage(system, rule, belief.mean, factor, interval, rate)
+        states = rule.points(belief.mean, jnp.pad(factor, ((0, 0), (0, m))) * shrinkage)
+        directions = np.eye(m, n + m, n, rate.dtype)
+        pushes = rule.points(jnp.zeros(m, rate.dtype), rate * directions * shrinkage)
+        follows = system.follows_state("diffusion", interval.start, belief.mean, interval.u)
 
         def rates(t: Scalar, point: Forced, u: PyTree) -> Forced:
-            x, push = point
-            return system.drift(t, x, u) + system.push(t, x, u, push), jnp.zeros_like(push)
+            x, push, free = point
+            rate = system.drift(t, x, u) + system.push(t, x if free is None else free, u, push)
+            return rate, jnp.zeros_like(push), None if free is None else system.drift(t, free, u)
 
-        def scale(points: Forced) -> Forced:
-            xs, pushes = points
+        def scale(points: Forced, least: float) -> Forced:
+            xs, pushes, free = points
             spread = jnp.max(jnp.abs(xs - xs[:1]), axis=0, keepdims=True)
-            return spread + MEAN_WEIGHT * self.alpha * jnp.abs(xs), jnp.ones_like(pushes)
+            sizes = spread + self.alpha * (MEAN_WEIGHT * jnp.abs(xs) + least)
+            return sizes, jnp.ones_like(pushes), None if free is None else sizes
 
         ode = Ode(during(interval, rates), scale, interval.duration, batched=True)
-        (states, _), accurate = self.solver.solve(ode, (states, pushes), system.scalariser)
-        return Moments(rule.mean(states), rule.cov(states)), accurate
+        start = states, pushes, states if follows else None
+        (states, *_), accurate = self.solver.solve(ode, start, system.scalariser)
+        slopes = rule.slopes(states) / shrinkage
+        cov = symmetric(matmul(slopes, slopes.T) + rule.curvature_cov(states))
+        return Moments(rule.mean(states), cov), accurate
+
+    def _shrinkage(
+        self,
+        system: System,
+        rule: SigmaRule,
+        mean: Vector,
+        factor: Matrix,
+        interval: Interval,
+        rate: Scalar,
+    ) -> Float[Array, "1 n+m"] | float:
+        """How far to draw each pair of points in, so that its offset or push fits the bounds."""
+        diffusion = dense(system.diffusion(interval.start, mean, interval.u))
+        reach = jnp.hstack([factor, diffusion * rate * interval.duration])
+        centre = system.bounds.centre(mean, matmul(reach, reach.T))
+        shrinkage = system.bounds.shrinkage(centre, rule.spread**0.5 * reach)
+        return 1.0 if shrinkage is None else shrinkage[None]

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Callable
+from statistics import NormalDist
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
@@ -10,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from .._numerics.kalman import Channels, Observed
-from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, all_finite
+from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, all_finite, diagonal
 from .._numerics.sampling import Points, Seed
 from .._numerics.scalar import example
-from .._problem.checks import check_type
+from .._problem.checks import as_setting, check_type
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
@@ -24,7 +25,7 @@ MEASUREMENT = "measurement"
 
 
 class Belief(Protocol):
-    """A method's own picture of the state: any pytree that has these moments."""
+    """A method's own picture of the state: a named tuple of arrays that has these moments."""
 
     @property
     def mean(self) -> Vector: ...
@@ -42,13 +43,21 @@ class Reading(NamedTuple):
     observed: Observed
 
 
-class Outcome(NamedTuple):
-    """What a measurement update found. `expected` and `cov` describe y before the update."""
+class Comparison(NamedTuple):
+    """A reading beside its prediction. The channels that are `used` have passed the gate."""
 
-    expected: Channels
+    innovation: Channels
     cov: Float[Array, "ny ny"]
+    used: Observed
+
+
+class Outcome(NamedTuple):
+    """What a measurement update found. Only a weighted sample has an effective size."""
+
+    comparison: Comparison
     log_likelihood: Scalar
     code: Code
+    effective_size: Scalar | None = None
 
 
 def as_solver(solver: Any) -> Solver:
@@ -57,14 +66,26 @@ def as_solver(solver: Any) -> Solver:
     return DefaultSolver() if solver is None else solver
 
 
+def _as_gate(gate: Any) -> float | None:
+    if gate is not None and not 0 < as_setting("gate", gate) < 1:
+        raise ValueError(
+            f"`gate` must be a probability between 0 and 1, such as 0.999; got {gate}."
+        )
+    return None if gate is None else float(gate)
+
+
 class Method(eqx.Module):
     """A way to approximate the filtering distribution. Seeds are None unless it `draws`."""
 
     draws: ClassVar[bool]
+    rate_multiple: ClassVar[int] = 1
+    """How many times as fast as the drift the equations that it hands its solver can be."""
+
     solver: Solver = eqx.field(default=None, converter=as_solver, kw_only=True)
+    gate: float | None = eqx.field(default=None, converter=_as_gate, static=True, kw_only=True)
 
     @abc.abstractmethod
-    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Belief:
+    def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Belief:
         """The belief that stands for the prior."""
 
     @abc.abstractmethod
@@ -78,6 +99,26 @@ class Method(eqx.Module):
         self, system: System, belief: Any, reading: Reading, seed: Seed
     ) -> tuple[Belief, Outcome]:
         """The measurement update."""
+
+    @property
+    def label(self) -> str:
+        """The name under which its states are stored."""
+        return type(self).__name__
+
+    def sample_size(self) -> int:
+        """How many states its belief holds beside the moments."""
+        return 0
+
+    def _compare(
+        self, system: System, reading: Reading, expected: Channels, cov: Float[Array, "ny ny"]
+    ) -> Comparison:
+        """Wrap the angles, and put each channel to the gate."""
+        innovation = system.near(reading.y, expected) - expected
+        if self.gate is None:
+            return Comparison(innovation, cov, reading.observed)
+        width = -NormalDist().inv_cdf(min(self.gate, 1 - self.gate) / 2)
+        wild = jnp.abs(innovation) > width * jnp.sqrt(diagonal(cov))
+        return Comparison(innovation, cov, reading.observed & ~wild)
 
 
 def during(interval: Interval, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -101,7 +142,7 @@ def propagate(
     """Move each point along a path of its own of the model's stochastic equation."""
     noise_count = system.noise_count(interval.start, points[0], interval.u)
     drift, push = during(interval, system.drift), during(interval, system.push)
-    sde = Sde(drift, push, noise_count, interval.duration)
+    sde = Sde(drift, push, system.bounds.clip, noise_count, interval.duration)
     return solver.sample(sde, points, seed, system.scalariser)
 
 

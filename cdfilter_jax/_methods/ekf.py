@@ -1,16 +1,20 @@
 """The extended Kalman filter."""
 
+from collections.abc import Callable
 from typing import final
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.kalman import Channels, condition
-from .._numerics.linalg import Moments, Scalar, Vector, dense, matmul, symmetric
+from .._numerics.linalg import Matrix, Moments, Scalar, Vector
 from .._problem.system import System
-from .base import MEASUREMENT, Outcome, Reading, update_cause
-from .gaussian import MomentEquations
+from .base import MEASUREMENT, Reading
+from .gaussian import Linearised
+from .moment_equations import MomentEquations
+
+
+def _tangent(function: Callable[[Vector], Float[Array, " k"]], x: Vector) -> Linearised:
+    return Linearised(function(x), jax.jacfwd(function)(x))
 
 
 @final
@@ -21,26 +25,23 @@ class EKF(MomentEquations):
     update linearises h at the predicted mean and uses Joseph's form. Jacobians are by autodiff.
 
     Args:
-        solver: `Euler(steps)` or `RK4(steps)`. With none named, the error is controlled.
+        solver: `Euler`, `RK4` or `Adaptive`. With none named, the error is controlled.
+        square_root: carry factors of P, which keep small variances beside much larger ones.
+        gate: a probability such as 0.999. A channel outside that interval of its prediction is
+            dropped, and flagged in the result.
     """
 
-    def _rates(self, system: System, t: Scalar, belief: Moments, u: PyTree) -> Moments:
-        mean, cov = belief
-        spread = matmul(jax.jacfwd(system.drift, argnums=1)(t, mean, u), cov)
-        return Moments(system.drift(t, mean, u), spread + spread.T + system.process_cov(t, mean, u))
+    def _dynamics(
+        self, system: System, t: Scalar, belief: Moments, u: PyTree
+    ) -> tuple[Linearised, Matrix]:
+        centre = system.bounds.centre(*belief)
+        line = _tangent(lambda x: system.drift(t, x, u), centre)
+        return line.moved(system, centre, belief.mean), system.process_cov(t, belief.mean, u)
 
-    def _condition(
-        self, system: System, belief: Moments, reading: Reading
-    ) -> tuple[Moments, Outcome]:
-        t, u, y, observed = reading
+    def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
+        def tangent(x: Vector) -> Linearised:
+            return _tangent(lambda x: system.measurement(reading.t, x, reading.u), x)
 
-        def linearise(x: Vector) -> tuple[Channels, Float[Array, "ny n"]]:
-            return system.measurement(t, x, u), jax.jacfwd(system.measurement, argnums=1)(t, x, u)
-
-        linearised = system.scalariser.function(MEASUREMENT, linearise, belief.mean)
-        expected, slopes = linearised(belief.mean)
-        noise, noise_code = system.measurement_cov(t, belief.mean, u, observed)
-        posterior, log_likelihood = condition(belief, slopes, y - expected, noise, observed)
-        cov = symmetric(matmul(matmul(slopes, belief.cov), slopes.T)) + dense(noise)
-        code = update_cause(reading, jnp.vstack([expected, slopes.T]), noise_code, log_likelihood)
-        return posterior, Outcome(expected, cov, log_likelihood, code)
+        centre = system.bounds.centre(*belief)
+        line = system.scalariser.function(MEASUREMENT, tangent, centre)(centre)
+        return line.moved(system, centre, belief.mean)

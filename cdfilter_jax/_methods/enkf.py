@@ -24,8 +24,10 @@ class Ensemble(NamedTuple):
     cov: Matrix
 
 
-def _ensemble(members: Points) -> Ensemble:
-    return Ensemble(members, *sample_moments(members))
+def _ensemble(system: System, members: Points) -> Ensemble:
+    members = system.bounds.clip(members)
+    mean, cov = sample_moments(members)
+    return Ensemble(members, system.bounds.clip(mean), cov)
 
 
 @final
@@ -37,38 +39,43 @@ class EnKF(Method):
 
     Args:
         members: the size of the ensemble, at least 2.
-        solver: `Euler(steps)` or `RK4(steps)`. With none named, the error is controlled.
+        solver, gate: as in `EKF`.
     """
 
     draws: ClassVar[bool] = True
     members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
 
-    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Ensemble:
-        return _ensemble(draw_normal(seed, mean, cov, self.members))
+    def sample_size(self) -> int:
+        return self.members
+
+    def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Ensemble:
+        return _ensemble(system, draw_normal(seed, mean, cov, self.members))
 
     def predict(
         self, system: System, belief: Ensemble, interval: Interval, seed: Seed
     ) -> tuple[Ensemble, Code]:
         members, accurate = propagate(system, self.solver, belief.members, interval, seed)
-        belief = _ensemble(members)
+        belief = _ensemble(system, members)
         return belief, solver_cause(accurate, belief.mean, belief.cov)
 
     def update(
         self, system: System, belief: Ensemble, reading: Reading, seed: Seed
     ) -> tuple[Ensemble, Outcome]:
-        t, u, y, observed = reading
+        t, u, _, observed = reading
         members, mean, _ = belief
-        values = measure(system, members, reading)
+        values = system.gathered(measure(system, members, reading))
         expected, spread = sample_moments(values)
         noise, noise_code = system.measurement_cov(t, mean, u, observed)
-        cov = spread + dense(noise)
-        cross = matmul((values - expected[None]).T, members - mean[None]) / (self.members - 1)
-        perturbed = draw_normal(seed, y, restrict(noise, observed), self.members)
+        found = self._compare(system, reading, expected, spread + dense(noise))
+        anomalies = values - expected[None]
+        cross = matmul(anomalies.T, members - mean[None]) / (self.members - 1)
+        innovation = jnp.where(found.used, found.innovation, 0)
+        perturbed = draw_normal(seed, innovation, restrict(noise, found.used), self.members)
 
-        columns = jnp.column_stack([y - expected, cross, (perturbed - values).T])
-        variances, solved = whiten(cov, observed, columns)
+        columns = jnp.column_stack([innovation, cross, (perturbed - anomalies).T])
+        variances, solved = whiten(found.cov, found.used, columns)
         innovation, cross, misfits = jnp.split(solved, [1, 1 + len(mean)], axis=1)
         members += matmul(misfits.T, cross / variances[:, None])
-        log_likelihood = log_density(innovation[:, 0], variances, observed)
+        log_likelihood = log_density(innovation[:, 0], variances, found.used)
         code = update_cause(reading, expected[None], noise_code, log_likelihood)
-        return _ensemble(members), Outcome(expected, cov, log_likelihood, code)
+        return _ensemble(system, members), Outcome(found, log_likelihood, code)

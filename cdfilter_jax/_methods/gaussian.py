@@ -1,80 +1,85 @@
-"""What the filters that keep a mean and a covariance have in common."""
+"""What the filters that keep a mean and a covariance, or its factors, have in common."""
 
 import abc
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Float
 
-from .._numerics.linalg import (
-    Compact,
-    Flag,
-    Moments,
-    Scalar,
-    Vector,
-    dense,
-    diagonal,
-    is_valid,
-    symmetric,
-)
+from .._numerics.factored import Factored, condition_factored, gram
+from .._numerics.kalman import condition
+from .._numerics.linalg import Compact, Flag, Moments, Vector, dense, diagonal, is_valid, matmul
 from .._numerics.sampling import Seed
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .._solvers.base import Ode
-from .base import Method, Outcome, Reading, during, solver_cause
+from .base import Method, Outcome, Reading, solver_cause, update_cause
 
-MEAN_WEIGHT = 0.01
-"""An error in a mean is judged against the standard deviation plus this share of the mean."""
+Normal = Moments | Factored
+
+
+class Linearised(NamedTuple):
+    """A function as value + slopes (x - mean), plus a remainder whose covariance is `curvature`."""
+
+    value: Float[Array, " k"]
+    slopes: Float[Array, "k n"]
+    curvature: Float[Array, "k k"] | None = None
+
+    def moved(self, system: System, centre: Vector, mean: Vector) -> "Linearised":
+        """The same line, whose value was taken at `centre`, with its value at the mean."""
+        if centre is mean:
+            return self
+        shift = matmul(self.slopes, system.bounds.clip(mean) - centre)
+        return self._replace(value=self.value + shift)
 
 
 class GaussianMethod(Method):
-    """A filter whose belief is `Moments`. It never hands on an invalid covariance."""
+    """A filter whose belief is a Gaussian. It never hands on an invalid covariance."""
 
     draws: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _move(self, system: System, belief: Moments, interval: Interval) -> tuple[Moments, Flag]:
-        """The predicted moments, and whether the solver kept its accuracy."""
+    def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
+        """The predicted belief, and whether the solver kept its accuracy."""
 
     @abc.abstractmethod
-    def _condition(
-        self, system: System, belief: Moments, reading: Reading
-    ) -> tuple[Moments, Outcome]:
-        """The updated moments."""
+    def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
+        """The measurement function, linearised."""
 
-    def start(self, mean: Vector, cov: Compact, seed: Seed) -> Moments:
-        return Moments(mean, dense(cov))
+    def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Normal:
+        return Moments(system.bounds.clip(mean), dense(cov))
 
     def predict(
-        self, system: System, belief: Moments, interval: Interval, seed: Seed
-    ) -> tuple[Moments, Code]:
+        self, system: System, belief: Normal, interval: Interval, seed: Seed
+    ) -> tuple[Normal, Code]:
         belief, accurate = self._move(system, belief, interval)
-        solved = passed(solver_cause(accurate, belief.mean, diagonal(belief.cov)))
-        return belief, first_cause(solved, (is_valid(belief.cov), Cause.PREDICTED_COV))
+        cov = belief.cov
+        solved = passed(solver_cause(accurate, belief.mean, diagonal(cov)))
+        return _clipped(system, belief), first_cause(solved, (is_valid(cov), Cause.PREDICTED_COV))
 
     def update(
-        self, system: System, belief: Moments, reading: Reading, seed: Seed
-    ) -> tuple[Moments, Outcome]:
-        belief, outcome = self._condition(system, belief, reading)
-        code = first_cause(passed(outcome.code), (is_valid(belief.cov), Cause.UPDATED_COV))
-        return belief, outcome._replace(code=code)
+        self, system: System, belief: Normal, reading: Reading, seed: Seed
+    ) -> tuple[Normal, Outcome]:
+        t, u, _, observed = reading
+        expected, slopes, curvature = self._sensor(
+            system, Moments(belief.mean, belief.cov), reading
+        )
+        noise, noise_code = system.measurement_cov(t, belief.mean, u, observed)
+        noise = noise if curvature is None else dense(noise) + curvature
+        if isinstance(belief, Factored):
+            spread = gram(matmul(slopes, belief.loadings), belief.weights)
+        else:
+            spread = gram(slopes, belief.cov)
+        found = self._compare(system, reading, expected, spread + dense(noise))
+        evidence = slopes, found.innovation, noise, found.used
+        if isinstance(belief, Factored):
+            belief, log_likelihood = condition_factored(belief, *evidence)
+        else:
+            belief, log_likelihood = condition(belief, *evidence)
+        code = update_cause(reading, jnp.vstack([expected, slopes.T]), noise_code, log_likelihood)
+        code = first_cause(passed(code), (is_valid(belief.cov), Cause.UPDATED_COV))
+        return _clipped(system, belief), Outcome(found, log_likelihood, code)
 
 
-def _error_scale(belief: Moments) -> Moments:
-    std = jnp.sqrt(jnp.abs(diagonal(belief.cov)))
-    return Moments(std + MEAN_WEIGHT * jnp.abs(belief.mean), jnp.outer(std, std))
-
-
-class MomentEquations(GaussianMethod):
-    """A Gaussian filter whose time update is a differential equation for the moments."""
-
-    @abc.abstractmethod
-    def _rates(self, system: System, t: Scalar, belief: Moments, u: PyTree) -> Moments:
-        """The time derivatives of the mean and the covariance."""
-
-    def _move(self, system: System, belief: Moments, interval: Interval) -> tuple[Moments, Flag]:
-        rates = during(interval, lambda t, belief, u: self._rates(system, t, belief, u))
-        ode = Ode(rates, _error_scale, interval.duration)
-        (mean, cov), accurate = self.solver.solve(ode, belief, system.scalariser)
-        return Moments(mean, symmetric(cov)), accurate
+def _clipped(system: System, belief: Normal) -> Normal:
+    return belief._replace(mean=system.bounds.clip(belief.mean))

@@ -1,14 +1,16 @@
 """The unscented Kalman filter with sigma-point moment equations."""
 
+from collections.abc import Callable
 from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Moments, Scalar, matmul, root
+from .._numerics.linalg import Matrix, Moments, Scalar, Vector
 from .._problem.system import System
-from .gaussian import MomentEquations
+from .gaussian import Linearised
+from .moment_equations import MomentEquations
 from .unscented import Unscented
 
 
@@ -20,21 +22,25 @@ class UKF(Unscented, MomentEquations):
     are sums over the 2n + 1 sigma points m ± √(α² (n + κ)) Lᵢ, and L Lᵀ = P.
 
     Args:
-        solver: `Euler(steps)` or `RK4(steps)`. With none named, the error is controlled.
+        solver, square_root, gate: as in `EKF`.
         alpha: the spread of the points. A value that the float type cannot sum is refused.
         beta: the centre's extra weight in a covariance; 2 suits a Gaussian.
         kappa: a second spread parameter, above -n.
     """
 
-    def _rates(self, system: System, t: Scalar, belief: Moments, u: PyTree) -> Moments:
-        rule, factor = self._rule(len(belief.mean)), root(belief.cov)
-        points = rule.points(belief.mean, factor)
-        drifts = jax.vmap(system.drift, (None, 0, None))(t, points, u)
-        noises = jax.vmap(system.process_cov, (None, 0, None))(t, points, u)
-        # Near a singular P a solver's stage can be indefinite, and the factor then misses a part
-        # of it. Without that part, a variance that starts at zero would never grow.
-        missed = belief.cov - matmul(factor, factor.T)
-        jacobian = jax.jacfwd(system.drift, argnums=1)(t, belief.mean, u)
-        jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-        spread = matmul(rule.slopes(drifts), factor.T) + matmul(jacobian, missed)
-        return Moments(rule.mean(drifts), spread + spread.T + rule.mean(noises))
+    def _tangent(
+        self, function: Callable[[Vector], Float[Array, " k"]], centre: Vector
+    ) -> Float[Array, "k n"]:
+        slopes = jax.jacfwd(function)(centre)
+        return jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+    def _dynamics(
+        self, system: System, t: Scalar, belief: Moments, u: PyTree
+    ) -> tuple[Linearised, Matrix]:
+        def drift(x: Vector) -> Vector:
+            return system.drift(t, x, u)
+
+        sigma = self._sigma_points(system, belief)
+        line = sigma.regress(jax.vmap(drift)(sigma.points), self._tangent(drift, sigma.centre))
+        noises = jax.vmap(system.process_cov, (None, 0, None))(t, sigma.points, u)
+        return line.moved(system, sigma.centre, belief.mean), sigma.rule.mean(noises)

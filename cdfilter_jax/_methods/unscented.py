@@ -1,20 +1,47 @@
-"""The parameters and the measurement update of both unscented filters."""
+"""How both unscented filters linearise a function: by regression on sigma points."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from .._numerics.kalman import condition_factored
-from .._numerics.linalg import Moments, dense, root
-from .._numerics.sigma_points import SigmaRule
+from .._numerics.linalg import Matrix, Moments, Vector, eliminate, flushed, matmul, safe_sqrt
+from .._numerics.sigma_points import SigmaRule, Values
 from .._problem.checks import as_setting, working_dtype
 from .._problem.system import System
-from .base import Outcome, Reading, measure, update_cause
-from .gaussian import GaussianMethod
+from .base import Reading, measure
+from .gaussian import GaussianMethod, Linearised
 
 _MOST_ROUNDING = 1e-4
 """The relative rounding error that the weights may cause in a mean."""
+
+
+class SigmaPoints(NamedTuple):
+    """The points centre ± √c Lᵢ. `inverse` undoes L in the directions that have any variance."""
+
+    rule: SigmaRule
+    centre: Vector
+    points: Values
+    inverse: Matrix
+
+    def regress(self, values: Values, tangent: Float[Array, "k n"] | None) -> Linearised:
+        """The line through a function's values at the points.
+
+        Given a `tangent`, the points supply only what it misses. That changes nothing, except in
+        a direction whose variance is zero or lost in rounding, where they would see no slope.
+        """
+        rest = values - values[:1]
+        if tangent is not None:
+            rest -= matmul(self.points - self.centre[None], tangent.T)
+            sizes = jnp.abs(values) + matmul(jnp.abs(self.points), jnp.abs(tangent.T))
+            rest = flushed(rest, jnp.abs(rest) < 2 * float(jnp.finfo(rest.dtype).eps) * sizes)
+        slopes = matmul(self.rule.slopes(rest), self.inverse)
+        slopes = slopes if tangent is None else tangent + slopes
+        return Linearised(values[0] + self.rule.mean(rest), slopes, self.rule.curvature_cov(rest))
 
 
 def _setting(name: str, default: float, **limits: float) -> float:
@@ -46,18 +73,26 @@ class Unscented(GaussianMethod):
             )
         return SigmaRule(spread, self.beta - self.alpha**2)
 
-    def _condition(
-        self, system: System, belief: Moments, reading: Reading
-    ) -> tuple[Moments, Outcome]:
-        """The points' slopes act as a linear sensor, and their curvature adds to its noise."""
-        t, u, y, observed = reading
-        rule, factor = self._rule(len(belief.mean)), root(belief.cov)
-        values = measure(system, rule.points(belief.mean, factor), reading)
-        expected = rule.mean(values)
-        noise, noise_code = system.measurement_cov(t, belief.mean, u, observed)
-        unexplained = dense(noise) + rule.curvature_cov(values)
-        posterior, log_likelihood = condition_factored(
-            belief.mean, factor, rule.slopes(values), y - expected, unexplained, observed
-        )
-        code = update_cause(reading, values, noise_code, log_likelihood)
-        return posterior, Outcome(expected, rule.cov(values) + dense(noise), log_likelihood, code)
+    def _tangent(
+        self, function: Callable[[Vector], Float[Array, " k"]], centre: Vector
+    ) -> Float[Array, "k n"] | None:
+        """The function's Jacobian, if this filter uses one."""
+        return None
+
+    def _sigma_points(self, system: System, belief: Moments) -> SigmaPoints:
+        """Near a bound, each pair is drawn in until it fits."""
+        size = len(belief.mean)
+        rule, centre = self._rule(size), system.bounds.centre(*belief)
+        lower, pivots, undo = eliminate(belief.cov, jnp.asarray(np.eye(size), centre.dtype))
+        lengths = safe_sqrt(jnp.where(pivots < 0, 0, pivots))
+        shrinkage = system.bounds.shrinkage(centre, rule.spread**0.5 * lower * lengths[None])
+        lengths = lengths if shrinkage is None else lengths * shrinkage
+        inverse = undo * jnp.where(lengths > 0, 1 / jnp.where(lengths > 0, lengths, 1), 0)[:, None]
+        return SigmaPoints(rule, centre, rule.points(centre, lower * lengths[None]), inverse)
+
+    def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
+        sigma = self._sigma_points(system, belief)
+        values = measure(system, sigma.points, reading)
+        tangent = self._tangent(lambda x: system.measurement(reading.t, x, reading.u), sigma.centre)
+        line = sigma.regress(system.near(values, values[0]), tangent)
+        return line.moved(system, sigma.centre, belief.mean)

@@ -1,29 +1,26 @@
 """Conditioning on a linear Gaussian measurement, of which any channel may be missing."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .linalg import (
     Compact,
-    Matrix,
     Moments,
     Scalar,
     Vector,
     decorrelate,
     dense,
     diagonal,
+    flushed,
     matmul,
-    row_at,
     symmetric,
 )
 
 Channels = Float[Array, " ny"]
 Observed = Bool[Array, " ny"]
-_Rows = tuple[Float[Array, "n+ny n+ny"], Float[Array, " n+ny"]]
 
 
 def restrict(cov: Compact, observed: Observed) -> Compact:
@@ -76,49 +73,10 @@ def condition(
         kept = cov - jnp.outer(gain, cross)
         kept = symmetric(kept - jnp.outer(matmul(kept, slope), gain))
         pinned = _is_rounding(diagonal(kept), diagonal(cov))
-        kept -= lax.stop_gradient(jnp.where(pinned[:, None] | pinned[None, :], kept, 0))
-        cov = kept + variance * jnp.outer(gain, gain)
+        cov = flushed(kept, pinned[:, None] | pinned[None, :]) + variance * jnp.outer(gain, gain)
         return Moments(shift + gain * residual, cov), (residual, total)
 
     variances, rows = whiten(noise, observed, jnp.column_stack([sensitivity, innovation]))
     start = Moments(jnp.zeros_like(prior.mean), prior.cov)
     (shift, cov), (residuals, totals) = lax.scan(absorb, start, (rows, variances))
     return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed)
-
-
-def condition_factored(
-    mean: Vector,
-    factor: Matrix,
-    slopes: Float[Array, "ny n"],
-    innovation: Channels,
-    noise: Compact,
-    observed: Observed,
-) -> tuple[Moments, Scalar]:
-    """`condition`, where x = mean + L ξ and innovation = D ξ + N(0, noise), for ξ ~ N(0, I).
-
-    No H need exist. The states and the channels are rows of loadings on independent sources,
-    and each channel is projected out of every row. That gives P - K S Kᵀ in Joseph's form,
-    (L - K D)(L - K D)ᵀ + K R Kᵀ.
-    """
-    n, ny = len(mean), len(innovation)
-    variances, channels = whiten(noise, observed, jnp.column_stack([slopes, innovation]))
-    sources = jnp.concatenate([jnp.ones_like(mean), variances])
-    own_noise = jnp.eye(n + ny, ny, -n, mean.dtype)
-    loadings = jnp.hstack([jnp.vstack([factor, channels[:, :-1]]), own_noise])
-    shifts = jnp.concatenate([jnp.zeros_like(mean), -channels[:, -1]])
-
-    def absorb(rows: _Rows, index: Int[Array, ""]) -> tuple[_Rows, Any]:
-        loadings, shifts = rows
-        channel, residual = row_at(loadings, index), -row_at(shifts, index)
-        cross = matmul(loadings, sources * channel)
-        total = row_at(cross, index)
-        gain = cross / total
-        return (loadings - jnp.outer(gain, channel), shifts + gain * residual), (residual, total)
-
-    indices = jnp.arange(n, n + ny, dtype=jnp.int32)
-    (loadings, shifts), (residuals, totals) = lax.scan(absorb, (loadings, shifts), indices)
-    kept, added = jnp.split(loadings[:n], [n], axis=1)
-    pinned = _is_rounding(jnp.sum(kept**2, axis=1), jnp.sum(factor**2, axis=1))
-    kept -= lax.stop_gradient(jnp.where(pinned[:, None], kept, 0))
-    cov = matmul(kept, kept.T) + matmul(added * variances[None], added.T)
-    return Moments(mean + shifts[:n], symmetric(cov)), log_density(residuals, totals, observed)

@@ -61,6 +61,11 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def flushed(x: Float[Array, "*shape"], rounding: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """x, with zero where it holds nothing but `rounding`. Its derivatives stay as they are."""
+    return x - lax.stop_gradient(jnp.where(rounding, x, 0))
+
+
 def all_finite(*arrays: Float[Array, "..."]) -> Flag:
     """Whether no entry is NaN or infinite."""
     return jnp.all(jnp.concatenate([jnp.isfinite(x).ravel() for x in arrays]))

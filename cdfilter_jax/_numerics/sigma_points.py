@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .linalg import Matrix, Vector, matmul, symmetric
+from .linalg import Matrix, Vector, matmul
 
 Values = Float[Array, "2*n+1 k"]
 """A function's values at the centre, at the points on the plus side, and on the minus side."""
@@ -41,8 +41,3 @@ class SigmaRule(NamedTuple):
         bends = (plus + minus) / 2
         shift = jnp.sum(bends, axis=0) / self.spread
         return matmul(bends.T, bends) / self.spread + self.excess * jnp.outer(shift, shift)
-
-    def cov(self, values: Values) -> Float[Array, "k k"]:
-        """Σ W꜀ (values - mean)(values - mean)ᵀ."""
-        slopes = self.slopes(values)
-        return symmetric(matmul(slopes, slopes.T) + self.curvature_cov(values))

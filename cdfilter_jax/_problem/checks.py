@@ -6,6 +6,8 @@ to be wrong is caught by the status instead.
 
 import math
 import numbers
+from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -136,6 +138,27 @@ def check_choice(name: str, value: Any, *choices: str) -> None:
     if not isinstance(value, str) or value not in choices:
         need = " or ".join(map(repr, choices))
         raise ValueError(f"`{name}` must be {need}; got {describe(value)}.")
+
+
+def as_switch(name: str, value: Any) -> bool:
+    """True or False."""
+    check_type(name, value, bool | np.bool_, "True or False")
+    return bool(value)
+
+
+def as_names(name: str, names: Any) -> tuple[str, ...] | None:
+    """Distinct strings, or None."""
+    if names is None:
+        return None
+    if isinstance(names, str):
+        return (names,)
+    check_type(name, names, Iterable, "a list of strings")
+    names = tuple(names)
+    for item in names:
+        check_type(name, item, str, "a list of strings")
+    if repeated := [item for item, count in Counter(names).items() if count > 1]:
+        raise ValueError(f"`{name}` must be distinct; got {repeated[0]!r} more than once.")
+    return names
 
 
 def as_count(name: str, value: Any, least: int) -> int:

@@ -1,5 +1,6 @@
 """A record of times, measurements and inputs."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, final
 
 import equinox as eqx
@@ -8,8 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .checks import Numbers, as_floats, as_numbers, check_choice, check_finite, refuse
-from .time import Time, as_time
+from . import streams
+from .checks import (
+    Numbers,
+    as_floats,
+    as_names,
+    as_numbers,
+    check_choice,
+    check_finite,
+    check_type,
+    is_traced,
+    refuse,
+)
+from .clock import Clock
+from .time import Time, as_time, is_too_coarse
+
+Hold = Literal["zero", "linear"]
 
 
 def _is_table(value: Any) -> bool:
@@ -52,6 +67,8 @@ def as_measurements(name: str, values: Numbers) -> Float[Array, "..."]:
 
 def as_times(ts: Any) -> Time:
     """At least one time, in an order that does not fall."""
+    if getattr(getattr(ts, "dtype", None), "kind", None) in ("m", "M"):
+        raise TypeError("`ts` must hold real numbers; got datetimes. Use `Data.from_frame`.")
     ts = as_numbers("ts", ts)
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(f"`ts` must have shape (N,), with at least one row; got {ts.shape}.")
@@ -61,7 +78,22 @@ def as_times(ts: Any) -> Time:
         raise ValueError(
             f"`ts` must not decrease; got {ts[row]} in row {row}, after {ts[row - 1]}."
         )
-    return times
+    if ts.dtype != np.float32:
+        return times
+    if isinstance(ts, np.ndarray):
+        need = "finer than float32 at this size: pass them as NumPy's float64"
+        refuse("ts", ts, np.asarray(is_too_coarse(ts, np.diff(ts, prepend=ts[0]))), need)
+        return times
+    return times.void_where(is_too_coarse(ts, jnp.diff(ts, prepend=ts[:1])))
+
+
+def _check_records(name: str, records: Sequence[Any]) -> None:
+    if not records:
+        raise ValueError(f"`{name}` must hold at least one Data; got none.")
+    for index, record in enumerate(records):
+        check_type(f"{name}[{index}]", record, Data, "a Data")
+        if is_traced(record) or record.ys.ndim != 2:
+            raise ValueError(f"`{name}[{index}]` must be one known record, not traced or a batch.")
 
 
 @final
@@ -71,33 +103,133 @@ class Data(eqx.Module):
     Args:
         ts: the times `(N,)`, not decreasing. The prior holds at `ts[0]`.
         ys: the measurements `(N, ny)`, or `(N,)` for one channel; they are kept as `(N, ny)`.
-            NaN means "not measured", channel by channel.
+            NaN means "not measured", channel by channel. None makes a stream of inputs alone.
         us: the inputs, as any pytree whose leaves have `N` rows. The model gets one row as `u`.
         hold: `"zero"` keeps `us[k]` until `ts[k + 1]`; `"linear"` runs straight to `us[k + 1]`.
+        channel_names: `ny` names for frames and messages.
     """
 
     _times: Time
+    _clock: Clock
     ys: Float[Array, "N ny"]
     us: PyTree[Array]
-    hold: Literal["zero", "linear"] = eqx.field(static=True)
+    hold: Hold = eqx.field(static=True)
+    channel_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
-        self, ts: Any, ys: Any, us: PyTree = None, *, hold: Literal["zero", "linear"] = "zero"
+        self,
+        ts: Any,
+        ys: Any,
+        us: PyTree = None,
+        *,
+        hold: Hold = "zero",
+        channel_names: Sequence[str] | None = None,
     ) -> None:
-        self._times = as_times(ts)
+        self._times, self._clock = as_times(ts), Clock()
         rows = len(self._times.rounded)
-        ys = as_numbers("ys", ys)
-        if ys.ndim not in (1, 2) or len(ys) != rows or ys.size == 0:
+        values = np.zeros((rows, 0)) if ys is None else as_numbers("ys", ys)
+        if values.ndim not in (1, 2) or len(values) != rows:
             raise ValueError(
                 f"`ys` must have shape ({rows},) or ({rows}, ny), one row for each time; "
-                f"got shape {ys.shape}."
+                f"got shape {values.shape}."
             )
-        self.ys = as_measurements("ys", ys.reshape(rows, -1))
+        self.ys = as_measurements("ys", values[:, None] if values.ndim == 1 else values)
         self.us = as_inputs("us", us, rows)
         check_choice("hold", hold, "zero", "linear")
         self.hold = hold
+        self.channel_names = names = as_names("channel_names", channel_names)
+        if names is not None and len(names) != self.ys.shape[1]:
+            raise ValueError(
+                f"`channel_names` must name the {self.ys.shape[1]} channel(s) of `ys`; got {names}."
+            )
 
     @property
     def ts(self) -> Float[Array, " N"]:
         """The times `(N,)`, rounded to the working type. Their differences are kept exactly."""
         return self._times.rounded
+
+    @staticmethod
+    def from_frame(
+        frame: Any,
+        time: Any = None,
+        measurements: str | Sequence[str] = (),
+        inputs: str | Sequence[str] | Mapping[str, Any] | None = None,
+        *,
+        time_unit: str = "s",
+        origin: Any = None,
+        hold: Hold = "zero",
+    ) -> "Data":
+        """Take a record from the columns of a pandas, Polars or Arrow frame.
+
+        Args:
+            frame: the table, with its rows in order of time.
+            time: the column of numbers, datetimes or durations. None takes a pandas index.
+            measurements: the columns of `ys`, in the model's order. Null means "not measured".
+            inputs: one column for a scalar `u`, a list for a vector, or a dict of either.
+            time_unit: the model's unit of time, to which datetimes and durations are converted:
+                `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Numbers stay as they are.
+            origin: the datetime at which t is 0; by default, the first row's.
+            hold: as in `Data`.
+        """
+        from . import frames  # narwhals is imported only when a frame is used
+
+        reader, columns = frames.Reader(frame), frames.as_list(measurements)
+        names = as_names("measurements", map(str, columns))
+        ts, clock = reader.times(time, time_unit, origin)
+        ys, us = reader.measurements(columns), reader.inputs(inputs)
+        if ys is None and us is None:
+            raise ValueError("`measurements` or `inputs` must name a column; got neither.")
+        return Data(ts, ys, us, hold=hold, channel_names=names)._on(clock)
+
+    @staticmethod
+    def merge(*records: "Data") -> "Data":
+        """Join streams that have their own clocks, such as inputs, a fast sensor and a lab value.
+
+        The result has a row for each time in any stream. Channels stand side by side in the order
+        given, with NaN where they were not measured. Inputs are filled in by their own `hold`.
+        Dicts of inputs from several streams become one dict, and other inputs become a tuple.
+        """
+        _check_records("records", records)
+        holds = {x.hold for x in records if jax.tree.leaves(x.us)} or {"zero"}
+        if len(holds) > 1:
+            raise ValueError("The streams with inputs must have the same `hold`; got both kinds.")
+        hold: Any = holds.pop()
+        parts = [
+            streams.Stream(x._times.precise(), x._clock, *jax.tree.map(np.asarray, (x.ys, x.us)))
+            for x in records
+        ]
+        ts, clock, ys, us = streams.merge(parts, linear=hold == "linear")
+        given = [name for x in records for name in x.channel_names or [None] * x.ys.shape[1]]
+        names = [name or f"y{index}" for index, name in enumerate(given)] if any(given) else None
+        return Data(ts, ys, us, hold=hold, channel_names=names)._on(clock)
+
+    @staticmethod
+    def stack(records: Sequence["Data"]) -> "Data":
+        """Pad records to one length and stack them along a new first axis, for `jax.vmap`.
+
+        A padding row repeats the last time and input and measures nothing, so it repeats the last
+        estimate and adds nothing to the log-likelihood.
+        """
+        check_type("records", records, Sequence, "a list of Data")
+        _check_records("records", records)
+        outlines = [
+            (jax.tree.structure(x), [leaf.shape[1:] for leaf in jax.tree.leaves(x)])
+            for x in records
+        ]
+        if others := [index for index, outline in enumerate(outlines) if outline != outlines[0]]:
+            raise ValueError(
+                "`records` must have the same channels, inputs, hold and kind of times; "
+                f"records[{others[0]}] differs from records[0]."
+            )
+        lengths = np.array([len(record.ts) for record in records])
+        rows = np.arange(lengths.max())
+
+        def padded(*leaves: Array) -> Array:
+            return jnp.asarray(np.stack([np.asarray(x).take(rows, 0, mode="clip") for x in leaves]))
+
+        batch = jax.tree.map(padded, *records)
+        padding = (rows >= lengths[:, None])[:, :, None]
+        return eqx.tree_at(lambda x: x.ys, batch, jnp.asarray(np.where(padding, np.nan, batch.ys)))
+
+    def _on(self, clock: Clock) -> "Data":
+        return eqx.tree_at(lambda data: data._clock, self, clock)

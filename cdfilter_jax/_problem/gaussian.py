@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._numerics.linalg import safe_sqrt
 from .checks import as_covariance, as_floats, as_numbers, check_finite, check_fits
 
 
@@ -37,6 +38,6 @@ class Gaussian(eqx.Module):
     def std(self) -> Float[Array, "*rows n"]:
         """The standard deviations, shaped like the mean."""
         if self.cov.ndim > self.mean.ndim:
-            return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+            return safe_sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
         variances = self.cov if self.cov.ndim == self.mean.ndim else self.cov[..., None]
-        return jnp.broadcast_to(jnp.sqrt(variances), self.mean.shape)
+        return jnp.broadcast_to(safe_sqrt(variances), self.mean.shape)

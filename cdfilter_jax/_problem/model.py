@@ -1,7 +1,8 @@
 """The statement of a continuous-discrete system."""
 
 import inspect
-from collections.abc import Callable
+import numbers
+from collections.abc import Callable, Sequence
 from typing import Any, final
 
 import equinox as eqx
@@ -10,7 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .checks import as_covariance, as_floats, as_numbers, check_finite, check_type
+from .bounds import Limits, as_limits
+from .checks import (
+    as_covariance,
+    as_floats,
+    as_names,
+    as_numbers,
+    as_switch,
+    check_finite,
+    check_type,
+    describe,
+)
 from .gaussian import Gaussian
 
 _SIGNATURE = ("t", "x", "u", "p")
@@ -68,6 +79,15 @@ def _as_diffusion(value: Any) -> Float[Array, "..."]:
     return as_floats("diffusion", diffusion)
 
 
+def _as_angles(angles: Any) -> tuple[int, ...]:
+    indices = np.ravel(angles).tolist()
+    if any(isinstance(x, bool) or not isinstance(x, numbers.Integral) for x in indices):
+        raise TypeError(
+            f"`angles` must be the indices of channels, such as (0, 2); got {describe(angles)}."
+        )
+    return tuple(map(int, indices))
+
+
 def _as_leaf(value: Any) -> Any:
     """Numbers become arrays, so that new values do not compile again."""
     is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
@@ -93,6 +113,10 @@ class Model(eqx.Module):
             the predicted mean.
         prior: the `Gaussian` state at the first time, or a callable `(p)` that returns it.
         params: any pytree, which the callables get as `p`. Its numbers are traced.
+        bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
+            The callables see no state outside them, and no estimate lies outside them.
+        angles: the indices of the measurement channels that are angles in radians.
+        state_names, channel_names: `n` and `ny` names for frames and messages.
         fast_path: `False` runs plain array code where scalar code would be used; see `explain`.
     """
 
@@ -102,6 +126,10 @@ class Model(eqx.Module):
     measurement_cov: UserFunction | Float[Array, "..."]
     prior: UserFunction | Gaussian
     params: PyTree
+    bounds: Limits | None
+    angles: tuple[int, ...] = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
+    channel_names: tuple[str, ...] | None = eqx.field(static=True)
     fast_path: bool = eqx.field(static=True)
 
     def __init__(
@@ -113,6 +141,10 @@ class Model(eqx.Module):
         prior: Gaussian | Callable[[Any], Gaussian],
         params: PyTree = None,
         *,
+        bounds: tuple[Any, Any] | None = None,
+        angles: Sequence[int] = (),
+        state_names: Sequence[str] | None = None,
+        channel_names: Sequence[str] | None = None,
         fast_path: bool = True,
     ) -> None:
         self.drift = _as_function("drift", drift, _SIGNATURE)
@@ -130,5 +162,8 @@ class Model(eqx.Module):
         check_type("prior", prior, Gaussian | Callable, "a Gaussian, or a callable (p) for one")
         self.prior = prior if isinstance(prior, Gaussian) else _as_function("prior", prior, ("p",))
         self.params = jax.tree.map(_as_leaf, params)
-        check_type("fast_path", fast_path, bool, "True or False")
-        self.fast_path = fast_path
+        self.bounds = as_limits(bounds)
+        self.angles = _as_angles(angles)
+        self.state_names = as_names("state_names", state_names)
+        self.channel_names = as_names("channel_names", channel_names)
+        self.fast_path = as_switch("fast_path", fast_path)

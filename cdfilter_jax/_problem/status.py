@@ -2,6 +2,7 @@
 
 import enum
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import final
 
 import equinox as eqx
@@ -31,32 +32,38 @@ class Cause(enum.IntEnum):
     NO_DENSITY = 10
     EXACT_SENSOR = 11
     UPDATED_COV = 12
+    UNSTABLE = 13
 
 
-_BETWEEN_ROWS = (Cause.TIME, Cause.DYNAMICS, Cause.STEP_SIZE, Cause.PREDICTED_COV)
-_DOMAIN = "If the model takes a root or a logarithm of a state, keep the argument positive."
+_BETWEEN_ROWS = (Cause.TIME, Cause.DYNAMICS, Cause.STEP_SIZE, Cause.PREDICTED_COV, Cause.UNSTABLE)
+_DOMAIN = "If the model takes a root or a logarithm of a state, give the Model `bounds`."
+_STIFF = "If it is stiff, use `Adaptive(stiff=True)`; if it is just fast, more steps or no solver."
+_FORM = "use `square_root=True` or float64"
 _MESSAGES = {
     Cause.PRIOR: "`prior` is not finite, or its covariance is not symmetric and positive "
     "semidefinite, {where}.\nCheck the parameters that it is built from.",
-    Cause.TIME: "time falls or is not finite {where}.\nSort the rows by time.",
+    Cause.TIME: "time falls, is not finite or is too coarse in float32 {where}.\nSort the rows by "
+    "time. Build a `Data` of Unix times outside `jit`, and give `predict` a `dt`.",
     Cause.INPUT: "an input is not finite {where}.\nFill the gaps in the inputs.",
     Cause.DYNAMICS: "the state became NaN or infinite {where}, in `drift` or `diffusion`.\n"
-    f"{_DOMAIN} If the model is fast or stiff, give the solver more steps or name no solver.",
-    Cause.STEP_SIZE: "the default solver could not reach its accuracy {where}.\nThe model is "
-    "stiff, blows up or leaves its domain there. Across a long gap, add rows of NaN.",
-    Cause.PREDICTED_COV: "the predicted covariance is not positive semidefinite {where}.\nGive the "
-    "solver more steps or name no solver; in float32, switch to float64.",
+    f"{_DOMAIN} {_STIFF}",
+    Cause.UNSTABLE: "the steps are too long for `drift`, and the state blew up {where}.\n" + _STIFF,
+    Cause.STEP_SIZE: "the solver could not reach its accuracy {where}.\nIf the model is stiff or "
+    "the gap is long, use `Adaptive(stiff=True)`, with a larger `max_steps` if need be. " + _DOMAIN,
+    Cause.PREDICTED_COV: "the predicted covariance is not positive semidefinite {where}.\nWith "
+    f"equal steps, the model may be too fast for them. {_STIFF} Otherwise, {_FORM}.",
     Cause.READING: "a measurement is infinite {where}.\nMark it as missing, with NaN.",
     Cause.MEASUREMENT: "`measurement` or its slope is NaN or infinite {where}.\n" + _DOMAIN,
     Cause.MEASUREMENT_COV: "`measurement_cov` is not finite, symmetric and positive semidefinite "
     "{where}.\nIt is a variance: check the values that it is built from.",
     Cause.NO_DENSITY: "the measurement has no finite likelihood {where}.\nEither an exact sensor "
     "measures what is already certain, so `measurement_cov` must be larger, or the value is "
-    "too wild for the float type.",
+    "too wild for the float type, and `gate` would drop it. If the variances differ greatly, "
+    f"{_FORM}.",
     Cause.EXACT_SENSOR: "`measurement_cov` is singular {where}, so no particle can match the "
     "measurement.\nGive the sensor some noise, or use a Kalman filter.",
-    Cause.UPDATED_COV: "the updated covariance is not positive semidefinite {where}.\nIn float32, "
-    "switch to float64. With sigma points, keep `beta` at least `alpha`².",
+    Cause.UPDATED_COV: "the updated covariance is not positive semidefinite {where}.\nIf the "
+    f"variances differ greatly, {_FORM}. With sigma points, keep `beta` at least `alpha`².",
 }
 
 
@@ -85,7 +92,9 @@ def passed(code: Code) -> tuple[Flag, Code]:
 
 
 @final
-class Status(eqx.Module):
+@jax.tree_util.register_dataclass  # flattened in C++, which an online step notices
+@dataclass(frozen=True, eq=False)
+class Status:
     """Whether a run succeeded. Under a transformation, which cannot raise, look here.
 
     Attributes:
@@ -134,14 +143,14 @@ def void_rows(status: Status, rows: PyTree) -> PyTree:
     return jax.vmap(void_unless)(status.ok | (indices < status.row), rows)
 
 
-def raise_on_failure(status: Status, span: Callable[[int], tuple[float, float]]) -> None:
-    """Raise if a known status is bad. `span(row)` gives the times before and at that row."""
+def raise_on_failure(status: Status, scene: Callable[[int], tuple[float, float, str]]) -> None:
+    """Raise if a known status is bad. `scene(row)` gives the row's two times, and details."""
     cause = Cause(int(status._code))
     if cause:
         row = int(status.row)
-        before, time = span(row)
+        before, time, details = scene(row)
         where = f"at row {row} (t = {time:.12g})"
         if cause in _BETWEEN_ROWS:
             rows = f"between rows {row - 1} and {row}" if row else "before row 0"
             where = f"{rows} (t = {before:.12g} to {time:.12g})"
-        raise FilterError(_MESSAGES[cause].format(where=where), row, time)
+        raise FilterError(_MESSAGES[cause].format(where=where) + details, row, time)

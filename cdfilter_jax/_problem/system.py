@@ -1,5 +1,7 @@
 """A model as the methods see it: parameters bound, and every result checked and shaped."""
 
+import math
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -23,6 +25,8 @@ from .._numerics.linalg import (
     symmetric,
 )
 from .._numerics.scalar import Scalariser
+from .._numerics.tracing import reads
+from .bounds import Bounded, Unbounded
 from .checks import (
     check_covariance,
     check_finite,
@@ -67,11 +71,13 @@ class System:
 
     def __init__(self, model: Model, verified: bool = False) -> None:
         self._model, self._verified = model, verified
+        self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
         self.scalariser = Scalariser(model.fast_path)
+        self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
 
-    def prior(self) -> tuple[Vector, Compact, Code]:
-        """The first state's mean and covariance, and whether they and a constant R are valid."""
+    @cached_property
+    def _prior(self) -> Gaussian:
         prior = self._model.prior
         prior = prior(self._model.params) if isinstance(prior, UserFunction) else prior
         check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
@@ -80,14 +86,31 @@ class System:
                 f"`prior` must have a mean of shape (n,); got shape {prior.mean.shape}. "
                 "Run a batch of models with `jax.vmap`."
             )
-        mean = prior.mean.astype(self.dtype)
-        cov = _compact(prior.cov.astype(self.dtype), len(mean))
+        self._check_size(len(prior.mean))
+        return prior
+
+    def state_count(self) -> int:
+        """n."""
+        return len(self._prior.mean)
+
+    def prior(self) -> tuple[Vector, Compact, Code]:
+        """The first state's mean and covariance, and whether they are valid."""
+        mean = self._prior.mean.astype(self.dtype)
+        cov = _compact(self._prior.cov.astype(self.dtype), len(mean))
         if self._verified:
             return mean, symmetric(cov), first_cause()
-        checks = [(all_finite(mean) & _is_covariance(cov), Cause.PRIOR)]
-        if not callable(noise := self._model.measurement_cov):
-            checks.append((_is_covariance(jnp.atleast_1d(noise)), Cause.MEASUREMENT_COV))
-        return mean, symmetric(cov), first_cause(*checks)
+        valid = all_finite(mean) & _is_covariance(cov)
+        return mean, symmetric(cov), first_cause((valid, Cause.PRIOR))
+
+    def _check_size(self, n: int) -> None:
+        names, shapes = self.state_names, {x.shape for x in self._model.bounds or ()}
+        if names is not None and len(names) != n:
+            raise ValueError(f"`state_names` must name the prior's {n} state(s); got {names}.")
+        if wrong := shapes - {(), (n,)}:
+            raise ValueError(
+                f"`bounds` must be scalars or have shape ({n},), to match the state; "
+                f"got shape {wrong.pop()}."
+            )
 
     def drift(self, t: Scalar, x: Vector, u: PyTree) -> Vector:
         """f, of shape `(n,)`."""
@@ -129,7 +152,36 @@ class System:
             raise ValueError(
                 f"`measurement` must return a scalar or shape (ny,); got shape {values.shape}."
             )
+        count, names = len(values), self.channel_names
+        if names is not None and len(names) != count:
+            raise ValueError(
+                f"`channel_names` must name the {count} channel(s) of `measurement`; got {names}."
+            )
+        if any(not -count <= index < count for index in self._model.angles):
+            raise ValueError(
+                f"`angles` must be indices of the {count} channel(s) of `measurement`; "
+                f"got {self._model.angles}."
+            )
         return values
+
+    def near(self, values: Float[Array, "*count ny"], reference: Channels) -> Array:
+        """The values, with each angle turned to within π of the reference."""
+        if not self._model.angles:
+            return values
+        turns = jnp.round((values - jnp.broadcast_to(reference, values.shape)) / math.tau)
+        is_angle = np.zeros(len(reference), bool)
+        is_angle[list(self._model.angles)] = True
+        return values - jnp.where(np.broadcast_to(is_angle, values.shape), math.tau * turns, 0)
+
+    def gathered(
+        self, values: Float[Array, "count ny"], weights: Float[Array, " count"] | None = None
+    ) -> Float[Array, "count ny"]:
+        """A sample's values, with each angle turned to within π of its circular mean."""
+        if not self._model.angles:
+            return values
+        shares = 1 if weights is None else weights[:, None]
+        sine, cosine = (jnp.sum(shares * wave(values), axis=0) for wave in (jnp.sin, jnp.cos))
+        return self.near(values, jax.lax.stop_gradient(jnp.arctan2(sine, cosine)))
 
     def channel_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
         """ny."""
@@ -142,14 +194,18 @@ class System:
         cov = self._evaluate("measurement_cov", t, x, u)
         check_fits("measurement_cov", cov.shape, len(observed), "result of `measurement`")
         cov = _compact(cov, len(observed))
-        if not callable(self._model.measurement_cov):  # `prior` has checked it
+        if self._verified and not callable(self._model.measurement_cov):
             return symmetric(cov), first_cause()
         valid = _is_covariance(restrict(cov, observed))
         return symmetric(cov), first_cause((valid, Cause.MEASUREMENT_COV))
 
+    def follows_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
+        """Whether the model's field of that name depends on the state."""
+        return reads(lambda x: self._evaluate(name, t, x, u), x)
+
     def _evaluate(self, name: str, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "..."]:
         field: Any = getattr(self._model, name)
-        value = field(t, x, u, self._model.params) if callable(field) else field
+        value = field(t, self.bounds.inside(x), u, self._model.params) if callable(field) else field
         problem = f"`{name}` must return an array of real numbers; got {describe(value)}."
         try:
             array = jnp.asarray(value)

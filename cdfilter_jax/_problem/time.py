@@ -1,11 +1,12 @@
 """Times that keep their differences exact in float32, and the inputs between two of them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics.linalg import Scalar
 from .checks import Numbers, as_floats, check_finite, working_dtype
@@ -21,6 +22,17 @@ class Time(NamedTuple):
         """The time that has passed."""
         return (self.rounded - earlier.rounded) + (self.remainder - earlier.remainder)
 
+    def after(self, duration: Scalar) -> "Time":
+        """The time a duration later. What the sum rounds off goes into the remainder (Knuth)."""
+        step = self.remainder + duration
+        total = lax.optimization_barrier(self.rounded + step)  # or XLA may cancel the terms below
+        taken = total - self.rounded
+        return Time(total, (self.rounded - (total - taken)) + (step - taken))
+
+    def void_where(self, unusable: Bool[Array | np.ndarray, "*rows"]) -> "Time":
+        """The times with NaN where they are unusable, which the status then reports."""
+        return Time(self.rounded, jnp.where(unusable, jnp.nan, self.remainder))
+
     def precise(self) -> Float[np.ndarray, "*rows"]:
         """A known time in float64."""
         return np.asarray(self.rounded, float) + np.asarray(self.remainder, float)
@@ -33,7 +45,18 @@ def as_time(name: str, times: Numbers) -> Time:
     if isinstance(times, np.ndarray):
         remainder = times.astype(float) - times.astype(working_dtype()).astype(float)
         return Time(rounded, jnp.asarray(remainder, rounded.dtype))
+    if jnp.issubdtype(times.dtype, jnp.signedinteger):
+        return Time(rounded, (times - rounded.astype(times.dtype)).astype(rounded.dtype))
     return Time(rounded, jnp.zeros_like(rounded))
+
+
+def is_too_coarse(times: Any, gaps: Any) -> Bool[Array | np.ndarray, "..."]:
+    """Where float32 times that cannot tell whole units apart have moved by just a last digit.
+
+    That is what is left of a Unix time that was rounded before it got here.
+    """
+    grain = abs(times) * 2.0**-23
+    return (grain >= 1) & (gaps > 0) & (gaps <= grain)
 
 
 class Interval(NamedTuple):

@@ -17,24 +17,34 @@ from .._numerics.scalar import Scalariser
 
 TIME_UPDATE = "time update"
 
+MEAN_WEIGHT = 0.01
+"""An error in a mean is judged against the standard deviation plus this share of the mean."""
+
 
 class Ode(NamedTuple):
     """dy/dt = rates(share, y). If `batched`, y has a leading axis that `rates` is mapped over.
 
-    `scale(y)` is shaped like y, and holds the size against which each entry's error is judged.
+    `scale(y, least)` is shaped like y, and holds the size against which each entry's error is
+    judged, where no state counts as smaller than `least`. `regroup` rewrites y in a better
+    conditioned form that means the same, which a solver may do between steps.
     """
 
     rates: Callable[[Scalar, PyTree], PyTree]
-    scale: Callable[[PyTree], PyTree]
+    scale: Callable[[PyTree, float], PyTree]
     duration: Scalar
     batched: bool = False
+    regroup: Callable[[PyTree], PyTree] | None = None
 
 
 class Sde(NamedTuple):
-    """dx = drift(share, x) dt + push(share, x, dw), where dw has `noise_count` entries."""
+    """dx = drift(share, x) dt + push(share, x, dw), where dw has `noise_count` entries.
+
+    `confine` brings the state back within its bounds after each step.
+    """
 
     drift: Callable[[Scalar, Vector], Vector]
     push: Callable[[Scalar, Vector, Float[Array, " m"]], Vector]
+    confine: Callable[[Vector], Vector]
     noise_count: int
     duration: Scalar
 
@@ -44,6 +54,10 @@ class Solver(eqx.Module):
 
     least_paths: ClassVar[int] = 1
     """How many paths the solver wants to see side by side to sample one well."""
+
+    def unstable_beyond(self) -> float | None:
+        """The rate, per interval, of a decay that it would blow up; None if it would notice."""
+        return None
 
     @abc.abstractmethod
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:

@@ -1,21 +1,14 @@
 """The solver that runs when none is named: embedded pairs under step-size control."""
 
-from typing import ClassVar, final
+from typing import final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Points, Seed, standard_normal
-from .._numerics.scalar import Scalariser, example
-from .base import TIME_UPDATE, Ode, Sde, Solver
-from .control import Position, Scheme, Sizes, controlled
-
-_Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
+from .._numerics.linalg import Vector
+from .controlled import Change, ControlledSolver, Settings
 
 # Dormand and Prince's pair of orders 5 and 4. The last stage is taken at the new state.
 _STAGES = np.array(
@@ -32,90 +25,30 @@ _STAGES = np.array(
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
-_ODE_TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
-_PATH_TOLERANCE = 0.01
-_TRAVEL_WEIGHT = 0.01  # lets a state without any spread be judged by how far it moves
-_FIRST_PATH_STRIDE = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
-
-
-def _above_rounding(errors: Float[Array, "*shape"], y: Float[Array, "*shape"]) -> Array:
-    return jnp.maximum(jnp.abs(errors) - float(jnp.finfo(y.dtype).eps) * jnp.abs(y), 0)
-
-
-def _root_mean_square(paths: _Paths) -> Vector:
-    return jnp.sqrt(jnp.mean(paths**2, axis=1))
+_TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
 
 
 @final
-class DefaultSolver(Solver):
+class DefaultSolver(ControlledSolver):
     """Dormand–Prince for moments and sigma points, and stochastic Heun for sampled paths."""
 
-    least_paths: ClassVar[int] = 16
+    def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
+        if paths:
+            return Settings(rtol=1e-6, atol=0, most_attempts=2**14, most_retraced=2**12)
+        return Settings(_TOLERANCE[dtype.name], atol=0, most_attempts=2**16, most_retraced=2**12)
 
-    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
-        flat, unflatten = ravel_pytree(start)
-        dtype = flat.dtype
-        one = example(start, 0 if ode.batched else None)
-        rates = scalariser.function(TIME_UPDATE, ode.rates, ode.duration, one)
-        rates = jax.vmap(rates, (None, 0)) if ode.batched else rates
+    def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
+        dtype = start.dtype
+
+        def weighed(weights: Float[Array, " 7"], slopes: Float[Array, "7 size"]) -> Vector:
+            return sum((weights[i] * slopes[i] for i in range(1, 7)), weights[0] * slopes[0])
+
+        # A loop, so that the model is compiled once rather than seven times.
+        def stage(carry: tuple[Array, Vector], row: PyTree) -> PyTree:
+            (slopes, _), (index, node, weights) = carry, row
+            y = start + weighed(weights, slopes)
+            return (lax.dynamic_update_index_in_dim(slopes, change(node, y), index, 0), y), None
+
         tableau = np.arange(7, dtype=np.int32), _NODES.astype(dtype), _STAGES.astype(dtype)
-
-        def attempt(position: Position, stride: Scalar) -> tuple[Vector, Sizes]:
-            def change(weights: Float[Array, " 7"], slopes: Float[Array, "7 size"]) -> Vector:
-                return stride * ode.duration * sum(weights[i] * slopes[i] for i in range(7))
-
-            # A loop, so that the model is compiled once rather than seven times.
-            def stage(carry: tuple[Array, Vector], row: PyTree) -> tuple[PyTree, None]:
-                (slopes, _), (index, node, weights) = carry, row
-                y = position.y + change(weights, slopes)
-                slope = ravel_pytree(rates(position.share + node * stride, unflatten(y)))[0]
-                return (lax.dynamic_update_index_in_dim(slopes, slope, index, 0), y), None
-
-            (slopes, y), _ = lax.scan(
-                stage, (jnp.zeros((7, flat.size), dtype), position.y), tableau
-            )
-            return y, _above_rounding(change(jnp.asarray(_ERROR, dtype), slopes), y)
-
-        def scale(y: Vector) -> Sizes:
-            return ravel_pytree(ode.scale(unflatten(y)))[0]
-
-        scheme = Scheme(attempt, scale, _ODE_TOLERANCE[dtype.name], order=5, first_stride=1.0)
-        end, accurate = scalariser.fold(lambda: controlled(scheme, flat, ode.duration > 0))
-        return unflatten(end), accurate
-
-    def sample(
-        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
-    ) -> tuple[Points, Flag]:
-        """All paths share their steps, and Euler's error is held small beside their spread."""
-
-        def heun(share: Scalar, stride: Scalar, x: Vector, white: Array) -> tuple[Vector, Vector]:
-            step, middle = stride * sde.duration, share + stride / 2
-            increment = safe_sqrt(step) * white
-            rate = sde.drift(share, x)
-            # g is taken halfway along the drift but before the noise, as Itô's integral needs.
-            push = sde.push(middle, x + step / 2 * rate, increment)
-            guess = x + step * rate + push
-            correction = step / 2 * (sde.drift(share + stride, guess) - rate)
-            error = correction + (sde.push(share + stride, guess, increment) - push) / 2
-            return guess + correction, _above_rounding(error, guess)
-
-        white = jax.ShapeDtypeStruct((sde.noise_count,), starts.dtype)
-        shapes = sde.duration, sde.duration, example(starts), white
-        step = jax.vmap(scalariser.function(TIME_UPDATE, heun, *shapes), (None, None, 1, 1), 1)
-
-        def attempt(position: Position, stride: Scalar) -> tuple[_Paths, Sizes]:
-            # A retry keeps its draws; fresh ones would favour those that pass.
-            noise = standard_normal(seed, position.taken, sde.noise_count, len(starts), white.dtype)
-            ends, errors = step(position.share, stride, position.y, noise)
-            return ends, _root_mean_square(errors)
-
-        origin = starts.T
-
-        def scale(paths: _Paths) -> Sizes:
-            offsets = paths - paths[:, :1]
-            spread = _root_mean_square(offsets - jnp.mean(offsets, axis=1, keepdims=True))
-            return spread + _TRAVEL_WEIGHT * jnp.abs(jnp.mean(paths - origin, axis=1))
-
-        scheme = Scheme(attempt, scale, _PATH_TOLERANCE, 2, _FIRST_PATH_STRIDE)
-        ends, accurate = scalariser.fold(lambda: controlled(scheme, origin, sde.duration > 0))
-        return ends.T, accurate
+        (slopes, y), _ = lax.scan(stage, (jnp.zeros((7, start.size), dtype), start), tableau)
+        return y, weighed(jnp.asarray(_ERROR, dtype), slopes)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import final
+from typing import ClassVar, final
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from .base import TIME_UPDATE, Ode, Sde, Solver
 
 Rates = Callable[[Scalar, PyTree], PyTree]
 
+_BLOW_UP = 100  # less is let pass, since one Euler step is also how to write a discrete map
+
 
 def _moved(y: PyTree, step: Scalar, rates: PyTree) -> PyTree:
     return jax.tree.map(lambda value, rate: value + step * rate, y, rates)
@@ -25,11 +27,18 @@ def _moved(y: PyTree, step: Scalar, rates: PyTree) -> PyTree:
 class FixedSteps(Solver):
     """A one-step rule, applied `steps` times between two rows."""
 
+    order: ClassVar[int]
+    stable_up_to: ClassVar[float]
+    """The largest rate of decay, times the step, that the rule does not amplify."""
+
     steps: int = eqx.field(static=True, converter=lambda steps: as_count("steps", steps, 1))
 
     @abc.abstractmethod
     def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
         """Advance y from `share` of the interval by the time `step`."""
+
+    def unstable_beyond(self) -> float:
+        return self.steps * self.stable_up_to * _BLOW_UP ** (1 / (self.order * self.steps))
 
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
         step = ode.duration / self.steps
@@ -48,7 +57,8 @@ class FixedSteps(Solver):
 
         def advance(index: Int[Array, ""], x: Vector, white: Float[Array, " m"]) -> Vector:
             share = index.astype(step.dtype) / self.steps
-            return self._step(sde.drift, share, step, x) + sde.push(share, x, noise_size * white)
+            push = sde.push(share, x, noise_size * white)
+            return sde.confine(self._step(sde.drift, share, step, x) + push)
 
         def noise(index: Int[Array, ""]) -> Float[Array, "m count"]:
             return standard_normal(seed, index, sde.noise_count, len(starts), starts.dtype)
@@ -64,8 +74,11 @@ class Euler(FixedSteps):
     """Euler's method, or Euler–Maruyama: x ← x + f Δt + g Δw. Its error is of order Δt.
 
     Args:
-        steps: the number of equal steps between two rows. Nothing checks that it is enough.
+        steps: the number of equal steps between two rows. Only a blow-up is noticed.
     """
+
+    order: ClassVar[int] = 1
+    stable_up_to: ClassVar[float] = 2.0
 
     def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
         return _moved(y, step, rates(share, y))
@@ -79,8 +92,11 @@ class RK4(FixedSteps):
     distribution is therefore of order Δt.
 
     Args:
-        steps: the number of equal steps between two rows. Nothing checks that it is enough.
+        steps: the number of equal steps between two rows. Only a blow-up is noticed.
     """
+
+    order: ClassVar[int] = 4
+    stable_up_to: ClassVar[float] = 2.96  # the widest reach of its region of stability
 
     def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
         middle, end = share + 0.5 / self.steps, share + 1 / self.steps

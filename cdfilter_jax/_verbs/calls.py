@@ -1,6 +1,5 @@
 """What every verb does around its compiled core."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._methods.base import Method
-from .._problem.checks import as_key, check_type, is_traced, working_dtype
+from .._problem.checks import as_key, check_type, working_dtype
 from .._problem.data import Data
 from .._problem.model import Model
-from .._problem.status import Status, raise_on_failure
 from .._problem.time import Time
+from .results import State
 
 
 def check_model(model: Any) -> None:
@@ -27,6 +26,11 @@ def check_filter(model: Any, method: Any) -> None:
     check_type("method", method, Method, "a method such as `EKF()`")
 
 
+def check_state(state: Any) -> None:
+    """Refuse anything but a `State`."""
+    check_type("state", state, State, "a State from `init`, `predict` or `update`")
+
+
 def key_for(method: Method, key: Any) -> PRNGKeyArray | None:
     """The key, if the method draws."""
     return as_key(key, type(method).__name__) if method.draws else None
@@ -38,16 +42,9 @@ def in_working_type(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
 
 
-def checked(result: Any, status: Status, span: Callable[[int], tuple[float, float]]) -> Any:
-    """The result, unless this is a plain call and it failed."""
-    if not is_traced(result):
-        raise_on_failure(status, span)
-    return result
-
-
-def row_span(data: Data) -> Callable[[int], tuple[float, float]]:
-    """A function that gives the times before and at a row."""
-    return lambda row: tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
+def row_span(data: Data, row: int) -> tuple[float, float]:
+    """The known times before and at a row."""
+    return tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
 
 
 class Row(NamedTuple):

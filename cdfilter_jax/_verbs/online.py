@@ -5,51 +5,72 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._methods.base import Method
 from .._numerics.kalman import Channels
-from .._problem.checks import as_numbers, check_type, is_traced
+from .._numerics.linalg import Scalar
+from .._problem.checks import Numbers, as_floats, as_numbers, check_finite, is_traced, refuse
 from .._problem.data import as_inputs, as_measurements
 from .._problem.model import Model
-from .._problem.status import void_unless
+from .._problem.status import raise_on_failure, void_unless
 from .._problem.system import System, verify
-from .._problem.time import Time, as_time
-from .calls import check_filter, checked, in_working_type, key_for
+from .._problem.time import Time, as_time, is_too_coarse
+from . import reports
+from .calls import check_filter, check_state, in_working_type, key_for
+from .limits import MAX_BYTES, as_limit, check_memory
 from .results import State, UpdateInfo
-from .steps import advance, assimilate, begin
+from .steps import advance, assimilate, begin, belief_shapes, void_if_failed
 
 
-def init(model: Model, method: Method, t: Any, *, key: Any = None) -> State:
+def init(
+    model: Model, method: Method, t: Any, *, key: Any = None, max_bytes: float = MAX_BYTES
+) -> State:
     """The state that holds the model's prior at the time `t`.
 
-    A method that draws needs a `key`, which the state then carries.
+    A method that draws needs a `key`, which the state then carries. A filter that needs more
+    memory than `max_bytes` is refused.
     """
     check_filter(model, method)
-    state = _init(model, method, _as_instant(t), key_for(method, key), verify(model))
-    return checked(state, state.status, lambda row: _span(state, state))
+    time, key, limit = as_time("t", _as_scalar("t", t)), key_for(method, key), as_limit(max_bytes)
+    state = _init(model, method, time, key, limit, verify(model))
+    if not is_traced(state):
+        raise_on_failure(state.status, lambda row: (*_span(state, state), ""))
+    return state
 
 
 def predict(
-    model: Model, method: Method, state: State, t: Any, u: PyTree = None, *, u_end: PyTree = None
+    model: Model,
+    method: Method,
+    state: State,
+    t: Any = None,
+    u: PyTree = None,
+    *,
+    u_end: PyTree = None,
+    dt: Any = None,
 ) -> State:
-    """The time update: carry `state` forward to the time `t`.
+    """The time update: carry `state` forward to the time `t`, or by the duration `dt`.
 
+    Under `jit` in float32, a large `t` is rounded on its way in, while `dt` keeps the clock exact.
     The input `u` holds over the whole interval, or runs straight to `u_end` if that is given.
     A plain call that fails raises `FilterError`, and `state` is still good.
     """
-    _check(model, method, state)
-    time, u, u_end = _as_instant(t), as_inputs("u", u), as_inputs("u_end", u_end)
-    if not is_traced((time, state._time)) and time.precise() < state._time.precise():
-        raise ValueError(
-            f"`t` must not be before the state's time, {state._time.precise():.12g}; "
-            f"got {time.precise():.12g}."
+    check_filter(model, method)
+    check_state(state)
+    if (t is None) == (dt is None):
+        raise TypeError(
+            f"`predict` needs either `t` or `dt`; got {'neither' if t is None else 'both'}."
         )
+    end = _as_end(state, t) if dt is None else _as_duration(dt)
+    u, u_end = as_inputs("u", u), as_inputs("u_end", u_end)
     shapes, end_shapes = jax.tree.map(jnp.shape, (u, u_end))
     if u_end is not None and shapes != end_shapes:
         raise ValueError(f"`u_end` must be shaped like `u`, {shapes}; got {end_shapes}.")
-    predicted = _predict(model, method, state, time, u, u_end)
-    return checked(predicted, predicted.status, lambda row: _span(state, predicted))
+    predicted = _predict(model, method, state, end, u, u_end)
+    if not is_traced(predicted):
+        raise_on_failure(predicted.status, lambda row: _scene(model, state, predicted))
+    return predicted
 
 
 def update(
@@ -60,62 +81,88 @@ def update(
     `y` is `(ny,)`, or a scalar for one channel, with NaN where nothing was measured.
     A plain call that fails raises `FilterError`, and `state` is still good.
     """
-    _check(model, method, state)
+    check_filter(model, method)
+    check_state(state)
     y = as_numbers("y", y)
     if y.ndim > 1:
         raise ValueError(f"`y` must be a scalar or have shape (ny,); got shape {y.shape}.")
     y = as_measurements("y", y.reshape(-1))
     updated, info = _update(model, method, state, y, as_inputs("u", u))
-    return checked((updated, info), updated.status, lambda row: _span(state, state))
+    if not is_traced((updated, info)):
+        raise_on_failure(updated.status, lambda row: _scene(model, state, updated, y))
+        reports.warn_of_collapse(info.effective_size, y, model.channel_names, int(state._row))
+    return updated, info
 
 
-def void_if_failed(state: State) -> State:
-    """The state, with NaN for its estimate if its status is bad."""
-    return eqx.tree_at(lambda x: x._belief, state, void_unless(state.status.ok, state._belief))
+def _as_scalar(name: str, value: Any) -> Numbers:
+    value = as_numbers(name, value)
+    if value.ndim:
+        raise ValueError(f"`{name}` must be a scalar; got shape {value.shape}.")
+    return value
 
 
-def _check(model: Any, method: Any, state: Any) -> None:
-    check_filter(model, method)
-    check_type("state", state, State, "a State from `init`, `predict` or `update`")
+def _as_duration(dt: Any) -> Scalar:
+    dt = _as_scalar("dt", dt)
+    check_finite("dt", dt)
+    if isinstance(dt, np.ndarray):
+        refuse("dt", dt, dt < 0, "zero or more")
+    return as_floats("dt", dt)
 
 
-def _check_belief(system: System, method: Method, state: State) -> None:
-    def outline(belief: PyTree) -> str:
-        return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
-
-    seed = jnp.zeros(2, jnp.uint32)
-    needed = outline(jax.eval_shape(lambda: method.start(*system.prior()[:2], seed)))
-    if outline(state._belief) != needed:
+def _as_end(state: State, t: Any) -> Time:
+    t = _as_scalar("t", t)
+    time = as_time("t", t)
+    if not is_traced((time, state._time)) and time.precise() < state._time.precise():
         raise ValueError(
-            f"`state` comes from another model or method: it holds {outline(state._belief)}, "
-            f"and this {type(method).__name__} needs {needed}."
+            f"`t` must not be before the state's time, {state._time.precise():.12g}; "
+            f"got {time.precise():.12g}."
         )
-
-
-def _as_instant(t: Any) -> Time:
-    t = as_numbers("t", t)
-    if t.ndim:
-        raise ValueError(f"`t` must be a scalar; got shape {t.shape}.")
-    return as_time("t", t)
+    if t.dtype == np.float32 and is_traced(t):
+        return time.void_where(
+            is_too_coarse(time.rounded, time.since(in_working_type(state._time)))
+        )
+    return time
 
 
 def _span(before: State, after: State) -> tuple[float, float]:
     return float(before._time.precise()), float(after._time.precise())
 
 
+def _scene(
+    model: Model, before: State, after: State, y: Channels | None = None
+) -> tuple[float, float, str]:
+    details = reports.last_estimate(model.state_names, before.mean, before.std)
+    details += "" if y is None else reports.measured(model.channel_names, y)
+    return *_span(before, after), details if before.status.ok else ""
+
+
+def _prepared(model: Model, method: Method, state: State) -> tuple[System, State]:
+    def outline(belief: PyTree) -> str:
+        return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
+
+    if (held := outline(state._belief)) != (needed := outline(belief_shapes(model, method))):
+        raise ValueError(
+            f"`state` comes from another model or method: it holds {held}, "
+            f"and this {method.label} needs {needed}."
+        )
+    return System(model), in_working_type(state)
+
+
 @eqx.filter_jit
 def _init(
-    model: Model, method: Method, time: Time, key: PRNGKeyArray | None, verified: bool
+    model: Model, method: Method, time: Time, key: PRNGKeyArray | None, limit: float, verified: bool
 ) -> State:
-    return void_if_failed(begin(System(model, verified), method, time, key))
+    system = System(model, verified)
+    check_memory(limit, system.state_count(), method.sample_size())
+    return void_if_failed(begin(system, method, time, key))
 
 
 @eqx.filter_jit
 def _predict(
-    model: Model, method: Method, state: State, time: Time, u: PyTree, u_end: PyTree
+    model: Model, method: Method, state: State, end: Time | Scalar, u: PyTree, u_end: PyTree
 ) -> State:
-    system, state = System(model), in_working_type(state)
-    _check_belief(system, method, state)
+    system, state = _prepared(model, method, state)
+    time = end if isinstance(end, Time) else state._time.after(end)
     return system.scalariser.fold(
         lambda: void_if_failed(advance(system, method, state, time, u, u_end))
     )
@@ -125,8 +172,7 @@ def _predict(
 def _update(
     model: Model, method: Method, state: State, y: Channels, u: PyTree
 ) -> tuple[State, UpdateInfo]:
-    system, state = System(model), in_working_type(state)
-    _check_belief(system, method, state)
+    system, state = _prepared(model, method, state)
 
     def step() -> tuple[State, UpdateInfo]:
         updated, info = assimilate(system, method, state, y, u)

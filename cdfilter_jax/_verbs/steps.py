@@ -2,19 +2,24 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._methods.base import Method, Reading
+from .._methods.base import Belief, Method, Reading
+from .._methods.stability import Spread, is_stable
 from .._numerics.kalman import Channels
-from .._numerics.linalg import Flag, Scalar, all_finite
+from .._numerics.linalg import Flag, Scalar, all_finite, diagonal
 from .._numerics.sampling import Seed, as_seed, next_seed
-from .._problem.status import Cause, Code, first_cause, passed, record, success
+from .._problem.model import Model
+from .._problem.status import Cause, Code, first_cause, passed, record, success, void_unless
 from .._problem.system import System
 from .._problem.time import Interval, Time
 from .results import State, UpdateInfo
+
+_LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
 
 
 def _either(first: Flag, a: PyTree, b: PyTree) -> PyTree:
@@ -42,12 +47,32 @@ def interval_cause(interval: Interval, code: Code) -> Code:
     )
 
 
+def _spread(belief: Belief) -> Spread:
+    return belief.mean, jnp.sqrt(diagonal(belief.cov))
+
+
+def belief_shapes(model: Model, method: Method) -> Any:
+    """The shapes of the method's belief about the model's state."""
+
+    def start(model: Model) -> Belief:
+        system = System(model, verified=True)  # values do not matter here
+        return method.start(system, *system.prior()[:2], jnp.zeros(2, np.uint32))
+
+    return eqx.filter_eval_shape(start, model)
+
+
+def void_if_failed(state: State) -> State:
+    """The state, with NaN for its estimate if its status is bad."""
+    return eqx.tree_at(lambda x: x._belief, state, void_unless(state.status.ok, state._belief))
+
+
 def begin(system: System, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
     """The state that stands for the prior."""
     seed, draw = _draw(None if key is None else as_seed(key))
     mean, cov, code = system.prior()
     row = jnp.zeros((), np.int32)
-    return State(time, method.start(mean, cov, draw), row, seed, record(success(), code, row))
+    belief = method.start(system, mean, cov, draw)
+    return State(time, belief, row, seed, record(success(), code, row), method.label)
 
 
 def advance(
@@ -57,9 +82,12 @@ def advance(
     interval = Interval(state.t, time.since(state._time), u, u_end)
     seed, draw = _draw(state._seed)
     belief, code = method.predict(system, state._belief, interval, draw)
+    ends = _spread(state._belief), _spread(belief)
+    stable = is_stable(system, method.solver, method.rate_multiple, interval, *ends)
+    code = first_cause(passed(code), (stable, Cause.UNSTABLE))
     belief, seed = _either(interval.duration == 0, (state._belief, state._seed), (belief, seed))
     status = record(state.status, interval_cause(interval, code), state._row)
-    return State(time, belief, state._row, seed, status)
+    return State(time, belief, state._row, seed, status, method.label)
 
 
 def assimilate(
@@ -76,15 +104,19 @@ def assimilate(
     reading = Reading(state.t, u, jnp.where(observed, y, 0), observed)
     seed, draw = _draw(state._seed)
     belief, outcome = method.update(system, state._belief, reading, draw)
-    measured = jnp.any(observed)
+    innovation, innovation_cov, used = outcome.comparison
+    measured = jnp.any(used)
     belief = _either(measured, belief, state._belief)
     code = first_cause(
         _finite_inputs(u), (all_finite(reading.y), Cause.READING), passed(outcome.code)
     )
     info = UpdateInfo(
-        innovation=jnp.where(observed, reading.y - outcome.expected, jnp.nan),
-        innovation_cov=outcome.cov,
+        innovation=jnp.where(observed, innovation, jnp.nan),
+        innovation_cov=innovation_cov,
         log_likelihood=jnp.where(measured, outcome.log_likelihood, 0),
+        gated=None if method.gate is None else observed & ~used,
+        effective_size=outcome.effective_size,
     )
     status = record(state.status, code, state._row)
-    return State(state._time, belief, state._row + 1, seed, status), info
+    row = jnp.minimum(state._row, _LAST_ROW - 1) + 1
+    return State(state._time, belief, row, seed, status, method.label), info

@@ -5,6 +5,7 @@ takes the accepted steps again in a scan of fixed length. That also keeps the Na
 attempt out of the gradient.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -19,9 +20,6 @@ from jaxtyping import Array, Float, Int
 
 from .._numerics.linalg import Flag, Scalar, all_finite
 from .._numerics.tracing import chosen, merged, trace
-
-_BLOCK = 64
-_MOST_ATTEMPTS = _BLOCK**2
 
 Values = Float[Array, "*shape"]
 Sizes = Float[Array, " judged"]
@@ -41,7 +39,7 @@ class Scheme(NamedTuple):
 
     `attempt(position, stride)` gives the state a further `stride` of the interval on, and the
     sizes of its errors, which grow as stride ** `order`. Each must stay below `tolerance` times
-    its entry of `scale(y)`.
+    its entry of `scale(y)`. A derivative keeps a number for each of its `most_retraced` attempts.
     """
 
     attempt: Callable[[Position, Scalar], tuple[Values, Sizes]]
@@ -49,6 +47,8 @@ class Scheme(NamedTuple):
     tolerance: float
     order: float
     first_stride: float
+    most_attempts: int
+    most_retraced: int
 
 
 class _Search(NamedTuple):
@@ -59,6 +59,11 @@ class _Search(NamedTuple):
     undefined: Flag  # the last attempt was not finite
     attempts: Int[Array, ""]
     strides: Strides | None  # of each attempt, and zero if it was rejected
+
+
+def above_rounding(errors: Values, y: Values) -> Values:
+    """The sizes of the errors in y, less what no smaller step could remove."""
+    return jnp.maximum(jnp.abs(errors) - float(jnp.finfo(y.dtype).eps) * jnp.abs(y), 0)
 
 
 def _origin(y: Values) -> Position:
@@ -73,15 +78,18 @@ def _moved(position: Position, stride: Scalar, y: Values) -> Position:
 
 def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple[Any, Any]:
     eps = float(jnp.finfo(start.dtype).eps)
+    most = scheme.most_retraced if keep else scheme.most_attempts
 
     def try_step(search: _Search) -> _Search:
         position, stride, before, peak, undefined, attempts, strides = search
         y, errors = scheme.attempt(position, stride)
         after = scheme.scale(y)
         # Growth from zero has the same relative error at any stride, so it is judged against the
-        # growth over the whole interval. Decay is followed until it is negligible.
+        # growth over the whole interval. A variance's decay is followed until its root is lost
+        # in the rounding of its peak, unless that takes strides that the clock can barely count.
         scale = jnp.where(before == 0, after / stride, jnp.maximum(before, after))
-        allowed = scheme.tolerance * jnp.maximum(scale, scheme.tolerance * peak)
+        negligible = jnp.clip((eps / stride) ** 3, eps**2, scheme.tolerance) * peak
+        allowed = scheme.tolerance * jnp.maximum(scale, negligible)
         ratio = jnp.max(jnp.where(errors == 0, 0, errors / allowed))
         finite, active = all_finite(y, errors), stride > 0
         accepted = active & finite & (ratio <= 1)
@@ -103,11 +111,11 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
         )
 
     def goes_on(search: _Search) -> Flag:
-        return unvmap_any(search.stride > 0) & (search.attempts < _MOST_ATTEMPTS)
+        return unvmap_any(search.stride > 0) & (search.attempts < most)
 
     scale, undefined = scheme.scale(start), ~all_finite(start)
     stride = jnp.where(needed & ~undefined, scheme.first_stride, 0).astype(start.dtype)
-    strides = jnp.zeros(_MOST_ATTEMPTS, start.dtype) if keep else None
+    strides = jnp.zeros(most, start.dtype) if keep else None
     origin = _origin(start)
     search = _Search(origin, stride, scale, scale, undefined, origin.taken, strides)
     search = lax.while_loop(goes_on, try_step, search)
@@ -129,7 +137,9 @@ def _retrace(
 
         return lax.cond(unvmap_any(jnp.any(strides > 0)), proceed, lambda x: x, position), None
 
-    return take(_origin(start), strides.reshape(_BLOCK, _BLOCK))[0].y
+    block = math.isqrt(len(strides) - 1) + 1
+    blocks = jnp.pad(strides, (0, block**2 - len(strides))).reshape(block, block)
+    return take(_origin(start), blocks)[0].y
 
 
 def controlled(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Flag]:

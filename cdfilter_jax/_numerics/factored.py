@@ -1,0 +1,125 @@
+"""Covariances as factors, P = W D Wᵀ, kept square by Gram–Schmidt (Thornton and Bierman).
+
+Each state is a row of loadings W on sources whose covariance is D. Small variances survive beside
+large ones, as in a Cholesky factor W √D. No root is taken, so derivatives hold at zero variance.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
+
+from .kalman import Channels, Observed, log_density, restrict
+from .linalg import (
+    Compact,
+    Matrix,
+    Scalar,
+    Vector,
+    dense,
+    diagonal,
+    flushed,
+    matmul,
+    row_at,
+    safe_sqrt,
+    slack,
+    symmetric,
+)
+
+_Rows = Float[Array, "rows sources"]
+_Sources = Float[Array, "sources sources"]
+
+
+class Factored(NamedTuple):
+    """N(mean, W D Wᵀ). D is diagonal in value; only its derivative can be full."""
+
+    mean: Vector
+    loadings: Matrix
+    weights: Matrix
+
+    @property
+    def cov(self) -> Matrix:
+        """W D Wᵀ."""
+        return gram(self.loadings, self.weights)
+
+
+def gram(rows: _Rows, weights: _Sources) -> Float[Array, "rows rows"]:
+    """The covariance of rows of loadings."""
+    return symmetric(matmul(matmul(rows, weights), rows.T))
+
+
+def _orthogonalise(rows: _Rows, weights: _Sources) -> tuple[Matrix, Matrix, Vector]:
+    """A square W and D with the same covariance, and each row's last entry when it was the pivot.
+
+    A row without variance of its own is passed over, and later rows are projected out of it too.
+    What is left of such rows goes into D: it is zero, but its derivative need not be.
+    """
+    size, rounding = len(rows), 2 * len(weights) * float(jnp.finfo(rows.dtype).eps)
+
+    def project_out(
+        rows: _Rows, index: Int[Array, ""]
+    ) -> tuple[_Rows, tuple[Vector, Scalar, Scalar]]:
+        row = row_at(rows, index)
+        cross = matmul(rows, matmul(weights, row))
+        pivot = row_at(cross, index)
+        lost = pivot <= rounding * jnp.sum(row**2 * diagonal(weights))
+        shares = jnp.where(lost, 0, cross / jnp.where(lost, 1, pivot))
+        rest = rows - jnp.outer(shares, row)
+        column = jnp.where(lax.iota(np.int32, size) == index, 1, shares)
+        rest = flushed(rest, jnp.abs(rest) < rounding * jnp.abs(rows))
+        return rest, (column, jnp.where(lost, 0, pivot), row[-1])
+
+    rest, found = lax.scan(project_out, rows, lax.iota(np.int32, size))
+    columns, pivots, lasts = found
+    left, std = gram(rest, weights), jnp.sqrt(matmul(columns.T**2, pivots))
+    # More than rounding means that the weights were indefinite, and must stay to be reported.
+    left = flushed(left, jnp.abs(left) <= slack(rows.dtype) * jnp.outer(std, std))
+    return columns.T, dense(pivots) + left, lasts
+
+
+def factorise_sum(mean: Vector, root: Matrix, rest: Matrix) -> Factored:
+    """The factors of F Fᵀ + Q, given F and Q."""
+    identity = np.eye(len(mean), dtype=mean.dtype)
+    rows, weights = jnp.hstack([root, identity]), block_diag(identity, rest)
+    return Factored(mean, *_orthogonalise(rows, weights)[:2])
+
+
+def as_sum(belief: Factored) -> tuple[Matrix, Matrix]:
+    """F and Q with F Fᵀ + Q = W D Wᵀ. Q is zero, and carries the derivatives that F cannot."""
+    _, loadings, weights = belief
+    variances = jnp.where(diagonal(weights) > 0, diagonal(weights), 0)
+    return loadings * safe_sqrt(variances)[None], gram(loadings, weights - dense(variances))
+
+
+def factorise(mean: Vector, cov: Compact) -> Factored:
+    """The factors of a covariance."""
+    identity = jnp.eye(len(mean), dtype=mean.dtype)
+    if cov.ndim == 1:
+        return Factored(mean, identity, dense(cov))
+    return Factored(mean, *_orthogonalise(identity, cov)[:2])
+
+
+def condition_factored(
+    prior: Factored,
+    sensitivity: Float[Array, "ny n"],
+    innovation: Channels,
+    noise: Compact,
+    observed: Observed,
+) -> tuple[Factored, Scalar]:
+    """`kalman.condition` on factors: the channels are projected out first, and then the states.
+
+    The innovation rides along as one more source, which has no weight.
+    """
+    mean, loadings, weights = prior
+    n, ny = len(mean), len(innovation)
+    seen = jnp.where(observed[:, None], jnp.column_stack([sensitivity, innovation]), 0)
+    own_noise = np.eye(ny, dtype=mean.dtype)
+    channels = jnp.hstack([matmul(seen[:, :n], loadings), own_noise, seen[:, n:]])
+    rows = jnp.vstack([channels, jnp.pad(loadings, ((0, 0), (0, ny + 1)))])
+    sources = jnp.pad(block_diag(weights, dense(restrict(noise, observed))), (0, 1))
+    lower, variances, residuals = _orthogonalise(rows, sources)
+    mean += matmul(lower[ny:, :ny], residuals[:ny])
+    log_likelihood = log_density(residuals[:ny], diagonal(variances)[:ny], observed)
+    return Factored(mean, lower[ny:, ny:], variances[ny:, ny:]), log_likelihood

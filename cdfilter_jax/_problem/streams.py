@@ -1,0 +1,92 @@
+"""Puts streams that were sampled on their own clocks onto one set of rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PyTree, Shaped
+
+from .clock import Clock, in_unit
+
+Rows = Int[np.ndarray, " N"]
+
+
+class Stream(NamedTuple):
+    """The known contents of a `Data`."""
+
+    ts: Float[np.ndarray, " N"]
+    clock: Clock
+    ys: Float[np.ndarray, "N ny"]
+    us: PyTree
+
+
+def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
+    """One row for each time in any stream, or more where one stream repeats that time."""
+    moments = _moments(streams)
+    repeats = [np.arange(len(x)) - np.searchsorted(x, x) for x in moments]
+    keys = np.rec.fromarrays([np.concatenate(moments), np.concatenate(repeats)])
+    distinct, places = np.unique(keys, return_inverse=True)
+    owned = np.split(places, np.cumsum([len(x) for x in moments])[:-1])
+
+    ts, clock = distinct["f0"], streams[0].clock
+    if clock.unit is not None:
+        earliest = streams[int(np.argmin([x[0] for x in moments]))]
+        clock = clock.with_stamps(ts, clock.unit, clock.zone)
+        ts = earliest.ts[0] + in_unit(ts - ts[0], earliest.clock.unit or "")
+
+    blocks, inputs = [], []
+    for index, (stream, rows) in enumerate(zip(streams, owned, strict=True)):
+        blocks.append(np.full((len(ts), stream.ys.shape[1]), np.nan))
+        blocks[-1][rows] = stream.ys
+        if jax.tree.leaves(stream.us):
+            if rows[0] > 0:
+                raise ValueError(
+                    f"The inputs of stream {index} begin at t = {ts[rows[0]]:.12g}, so they are "
+                    f"unknown at the first row, t = {ts[0]:.12g}. Drop the earlier rows, or add "
+                    "the inputs' first value."
+                )
+            inputs.append(jax.tree.map(lambda u, rows=rows: _held(u, rows, ts, linear), stream.us))
+    return Stream(ts, clock, np.hstack(blocks), _joined(inputs))
+
+
+def _moments(streams: Sequence[Stream]) -> list[Shaped[np.ndarray, " N"]]:
+    """Each stream's times, in a form that can be compared across the streams."""
+
+    def outline(clock: Clock) -> str:
+        if (stamps := clock.stamps()) is None:
+            return "numbers"
+        zoned = "zoned" if clock.zone else "naive"
+        return (
+            f"{'durations' if stamps.dtype.kind == 'm' else zoned + ' datetimes'} in {clock.unit}"
+        )
+
+    kinds = [outline(stream.clock) for stream in streams]
+    if len(set(kinds)) > 1:
+        raise ValueError(f"The streams must keep time in the same way; got {kinds}.")
+    return [x.ts if (stamps := x.clock.stamps()) is None else stamps for x in streams]
+
+
+def _held(
+    values: Shaped[np.ndarray, "N ..."], rows: Rows, ts: Float[np.ndarray, " M"], linear: bool
+) -> Shaped[np.ndarray, "M ..."]:
+    """An input that is known at `rows`, at every row. It keeps its last value."""
+    last = np.searchsorted(rows, np.arange(len(ts)), side="right") - 1
+    if not linear:
+        return values[last]
+    following = np.minimum(last + 1, len(rows) - 1)
+    passed, gap = ts - ts[rows[last]], ts[rows[following]] - ts[rows[last]]
+    shares = np.divide(passed, gap, out=np.zeros_like(gap), where=gap > 0)
+    first, second = values[last].astype(float), values[following].astype(float)
+    return first + shares.reshape(-1, *[1] * (values.ndim - 1)) * (second - first)
+
+
+def _joined(inputs: list[PyTree]) -> PyTree:
+    if len(inputs) < 2:
+        return inputs[0] if inputs else None
+    if not all(isinstance(part, dict) for part in inputs):
+        return tuple(inputs)
+    keys = [key for part in inputs for key in part]
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise ValueError(f"The input {repeated[0]!r} must come from one stream; got it from more.")
+    return {key: value for part in inputs for key, value in part.items()}

@@ -1,0 +1,76 @@
+"""Error control at the user's tolerances, with diffrax's steps."""
+
+import math
+from functools import partial
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.linalg import Vector
+from .._problem.checks import as_count, as_setting, as_switch
+from .base import Sde
+from .controlled import Change, ControlledSolver, Settings
+from .path_steps import PathStep, locally_linear
+
+
+@final
+class Adaptive(ControlledSolver):
+    """A solver that chooses its steps to meet the given tolerances, for stiff models too.
+
+    Moments and sigma points take diffrax's Tsit5, or its implicit Kvaerno5 if `stiff`. Sampled
+    paths take stochastic Heun steps, or exact steps of the locally linearised model if `stiff`.
+
+    Args:
+        rtol: the error of a step, relative to a state's standard deviation plus 1% of its size.
+            A sampled path may also err by 1% of the sample's spread.
+        atol: an error that is always allowed in a mean or a standard deviation, in the states'
+            units. With 0, the steps do not depend on the units.
+        stiff: take steps that are stable whatever the rates of decay.
+        max_steps: the attempts between two rows after which it reports a failure.
+    """
+
+    rtol: float = eqx.field(
+        default=1e-6, converter=partial(as_setting, "rtol", low=0, high=1), static=True
+    )
+    atol: float = eqx.field(default=0.0, converter=partial(as_setting, "atol", low=0), static=True)
+    stiff: bool = eqx.field(default=False, converter=partial(as_switch, "stiff"), static=True)
+    max_steps: int = eqx.field(
+        default=2**14, converter=partial(as_count, "max_steps", least=1), static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if self.rtol == 0:
+            raise ValueError("`rtol` must be positive; got 0.")
+
+    def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
+        if self.rtol < (eps := float(jnp.finfo(dtype).eps)):
+            raise ValueError(
+                f"`rtol` must be at least {eps:.2g} in {dtype}; got {self.rtol}."
+                + (" Raise it, or turn on `jax_enable_x64`." if dtype == np.float32 else "")
+            )
+        return Settings(self.rtol, self.atol, self.max_steps, self.max_steps)
+
+    def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
+        """diffrax takes the step and our loop the decisions, so that every derivative passes."""
+        import diffrax  # it takes a second to import
+
+        if self.stiff:
+            # An entry that starts without a scale is left to the step's own error estimate.
+            atol: Any = jnp.where(allowed > 0, allowed, math.inf)
+            newton = diffrax.VeryChord(rtol=0, atol=atol)
+            stepper: Any = diffrax.Kvaerno5(scan_kind="bounded", root_finder=newton)
+        else:
+            stepper = diffrax.Tsit5(scan_kind="bounded")
+        term = diffrax.ODETerm(lambda node, y, _: change(jnp.asarray(node, y.dtype), y))
+        problem = term, jnp.zeros((), start.dtype), jnp.ones((), start.dtype), start, None
+        with jax.numpy_dtype_promotion("standard"):
+            y, errors, _, _, result = stepper.step(*problem, stepper.init(*problem), False)
+        # Newton's failure asks for a shorter step, and must not pass for a NaN in the model.
+        failed = (result != diffrax.RESULTS.successful) & jnp.isfinite(y).all()
+        return y, jnp.where(failed, jnp.finfo(y.dtype).max, errors)
+
+    def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
+        return (locally_linear, n) if self.stiff else super()._path_step(sde, n)

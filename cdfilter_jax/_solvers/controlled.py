@@ -1,0 +1,120 @@
+"""What the solvers that choose their own steps share: how each kind of error is judged."""
+
+import abc
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from .._numerics.linalg import Flag, Scalar, Vector
+from .._numerics.sampling import Points, Seed, standard_normal
+from .._numerics.scalar import Scalariser, example
+from .base import TIME_UPDATE, Ode, Sde, Solver
+from .path_steps import PathStep, heun
+from .step_size import Position, Scheme, Sizes, above_rounding, controlled
+
+Change = Callable[[Scalar, Vector], Vector]
+"""dy/ds, where s runs from 0 to 1 over one step."""
+
+_Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
+
+_PATH_TOLERANCE = 0.01  # of the sample's spread, and so below the usual sampling error
+_DISTORTION = 1e-3  # an error that shifts all paths alike spoils no spread, so it may be larger
+_FIRST_PATH_STRIDE = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
+
+
+class Settings(NamedTuple):
+    """The tolerances, and the limits on the attempts without and with a derivative."""
+
+    rtol: float
+    atol: float
+    most_attempts: int
+    most_retraced: int
+
+
+def _root_mean_square(paths: _Paths) -> Vector:
+    return jnp.sqrt(jnp.mean(paths**2, axis=1))
+
+
+def _anomalies(paths: _Paths) -> _Paths:
+    offsets = paths - paths[:, :1]  # keeps the result exact where the paths agree
+    return offsets - jnp.mean(offsets, axis=1, keepdims=True)
+
+
+class ControlledSolver(Solver):
+    """Embedded pairs under step-size control."""
+
+    least_paths: ClassVar[int] = 16
+
+    @abc.abstractmethod
+    def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
+        """How accurate to be."""
+
+    @abc.abstractmethod
+    def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
+        """One step of order 5 and its error. `allowed` is about the error that will pass."""
+
+    def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
+        """One step of a path, and how many normal numbers it takes."""
+        return heun, sde.noise_count
+
+    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
+        flat, unflatten = ravel_pytree(start)
+        rtol, atol, *limits = self._settings(flat.dtype, paths=False)
+        one = example(start, 0 if ode.batched else None)
+        rates = scalariser.function(TIME_UPDATE, ode.rates, ode.duration, one)
+        rates = jax.vmap(rates, (None, 0)) if ode.batched else rates
+
+        def scale(y: Vector) -> Sizes:
+            return ravel_pytree(ode.scale(unflatten(y), atol / rtol))[0]
+
+        def attempt(position: Position, stride: Scalar) -> tuple[Vector, Sizes]:
+            def change(node: Scalar, y: Vector) -> Vector:
+                slope = rates(position.share + node * stride, unflatten(y))
+                return stride * ode.duration * ravel_pytree(slope)[0]
+
+            allowed = rtol * scale(jax.lax.stop_gradient(position.y))
+            y, errors = self._pair(change, position.y, allowed)
+            end = y if ode.regroup is None else ravel_pytree(ode.regroup(unflatten(y)))[0]
+            return end, above_rounding(errors, y)
+
+        scheme = Scheme(attempt, scale, rtol, 5, 1.0, *limits)
+        end, accurate = scalariser.fold(lambda: controlled(scheme, flat, ode.duration > 0))
+        return unflatten(end), accurate
+
+    def sample(
+        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
+    ) -> tuple[Points, Flag]:
+        """All paths share their steps, and the error is held small beside their spread."""
+        (count, n), dtype, origin = starts.shape, starts.dtype, starts.T
+        rtol, atol, *limits = self._settings(dtype, paths=True)
+        rule, draws = self._path_step(sde, n)
+        shapes = sde.duration, sde.duration, example(starts), jax.ShapeDtypeStruct((draws,), dtype)
+        step = scalariser.function(TIME_UPDATE, partial(rule, sde), *shapes)
+
+        def attempt(position: Position, stride: Scalar) -> tuple[_Paths, Sizes]:
+            # A retry keeps its draws; fresh ones would favour those that pass.
+            noise = standard_normal(seed, position.taken, draws, count, dtype)
+            steps = jax.vmap(step, (None, None, 1, 1), 1)
+            ends, errors = steps(position.share, stride, position.y, noise)
+            return ends, jnp.concatenate(
+                [_root_mean_square(above_rounding(x, ends)) for x in (errors, _anomalies(errors))]
+            )
+
+        def scale(paths: _Paths) -> Sizes:
+            """For the whole error, and for the part that differs between paths."""
+            spread = _root_mean_square(_anomalies(paths))
+            # A state without spread is judged by how far it moves. The estimate is of order 2,
+            # and the error that is left after correcting for it is of order 3.
+            travel = rtol ** (2 / 3) * jnp.abs(jnp.mean(paths - origin, axis=1))
+            extras = travel, _DISTORTION * travel
+            return jnp.concatenate([spread + (x + atol) / _PATH_TOLERANCE for x in extras])
+
+        scheme = Scheme(attempt, scale, _PATH_TOLERANCE, 2, _FIRST_PATH_STRIDE, *limits)
+        ends, accurate = scalariser.fold(lambda: controlled(scheme, origin, sde.duration > 0))
+        return ends.T, accurate

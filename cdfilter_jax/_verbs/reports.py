@@ -1,0 +1,75 @@
+"""What a plain call says about a known result: an error in the model's own names, or a warning."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._problem.clock import Clock
+
+_MOST_LISTED = 8
+_LEAST_EFFECTIVE = 5
+
+
+class CollapseWarning(RuntimeWarning):
+    """A particle filter's weight has fallen on so few particles that its estimate is unsound."""
+
+
+def names_or(names: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
+    """The given names, or x0, x1, … for the letter x."""
+    return tuple(names or (f"{letter}{index}" for index in range(count)))
+
+
+def _listed(items: list[str]) -> str:
+    return ", ".join(items[:_MOST_LISTED] + ["…"] * (len(items) > _MOST_LISTED))
+
+
+def _named(names: Sequence[str], values: Any) -> str:
+    entries = zip(names, np.asarray(values), strict=True)
+    return _listed([f"{name} = {value:.6g}" for name, value in entries if not np.isnan(value)])
+
+
+def last_estimate(names: Sequence[str] | None, mean: Any, std: Any) -> str:
+    """A line for an error, on the estimate before the failure."""
+    entries = zip(names_or(names, "x", len(mean)), np.asarray(mean), np.asarray(std), strict=True)
+    return f"\nLast good estimate: {_listed([f'{x} = {m:.6g} ± {s:.2g}' for x, m, s in entries])}."
+
+
+def last_state(names: Sequence[str] | None, x: Any) -> str:
+    """A line for an error, on the simulated state before the failure."""
+    return f"\nLast good state: {_named(names_or(names, 'x', len(x)), x)}."
+
+
+def measured(names: Sequence[str] | None, y: Any) -> str:
+    """A line for an error, on the row's measurements."""
+    return f"\nMeasured there: {_named(names_or(names, 'y', len(y)), y) or 'nothing'}."
+
+
+def stamped(clock: Clock, row: int) -> str:
+    """A line for an error, on the row's place in the frame."""
+    stamps = clock.stamps()
+    return "" if stamps is None else f"\nRow {row} has {clock.name} = {clock.show(stamps[row])}."
+
+
+def warn_of_collapse(
+    sizes: Float[Array, "*rows"] | None,
+    ys: Float[Array, "*rows ny"],
+    names: Sequence[str] | None,
+    first_row: int = 0,
+) -> None:
+    """Warn if any measurement left too few effective particles."""
+    if sizes is None:
+        return
+    counts, values = np.ravel(sizes), np.reshape(np.asarray(ys), (np.size(sizes), -1))
+    rows = np.flatnonzero((counts < _LEAST_EFFECTIVE) & ~np.isnan(values).all(axis=1))
+    if rows.size:
+        row, more = rows[0], f" and at {rows.size - 1} later row(s)" if rows.size > 1 else ""
+        warnings.warn(
+            f"the particles collapsed at row {first_row + row}{more}: their effective size fell "
+            f"to {counts[row]:.1f}.{measured(names, values[row])}\nIf a value is wild, set `gate`. "
+            "Otherwise use more particles, a narrower prior or a Kalman filter.",
+            CollapseWarning,
+            stacklevel=3,
+        )
