@@ -16,6 +16,7 @@ from ._verbs.online import init, predict, update
 from ._verbs.reports import CollapseWarning
 from ._verbs.results import Estimate, Simulation, State, UpdateInfo
 from ._verbs.simulate import simulate
+from ._verbs.storage import load_state, save_state
 
 __all__ = [
     "EKF",
@@ -39,7 +40,9 @@ __all__ = [
     "explain",
     "filter",
     "init",
+    "load_state",
     "predict",
+    "save_state",
     "simulate",
     "update",
 ]
