@@ -21,6 +21,26 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def method_of(item):
+    return item.callspec.params.get("method") if hasattr(item, "callspec") else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests of one method share compilations, so they go to one worker, as do those of one file."""
+    for item in items:
+        if item.path.suffix == ".ipynb":
+            item.add_marker(pytest.mark.slow)
+        item.add_marker(pytest.mark.xdist_group(getattr(method_of(item), "label", item.path.stem)))
+
+
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """A Gaussian filter on a small case runs for a moment, so optimising it is time lost."""
+    unoptimised = not getattr(method_of(request.node), "draws", True)
+    jax.config.update("jax_disable_most_optimizations", unoptimised)
+
+
 @pytest.fixture
 def data_file():
     """Finds a file in CDFILTER_DATA, or skips: the tests download nothing."""

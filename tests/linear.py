@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+import pytest
 from scipy.linalg import expm
 from scipy.stats import multivariate_normal
 
@@ -14,10 +15,24 @@ COUNT = 20_000
 METHODS = {
     "EKF": cdf.EKF(),
     "UKF": cdf.UKF(),
+    "EKF-root": cdf.EKF(square_root=True),
+    "UKF-root": cdf.UKF(square_root=True),
     "AugmentedUKF": cdf.AugmentedUKF(),
     "EnKF": cdf.EnKF(COUNT),
     "ParticleFilter": cdf.ParticleFilter(COUNT),
 }
+GAUSSIAN = {name: method for name, method in METHODS.items() if not method.draws}
+EXACT = {name: method for name, method in GAUSSIAN.items() if name != "AugmentedUKF"}
+
+
+def slow(method):
+    return pytest.param(method, marks=pytest.mark.slow)
+
+
+def over(methods, quick=None):
+    """Run a test once for each of the methods. If `quick` names some, the others count as slow."""
+    cases = [x if quick is None or name in quick else slow(x) for name, x in methods.items()]
+    return pytest.mark.parametrize("method", cases, ids=methods)
 
 
 class Linear(NamedTuple):
@@ -74,6 +89,20 @@ US = np.array([0.5, -1.0, 0.2, 1.0, 0.0, 0.7, -0.4])
 YS = np.array(
     [[0.9, 0.1], [np.nan, 0.4], [0.1, -0.8], [0.3, np.nan], [np.nan] * 2, [0.2, 1.0], [1.1, 0.3]]
 )
+
+
+def in_units(p, states, sensors, clock):
+    """The same model, when the states, the channels and the times are multiplied by these."""
+    return Linear(
+        a=p.a * np.outer(states, 1 / states) / clock,
+        b=p.b * states / clock,
+        g=p.g * states[:, None] / np.sqrt(clock),
+        c=p.c * np.outer(sensors, 1 / states),
+        d=p.d * sensors,
+        r=p.r * np.outer(sensors, sensors),
+        mean=p.mean * states,
+        cov=p.cov * np.outer(states, states),
+    )
 
 
 def discretise(p, gap, held_noise):

@@ -71,6 +71,25 @@ WRONG_VALUES = {
     r"`kappa` must exceed -2": lambda: run(cdf.UKF(kappa=-2)),
     r"`increment` must be": lambda: cdf.AugmentedUKF(increment="row"),
     r"needs a `solver` with equal steps": lambda: cdf.AugmentedUKF(increment="step"),
+    r"`bounds` .* lower < upper; got \[1. 0.\] in row 1": lambda: model(bounds=([0, 1], [1.0, 0])),
+    r"`bounds` .* lower < upper": lambda: model(bounds=(NAN, 1)),
+    r"`bounds` .* match the state; got shape \(3,\)": lambda: run(bounds=([0, 0, 0], INF)),
+    r"`angles` must be indices of the 2": lambda: run(angles=[2]),
+    r"`state_names` must name the prior's 2": lambda: run(state_names=["a"]),
+    r"`state_names` must be distinct": lambda: model(state_names=["a", "a"]),
+    r"`channel_names` must name the 2": lambda: run(channel_names="a"),
+    r"`channel_names` must name the 1": lambda: cdf.Data([0], [0], channel_names=["a", "b"]),
+    r"`data` must have its channels in the model's order": lambda: cdf.filter(
+        model(channel_names=["a", "b"]),
+        cdf.EKF(),
+        cdf.Data([0], [[0, 0]], channel_names=["b", "a"]),
+    ),
+    r"`gate` must be a probability": lambda: cdf.EKF(gate=3),
+    r"`rtol` must be positive": lambda: cdf.Adaptive(rtol=0),
+    r"`rtol` must be at least .* float32": lambda: in_float32(cdf.EKF(solver=cdf.Adaptive(1e-9))),
+    r"`keep` must be": lambda: cdf.filter(model(), cdf.EKF(), cdf.Data([0], [[0, 0]]), keep="all"),
+    r"`max_bytes` must be positive": lambda: cdf.init(model(), cdf.EKF(), 0, max_bytes=0),
+    r"`dt` must be zero or more": lambda: cdf.predict(model(), cdf.EKF(), start(), dt=-1),
     r"`t` must not be before": lambda: cdf.predict(model(), cdf.EKF(), start(), 0.5),
     r"`t` must be a scalar": lambda: cdf.init(model(), cdf.EKF(), [0, 1]),
     r"`u` must be finite": lambda: cdf.predict(model(), cdf.EKF(), start(), 2, NAN),
@@ -102,6 +121,11 @@ WRONG_TYPES = {
     r"EnKF .* needs one `key`.* got None": lambda: run(cdf.EnKF(9)),
     r"`key`.* got 0": lambda: cdf.simulate(model(), [0], key=0),
     r"`key`.* shape \(2,\)": lambda: run(cdf.EnKF(9), jax.random.split(KEY)),
+    r"`bounds` must be a pair": lambda: model(bounds=0),
+    r"`angles` must be the indices": lambda: model(angles=[True, False]),
+    r"`square_root` must be True or False": lambda: cdf.UKF(square_root="yes"),
+    r"either `t` or `dt`; got both": lambda: cdf.predict(model(), cdf.EKF(), start(), 2, dt=1),
+    r"`path` must be a file's path": lambda: cdf.save_state(start(), "state.npz"),
     r"positional": lambda: cdf.EKF(cdf.Euler(1)),
 }
 
@@ -133,7 +157,8 @@ def test_a_covariance_that_an_optimiser_made_negative_is_caught_known_or_traced(
     stepped = eqx.tree_at(lambda x: x.measurement_cov, model(), jnp.array(-0.1))
     with pytest.raises(ValueError, match="`measurement_cov` must be free of negative"):
         cdf.init(stepped, cdf.EKF(), 0)
-    assert "`measurement_cov`" in jax.jit(cdf.init)(stepped, cdf.EKF(), 0).status.message
+    state, _ = jax.jit(cdf.update)(stepped, cdf.EKF(), start(), np.zeros(2))
+    assert "`measurement_cov`" in state.status.message
 
 
 def test_known_values_are_checked_under_jit_too():

@@ -5,12 +5,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import KEY, METHODS, OSCILLATOR, TS, US, YS, assert_matches, kalman, model_of, tolerance
+from linear import (
+    KEY,
+    METHODS,
+    OSCILLATOR,
+    TS,
+    US,
+    YS,
+    assert_matches,
+    in_units,
+    kalman,
+    model_of,
+    over,
+    tolerance,
+)
 
 import cdfilter_jax as cdf
 
 
-@pytest.fixture(params=METHODS.values(), ids=METHODS, scope="module")
+@pytest.fixture(params=METHODS.values(), ids=METHODS)
 def method(request):
     return request.param
 
@@ -40,17 +53,8 @@ def test_a_known_start_with_noise_on_one_state(method):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_a_change_of_units_changes_nothing_else(method, unit):
-    p, states, sensors, clock = OSCILLATOR, np.array([unit, 1 / unit]), np.array([1, unit]), unit
-    scaled = p._replace(
-        a=p.a * np.outer(states, 1 / states) / clock,
-        b=p.b * states / clock,
-        g=p.g * states[:, None] / np.sqrt(clock),
-        c=p.c * np.outer(sensors, 1 / states),
-        d=p.d * sensors,
-        r=p.r * np.outer(sensors, sensors),
-        mean=p.mean * states,
-        cov=p.cov * np.outer(states, states),
-    )
+    states, sensors, clock = np.array([unit, 1 / unit]), np.array([1, unit]), unit
+    scaled = in_units(OSCILLATOR, states, sensors, clock)
     plain, estimate = run(method), run(method, scaled, TS * clock, YS * sensors)
     np.testing.assert_allclose(np.array(estimate.mean) / states, plain.mean, atol=1e-9)
     np.testing.assert_allclose(np.array(estimate.std) / states, plain.std, atol=1e-9)
@@ -99,6 +103,7 @@ def test_new_values_do_not_compile_again(method, compilations):
     assert compilations, "the listener hears nothing"
 
 
+@over(METHODS, quick=["EKF", "ParticleFilter"])
 def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
     def with_gaps(ts, ys):
         return run(method, ts=ts, ys=ys)
@@ -111,7 +116,7 @@ def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
         assert_same(jax.tree.map(lambda x, i=i: x[i], batch), with_gaps(ts[i], YS), atol=1e-9)
     assert batch.status.ok.tolist() == [True, True, False, False]
     assert batch.status.row.tolist() == [-1, -1, 4, 2]
-    assert "time falls or is not finite at row 4 of run 2" in batch.status.message
+    assert "too coarse in float32 at row 4 of run 2" in batch.status.message
     for i, row in (2, 4), (3, 2):
         assert_same(batch.mean[i, :row], batch.mean[0, :row])
         rows = batch.mean, batch.cov, batch.predicted.mean, batch.innovation, batch.innovation_cov

@@ -1,8 +1,24 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import COUNT, KEY, METHODS, OSCILLATOR, TS, US, YS, kalman, model_of, slope
+from linear import (
+    COUNT,
+    EXACT,
+    KEY,
+    METHODS,
+    OSCILLATOR,
+    TS,
+    US,
+    YS,
+    kalman,
+    model_of,
+    over,
+    slope,
+    slow,
+)
 
 import cdfilter_jax as cdf
 
@@ -26,6 +42,7 @@ def log_likelihood(s, method):
     return cdf.filter(model_of(scaled(s)), method, cdf.Data(TS, YS, US), key=KEY).log_likelihood
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["AugmentedUKF", "ParticleFilter"])
 def test_the_gradient_through_the_default_solver_is_the_exact_score(name):
     """One of each of its schemes. The particles are resampled, which must not bias the score."""
@@ -35,6 +52,7 @@ def test_the_gradient_through_the_default_solver_is_the_exact_score(name):
     np.testing.assert_allclose(gradient, exact_score(method), atol=atol)
 
 
+@pytest.mark.slow
 def test_the_hessian_is_exact():
     method = cdf.EKF()
     exact = [slope(lambda h, e=e: exact_score(method, h * e), 1e-3) for e in np.eye(4)]
@@ -59,12 +77,13 @@ EULER = cdf.Euler(20)
     "method",
     [
         cdf.EKF(solver=EULER),
-        cdf.UKF(solver=EULER),
-        cdf.AugmentedUKF(solver=EULER),
-        cdf.EnKF(30, solver=EULER),
-        cdf.ParticleFilter(30, solver=EULER, resample_below=0),  # resampling is not smooth
+        slow(cdf.UKF(solver=EULER)),
+        slow(cdf.UKF(solver=EULER, square_root=True)),
+        slow(cdf.AugmentedUKF(solver=EULER)),
+        slow(cdf.EnKF(30, solver=EULER)),
+        slow(cdf.ParticleFilter(30, solver=EULER, resample_below=0)),  # resampling is not smooth
     ],
-    ids=METHODS,
+    ids=lambda method: method.label,
 )
 def test_gradients_of_a_nonlinear_model_equal_finite_differences(method):
     @jax.jit
@@ -125,3 +144,50 @@ def test_a_whole_model_is_an_argument_of_jit_and_grad():
     gradient = jax.jit(jax.grad(loss))(model, cdf.UKF(solver=cdf.Euler(1)), cdf.Data([0], [[0, 0]]))
     assert gradient.prior.cov == pytest.approx(-0.5)
     assert gradient.measurement_cov == pytest.approx(-0.5)
+
+
+@over(EXACT, quick=["EKF-root"])
+def test_gradients_hold_where_variances_are_zero(method):
+    """A known start, an exact sensor, and one noise, which reaches x₀ only once s[0] is not 0.
+
+    s[1] and s[2] add variance to the prior and the sensor, so their differences are one-sided.
+    """
+
+    def system(s, xp):
+        a = xp.array([[-0.5, s[0]], [0.3, -1.0 + s[3]]])
+        r, cov = xp.array([[0.5, 0.0], [0.0, s[2]]]), s[1] * np.array([[1, 0.5], [0.5, 2]])
+        return OSCILLATOR._replace(a=a, g=np.array([[0.0], [0.7]]), r=r, cov=cov)
+
+    ys = YS.copy()
+    ys[0, 1] = np.nan  # an exact sensor may not measure what is certain
+    steps = dataclasses.replace(method, solver=cdf.RK4(50))
+
+    def log_likelihood(s):
+        return cdf.filter(model_of(system(s, jnp)), steps, cdf.Data(TS, ys, US)).log_likelihood
+
+    def exact(s):
+        return kalman(system(s, np), ys=ys).log_likelihood
+
+    h = 1e-6
+    expected = [
+        (4 * exact(h * e) - exact(2 * h * e) - 3 * exact(0 * e)) / (2 * h) for e in np.eye(4)
+    ]
+    np.testing.assert_allclose(jax.grad(log_likelihood)(jnp.zeros(4)), expected, atol=1e-5)
+
+
+@pytest.mark.slow
+@over(
+    {"EKF": cdf.EKF(solver=EULER), "UKF": cdf.UKF(solver=EULER), "EnKF": cdf.EnKF(30, solver=EULER)}
+)
+def test_gradients_hold_at_a_bound_under_a_root(method):
+    """The tank runs dry, and the readings below zero keep pushing it onto its bound."""
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(k):
+        drift, prior = lambda t, x, u, p: u - p * jnp.sqrt(x), cdf.Gaussian(0.1, 0.01)
+        model = cdf.Model(drift, 0.1, lambda t, x, u, p: x, 0.01, prior, k, bounds=(0, np.inf))
+        data = cdf.Data([0, 1, 2, 3], [0.1, -0.2, -0.1, 0.3], [0.0, 0.0, 0.5, 0.0])
+        return cdf.filter(model, method, data, key=KEY).log_likelihood
+
+    assert loss(0.5)[1] == pytest.approx(slope(lambda h: float(loss(0.5 + h)[0]), 1e-7), rel=1e-5)

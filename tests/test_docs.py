@@ -31,6 +31,15 @@ def test_the_manual_s_examples_run():
     assert run_examples("docs/speed.md")["explanation"].fast
 
 
+def test_the_pages_on_data_and_online_filtering_run():
+    names = run_examples("docs/data.md")
+    assert names["table"]["dipstick_innovation"].notna().tolist() == [False, True, False, False]
+    assert names["scores"].shape == (2,)
+    names = run_examples("docs/online.md")
+    assert names["resumed"].mean == names["state"].mean
+    assert names["resumed"]._time.precise() == 1.7e9 + 2
+
+
 def test_links_lead_to_files():
     targets = [
         page.parent / target

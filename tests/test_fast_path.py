@@ -145,6 +145,7 @@ def test_the_ekf_agrees_on_generated_models(expression, measurement):
     ],
     ids=lambda method: type(method).__name__,
 )
+@pytest.mark.slow
 def test_the_other_methods_and_solvers_agree(method):
     check_filter(method, ("sum", "set", "where"), "roll")
 

@@ -61,6 +61,7 @@ def test_the_plant_runs_the_reference_schedule(record):
     assert run.xs[0].tolist() == [5000, 5000, 5000, 5000, 100, 200]
 
 
+@pytest.mark.slow
 def test_the_command_reproduces_the_study(tmp_path):
     command = [Path(sys.executable).with_name("cdfilter-four-tank"), "--out=new", "--runs=20"]
     environment = {**os.environ, "XLA_FLAGS": ""}

@@ -89,15 +89,10 @@ def test_particles_resample_below_the_threshold_and_stay_finite(threshold, resam
     state, _ = first_update(method, 0)
     assert (np.ptp(state._belief.log_weights) == 0) == resampled
     assert (len(np.unique(state._belief.particles)) < 1900) == resampled
-    state, info = first_update(method, 1e9)
+    with pytest.warns(cdf.CollapseWarning):
+        state, info = first_update(method, 1e9)
     assert 2 < state.mean[0] < 6
     assert np.isfinite(info.log_likelihood)
-
-
-def test_a_small_ensemble_of_many_states_stays_finite():
-    prior = cdf.Gaussian(np.zeros(20), 1)
-    state, info = first_update(cdf.EnKF(5), np.ones(20), prior=prior)
-    assert np.isfinite([*state.mean, *state.std, info.log_likelihood]).all()
 
 
 def test_a_sensor_that_is_undefined_does_no_harm_while_it_is_missing():

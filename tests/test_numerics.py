@@ -79,5 +79,6 @@ def test_the_sigma_rule_equals_the_paper_s_weighted_sums(alpha, beta, kappa):
     rule, values = SigmaRule(spread, beta - alpha**2), jnp.asarray(values)
     points = np.array(rule.points(jnp.zeros(n), jnp.eye(n)))
     np.testing.assert_allclose(rule.mean(values), mean_weights @ values)
-    np.testing.assert_allclose(rule.cov(values), cov_weights * anomalies.T @ anomalies)
+    cov = rule.slopes(values) @ rule.slopes(values).T + rule.curvature_cov(values)
+    np.testing.assert_allclose(cov, cov_weights * anomalies.T @ anomalies)
     np.testing.assert_allclose(rule.slopes(values), cov_weights * anomalies.T @ points)

@@ -22,6 +22,7 @@ def test_the_ekf_gives_the_independent_values(data_file):
     np.testing.assert_allclose(estimate.mean[-1], [6.96389, 6.68066, 2.67489, 2.81033], atol=5e-6)
 
 
+@pytest.mark.slow
 def test_the_example_finds_the_hidden_levels(data_file, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("CDFILTER_DATA", str(data_file("quadruple_tank.mat").resolve().parent))
     monkeypatch.chdir(tmp_path)

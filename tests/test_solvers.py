@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import COUNT, KEY, Linear, kalman, model_of
+from linear import COUNT, KEY, OSCILLATOR, Linear, assert_matches, kalman, model_of, slow
 from scipy.integrate import solve_ivp
 
 import cdfilter_jax as cdf
@@ -117,6 +117,40 @@ def test_the_default_reports_a_model_that_is_too_stiff_for_it(method):
     model = cdf.Model(lambda t, x, u, p: -1e6 * x, 1, whole_state, 1, cdf.Gaussian(0, 1))
     with pytest.raises(cdf.FilterError, match="could not reach its accuracy(?s:.*)stiff"):
         predicted(model, method, 1.0)
+
+
+def test_the_default_keeps_a_small_spread_after_a_long_way():
+    """The mean moves 14,000 stationary standard deviations, whose square is 1 / 200."""
+    model = cdf.Model(lambda t, x, u, p: -100 * x, 1, whole_state, 1, cdf.Gaussian(1e3, 1e6))
+    state = predicted(model, cdf.EnKF(4000), 1.0)
+    assert 200 * state.cov[0, 0] == pytest.approx(1, abs=5 * np.sqrt(2 / 4000))
+
+
+def test_the_default_holds_its_error_across_any_gap_or_says_that_it_cannot():
+    def run(p, gap):
+        record = np.array([0] + [gap] * 6), np.full((7, 2), np.nan), np.ones(7)
+        return cdf.filter(model_of(p), cdf.EKF(), cdf.Data(*record)), kalman(p, *record)
+
+    undamped = OSCILLATOR._replace(a=np.array([[0.0, 1.0], [-1.0, 0.0]]), g=OSCILLATOR.g / 100)
+    assert_matches(*run(undamped, 1e3), atol=1e-6)
+    assert_matches(*run(OSCILLATOR, 1e4), atol=1e-6)
+    with pytest.raises(cdf.FilterError, match="gap is long"):
+        run(OSCILLATOR, 1e7)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [cdf.EKF(), cdf.EnKF(50), slow(cdf.UKF(square_root=True)), slow(cdf.AugmentedUKF())],
+    ids=lambda method: method.label,
+)
+def test_the_default_lets_a_tank_run_dry_and_fill_again(method):
+    """x' = u - √x is empty at t = 2. Under u = 1/2, it then takes -2 s - log(1 - 2 s) to s²."""
+    prior, filling = cdf.Gaussian(1, 1e-4), -0.8 - np.log(0.2)
+    model = cdf.Model(lambda t, x, u, p: u - jnp.sqrt(x), 0, whole_state, 1, prior, bounds=(0, 9))
+    data = cdf.Data([0, 1, 5, 5 + filling], [np.nan] * 4, [0, 0, 0.5, 0.5])
+    estimate = cdf.filter(model, method, data, key=KEY)
+    np.testing.assert_allclose(estimate.mean[1, 0], 0.25, atol=5 * 0.005 / np.sqrt(50))
+    np.testing.assert_allclose(estimate.mean[2:, 0], [0, 0.16], atol=1e-4)
 
 
 def test_too_coarse_a_step_is_reported_when_it_breaks_the_covariance():

@@ -1,0 +1,87 @@
+"""Merging streams that have their own clocks, and stacking records of different lengths."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from linear import OSCILLATOR, TS, US, YS, kalman, model_of
+
+import cdfilter_jax as cdf
+
+NAN = np.nan
+FAST = cdf.Data([0, 1, 2, 3], [10, 11, 12, 13], channel_names=["level"])
+LAB = cdf.Data([1, 1, 2.5], [7, 8, 9])
+
+
+def test_channels_stand_side_by_side_and_a_repeated_time_keeps_its_rows():
+    data = cdf.Data.merge(cdf.Data([0, 1.5], None, [4, 6]), FAST, LAB)
+    assert data.ts.tolist() == [0, 1, 1, 1.5, 2, 2.5, 3]
+    expected = [[10, 11, NAN, NAN, 12, NAN, 13], [NAN, 7, 8, NAN, NAN, 9, NAN]]
+    np.testing.assert_array_equal(data.ys.T, expected)
+    assert data.us.tolist() == [4, 4, 4, 6, 6, 6, 6]
+    assert data.channel_names == ("level", "y1")
+
+
+def test_a_linear_input_keeps_its_ramps_and_its_jump():
+    ramp = cdf.Data([0, 2, 2, 2.5], None, {"heat": [[0, 1], [4, 1], [0, 1], [1, 1]]}, hold="linear")
+    data = cdf.Data.merge(FAST, ramp, cdf.Data([0, 3], None, {"sun": [0, 6]}, hold="linear"))
+    assert (data.ts.tolist(), data.hold) == ([0, 1, 2, 2, 2.5, 3], "linear")
+    assert data.us["heat"][:, 0].tolist() == [0, 2, 4, 0, 1, 1]
+    assert data.us["sun"].tolist() == [0, 2, 4, 4, 5, 6]
+
+
+def test_unix_times_stay_apart_in_float32():
+    with jax.enable_x64(False):
+        data = cdf.Data.merge(*(cdf.Data(1.7e9 + np.array(ts), ts) for ts in ([0, 0.5], [0.25])))
+    assert (data._times.precise() - 1.7e9).tolist() == [0, 0.25, 0.5]
+
+
+def stamped(moments, zone, unit="us", **options):
+    when = pd.to_datetime(moments).tz_localize(zone).as_unit(unit)
+    frame = pd.DataFrame({"when": when, str(zone): 1.0})
+    return cdf.Data.from_frame(frame, "when", str(zone), **{"time_unit": "min", **options})
+
+
+def test_frames_merge_by_the_instant_whatever_their_zones():
+    plant = stamped(["2026-01-01 10:00", "2026-01-01 10:30"], "Europe/Berlin", "s")
+    data = cdf.Data.merge(plant, stamped(["2026-01-01 08:50", "2026-01-01 09:30"], "UTC", "ns"))
+    assert data.ts.tolist() == [0, 10, 40]
+    np.testing.assert_array_equal(data.ys, [[NAN, 1], [1, NAN], [1, 1]])
+    assert data._clock.stamps()[0] == np.datetime64("2026-01-01T08:50")
+
+
+def test_padding_changes_no_estimate_and_no_likelihood():
+    lengths = 3, 7, 1
+    batch = cdf.Data.stack([cdf.Data(TS[:n], YS[:n], US[:n]) for n in lengths])
+    estimates = jax.vmap(lambda data: cdf.filter(model_of(OSCILLATOR), cdf.EKF(), data))(batch)
+    for i, n in enumerate(lengths):
+        exact = kalman(OSCILLATOR, TS[:n], YS[:n], US[:n])
+        expected = exact.mean[np.minimum(np.arange(7), n - 1)]
+        np.testing.assert_allclose(estimates.mean[i], expected, atol=1e-6)
+        assert estimates.log_likelihood[i] == pytest.approx(exact.log_likelihood, abs=1e-6)
+
+
+def pump(ts, us=None, **options):
+    return cdf.Data(ts, None, us or [1.0], **options)
+
+
+DAY = ["2026-01-01"]
+WRONG = {
+    "inputs of stream 1 begin at t = 1": lambda: cdf.Data.merge(FAST, pump([1])),
+    "same `hold`": lambda: cdf.Data.merge(pump([0]), pump([0], hold="linear")),
+    "input 'a' must come from one": lambda: cdf.Data.merge(*[pump([0], {"a": [1]})] * 2),
+    "'level' more than once": lambda: cdf.Data.merge(FAST, FAST),
+    "'numbers', 'zoned": lambda: cdf.Data.merge(FAST, stamped(DAY, "UTC")),
+    "'naive datetimes in min', 'zoned": lambda: cdf.Data.merge(
+        stamped(DAY, None), stamped(DAY, "UTC")
+    ),
+    r"`records\[0\]` must be a Data": lambda: cdf.Data.merge([FAST, LAB]),
+    "at least one Data": lambda: cdf.Data.stack([]),
+    r"records\[1\] differs": lambda: cdf.Data.stack([LAB, cdf.Data([0], [[1, 2]])]),
+}
+
+
+@pytest.mark.parametrize("message", WRONG)
+def test_streams_that_do_not_fit_together_are_refused(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        WRONG[message]()
