@@ -1,0 +1,86 @@
+"""Time and memory against the number of rows, and the time of one online step, in float64.
+
+Usage: python benchmarks/long_records.py
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+import cdfilter_jax as cdf
+from cdfilter_jax.examples import four_tank
+
+ROWS = (100_000, 250_000, 500_000, 1_000_000)
+METHOD = cdf.EKF(solver=cdf.RK4(4))
+PUMPS = np.array([300.0, 300.0])
+LEVELS = np.array([57.0, 60.0, 24.0, 20.0])  # near where those pumps hold the tanks
+
+
+def whole_record(rows: int) -> tuple[float, float]:
+    """The best of three warm times, and this process's peak memory in bytes."""
+    jax.config.update("jax_enable_x64", True)
+    ys = LEVELS + 2 * np.random.default_rng(0).normal(size=(rows, 4))
+    model, data = four_tank.model(), cdf.Data(15.0 * np.arange(rows), ys, np.tile(PUMPS, (rows, 1)))
+    times = []
+    for _ in range(4):
+        start = time.perf_counter()
+        jax.block_until_ready(cdf.filter(model, METHOD, data))
+        times.append(time.perf_counter() - start)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return min(times[1:]), peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def online_step() -> dict[str, Any]:
+    """Seconds a step in each of 40 rounds, for the filter and for a call that only passes data."""
+    jax.config.update("jax_enable_x64", True)
+    model, rounds, steps = four_tank.model(), 40, 250
+
+    @jax.jit
+    def step(state: cdf.State, dt: Any, y: Any, u: Any) -> cdf.State:
+        return cdf.update(model, METHOD, cdf.predict(model, METHOD, state, u=u, dt=dt), y, u)[0]
+
+    @jax.jit(keep_unused=True)
+    def idle(state: cdf.State, dt: Any, y: Any, u: Any) -> cdf.State:
+        return jax.tree.map(lambda x: x * 1, state)
+
+    def timed(function: Any, arguments: Any) -> float:
+        state, start = cdf.init(model, METHOD, 0.0), None
+        for _ in range(steps + 1):
+            state = function(state, *arguments)
+            state.mean.block_until_ready()
+            start = start or time.perf_counter()  # the first call may compile
+        elapsed = time.perf_counter() - start
+        if not state.status.ok:
+            sys.exit(state.status.message)
+        return elapsed / steps
+
+    on_host = 15.0, LEVELS, PUMPS
+    jobs = {
+        f"{name}, {kind} arguments": (function, arguments)
+        for kind, arguments in [("JAX", jax.device_put(on_host)), ("NumPy", on_host)]
+        for name, function in [("filter step", step), ("idle call", idle)]
+    }
+    times = np.array([[timed(*job) for job in jobs.values()] for _ in range(rounds)])
+    return dict(zip(jobs, times.T, strict=True))
+
+
+def main() -> None:
+    """Measure each size in a process of its own, since a peak never falls."""
+    print(f"jax {jax.__version__}\n     rows   seconds   µs a row   peak (GB)")
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        for rows, (seconds, peak) in zip(ROWS, pool.map(whole_record, ROWS), strict=True):
+            print(f"{rows:9,}{seconds:10.2f}{1e6 * seconds / rows:11.1f}{peak / 1e9:12.2f}")
+        print(f"\n{'online (µs)':30}  best round  median round")
+        for name, times in pool.submit(online_step).result().items():
+            print(f"{name:30}{1e6 * times.min():12.0f}{1e6 * np.median(times):14.0f}")
+
+
+if __name__ == "__main__":
+    main()
