@@ -14,6 +14,7 @@ from .._problem.checks import as_count, as_setting, as_switch
 from .base import Sde
 from .controlled import Change, ControlledSolver, Settings
 from .path_steps import PathStep, locally_linear
+from .step_size import Effort
 
 
 @final
@@ -51,7 +52,7 @@ class Adaptive(ControlledSolver):
                 f"`rtol` must be at least {eps:.2g} in {dtype}; got {self.rtol}."
                 + (" Raise it, or turn on `jax_enable_x64`." if dtype == np.float32 else "")
             )
-        return Settings(self.rtol, self.atol, self.max_steps, self.max_steps)
+        return Settings(self.rtol, self.atol, Effort(self.max_steps, self.max_steps))
 
     def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
         """diffrax takes the step and our loop the decisions, so that every derivative passes."""

@@ -16,7 +16,7 @@ from .._numerics.sampling import Points, Seed, standard_normal
 from .._numerics.scalar import Scalariser, example
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .path_steps import PathStep, heun
-from .step_size import Position, Scheme, Sizes, above_rounding, controlled
+from .step_size import Effort, Position, Scheme, Sizes, above_rounding, controlled
 
 Change = Callable[[Scalar, Vector], Vector]
 """dy/ds, where s runs from 0 to 1 over one step."""
@@ -29,12 +29,11 @@ _FIRST_PATH_STRIDE = 0.381966  # no simple fraction: both ends must not fall in 
 
 
 class Settings(NamedTuple):
-    """The tolerances, and the limits on the attempts without and with a derivative."""
+    """The tolerances, and how hard to try for them."""
 
     rtol: float
     atol: float
-    most_attempts: int
-    most_retraced: int
+    effort: Effort
 
 
 def _root_mean_square(paths: _Paths) -> Vector:
@@ -44,6 +43,14 @@ def _root_mean_square(paths: _Paths) -> Vector:
 def _anomalies(paths: _Paths) -> _Paths:
     offsets = paths - paths[:, :1]  # keeps the result exact where the paths agree
     return offsets - jnp.mean(offsets, axis=1, keepdims=True)
+
+
+def _run(
+    scheme: Scheme, start: Array, duration: Scalar, scalariser: Scalariser
+) -> tuple[Array, Flag]:
+    return scalariser.fold(
+        lambda: controlled(scheme, start, duration > 0, reverse=scalariser.reverse)
+    )
 
 
 class ControlledSolver(Solver):
@@ -65,7 +72,7 @@ class ControlledSolver(Solver):
 
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
         flat, unflatten = ravel_pytree(start)
-        rtol, atol, *limits = self._settings(flat.dtype, paths=False)
+        rtol, atol, effort = self._settings(flat.dtype, paths=False)
         one = example(start, 0 if ode.batched else None)
         rates = scalariser.function(TIME_UPDATE, ode.rates, ode.duration, one)
         rates = jax.vmap(rates, (None, 0)) if ode.batched else rates
@@ -83,8 +90,8 @@ class ControlledSolver(Solver):
             end = y if ode.regroup is None else ravel_pytree(ode.regroup(unflatten(y)))[0]
             return end, above_rounding(errors, y)
 
-        scheme = Scheme(attempt, scale, rtol, 5, 1.0, *limits)
-        end, accurate = scalariser.fold(lambda: controlled(scheme, flat, ode.duration > 0))
+        scheme = Scheme(attempt, scale, rtol, 5, 1.0, effort)
+        end, accurate = _run(scheme, flat, ode.duration, scalariser)
         return unflatten(end), accurate
 
     def sample(
@@ -92,7 +99,7 @@ class ControlledSolver(Solver):
     ) -> tuple[Points, Flag]:
         """All paths share their steps, and the error is held small beside their spread."""
         (count, n), dtype, origin = starts.shape, starts.dtype, starts.T
-        rtol, atol, *limits = self._settings(dtype, paths=True)
+        rtol, atol, effort = self._settings(dtype, paths=True)
         rule, draws = self._path_step(sde, n)
         shapes = sde.duration, sde.duration, example(starts), jax.ShapeDtypeStruct((draws,), dtype)
         step = scalariser.function(TIME_UPDATE, partial(rule, sde), *shapes)
@@ -115,6 +122,6 @@ class ControlledSolver(Solver):
             extras = travel, _DISTORTION * travel
             return jnp.concatenate([spread + (x + atol) / _PATH_TOLERANCE for x in extras])
 
-        scheme = Scheme(attempt, scale, _PATH_TOLERANCE, 2, _FIRST_PATH_STRIDE, *limits)
-        ends, accurate = scalariser.fold(lambda: controlled(scheme, origin, sde.duration > 0))
+        scheme = Scheme(attempt, scale, _PATH_TOLERANCE, 2, _FIRST_PATH_STRIDE, effort)
+        ends, accurate = _run(scheme, origin, sde.duration, scalariser)
         return ends.T, accurate

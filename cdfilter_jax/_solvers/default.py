@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._numerics.linalg import Vector
 from .controlled import Change, ControlledSolver, Settings
+from .step_size import Effort
 
 # Dormand and Prince's pair of orders 5 and 4. The last stage is taken at the new state.
 _STAGES = np.array(
@@ -25,7 +26,7 @@ _STAGES = np.array(
 _NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
-_TOLERANCE = {"float64": 1e-7, "float32": 1e-5}
+_TOLERANCE = {"float64": (1e-7, 100), "float32": (1e-5, 10)}  # and how far it tightens
 
 
 @final
@@ -34,8 +35,9 @@ class DefaultSolver(ControlledSolver):
 
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         if paths:
-            return Settings(rtol=1e-6, atol=0, most_attempts=2**14, most_retraced=2**12)
-        return Settings(_TOLERANCE[dtype.name], atol=0, most_attempts=2**16, most_retraced=2**12)
+            return Settings(rtol=1e-6, atol=0, effort=Effort(2**14, 2**12))
+        rtol, tightening = _TOLERANCE[dtype.name]
+        return Settings(rtol, atol=0, effort=Effort(2**16, 2**12, tightening))
 
     def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
         dtype = start.dtype

@@ -1,7 +1,7 @@
 """Step-size control in a bounded loop that every JAX transformation passes through.
 
-A `while_loop` finds the steps, and gives the result. It has no reverse mode, so a derivative
-takes the accepted steps again in a scan of fixed length. That also keeps the NaN of a rejected
+A `while_loop` finds the steps, and gives the result. It has no reverse mode, so for that the
+accepted steps are taken again in a scan of fixed length. That also keeps the NaN of a rejected
 attempt out of the gradient.
 """
 
@@ -21,6 +21,8 @@ from jaxtyping import Array, Float, Int
 from .._numerics.linalg import Flag, Scalar, all_finite
 from .._numerics.tracing import chosen, merged, trace
 
+_FEW_STEPS = 16
+
 Values = Float[Array, "*shape"]
 Sizes = Float[Array, " judged"]
 Strides = Float[Array, " attempts"]
@@ -34,12 +36,23 @@ class Position(NamedTuple):
     y: Values
 
 
+class Effort(NamedTuple):
+    """The most attempts in an interval, and the most in reverse mode, which keeps each stride.
+
+    Errors add up, so after many steps the tolerance falls, by a factor of `tightening` at most.
+    """
+
+    most_attempts: int
+    most_retraced: int
+    tightening: float = 1
+
+
 class Scheme(NamedTuple):
     """An embedded pair.
 
     `attempt(position, stride)` gives the state a further `stride` of the interval on, and the
     sizes of its errors, which grow as stride ** `order`. Each must stay below `tolerance` times
-    its entry of `scale(y)`. A derivative keeps a number for each of its `most_retraced` attempts.
+    its entry of `scale(y)`.
     """
 
     attempt: Callable[[Position, Scalar], tuple[Values, Sizes]]
@@ -47,8 +60,7 @@ class Scheme(NamedTuple):
     tolerance: float
     order: float
     first_stride: float
-    most_attempts: int
-    most_retraced: int
+    effort: Effort
 
 
 class _Search(NamedTuple):
@@ -78,18 +90,20 @@ def _moved(position: Position, stride: Scalar, y: Values) -> Position:
 
 def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple[Any, Any]:
     eps = float(jnp.finfo(start.dtype).eps)
-    most = scheme.most_retraced if keep else scheme.most_attempts
+    most = scheme.effort.most_retraced if keep else scheme.effort.most_attempts
 
     def try_step(search: _Search) -> _Search:
         position, stride, before, peak, undefined, attempts, strides = search
         y, errors = scheme.attempt(position, stride)
-        after = scheme.scale(y)
+        errors, after = lax.stop_gradient((errors, scheme.scale(y)))
         # Growth from zero has the same relative error at any stride, so it is judged against the
         # growth over the whole interval. A variance's decay is followed until its root is lost
         # in the rounding of its peak, unless that takes strides that the clock can barely count.
         scale = jnp.where(before == 0, after / stride, jnp.maximum(before, after))
         negligible = jnp.clip((eps / stride) ** 3, eps**2, scheme.tolerance) * peak
-        allowed = scheme.tolerance * jnp.maximum(scale, negligible)
+        steps = position.taken.astype(y.dtype)
+        strictness = jnp.clip(steps / _FEW_STEPS, 1, scheme.effort.tightening)
+        allowed = scheme.tolerance / strictness * jnp.maximum(scale, negligible)
         ratio = jnp.max(jnp.where(errors == 0, 0, errors / allowed))
         finite, active = all_finite(y, errors), stride > 0
         accepted = active & finite & (ratio <= 1)
@@ -113,7 +127,7 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
     def goes_on(search: _Search) -> Flag:
         return unvmap_any(search.stride > 0) & (search.attempts < most)
 
-    scale, undefined = scheme.scale(start), ~all_finite(start)
+    scale, undefined = lax.stop_gradient(scheme.scale(start)), ~all_finite(start)
     stride = jnp.where(needed & ~undefined, scheme.first_stride, 0).astype(start.dtype)
     strides = jnp.zeros(most, start.dtype) if keep else None
     origin = _origin(start)
@@ -142,11 +156,23 @@ def _retrace(
     return take(_origin(start), blocks)[0].y
 
 
-def controlled(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Flag]:
+def controlled(
+    scheme: Scheme, start: Values, needed: Flag, *, reverse: bool
+) -> tuple[Values, Flag]:
     """The state at the end of the interval, or `start` if that is not `needed`.
 
     A failure gives NaN. The flag is false if the cause was the accuracy, not a NaN in the model.
+    Without `reverse`, forward derivatives go through the search itself.
     """
+    if reverse:
+        end, arrived, undefined = _reversible(scheme, start, needed)
+    else:
+        end, arrived, undefined = _search(scheme, start, needed, keep=False)[0]
+    # A product, so that the derivative of a failure is NaN as well.
+    return end * jnp.where(arrived, 1, jnp.nan), arrived | undefined
+
+
+def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Flag, Flag]:
     attempt, attempt_closure = trace(scheme.attempt, _origin(start), jnp.zeros((), start.dtype))
     scale, scale_closure = trace(scheme.scale, start)
 
@@ -175,6 +201,4 @@ def controlled(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fla
         still = np.zeros((), jax.dtypes.float0)
         return (end, *flags), (slope, still, still)
 
-    end, arrived, undefined = run(start, needed, *attempt_closure, *scale_closure)
-    # A product, so that the derivative of a failure is NaN as well.
-    return end * jnp.where(arrived, 1, jnp.nan), arrived | undefined
+    return run(start, needed, *attempt_closure, *scale_closure)

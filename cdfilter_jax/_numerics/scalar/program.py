@@ -120,10 +120,13 @@ def _run(nodes: Iterable[Node], values: dict[Any, Any]) -> None:
 
 
 class Scalariser:
-    """Speeds up the functions that it can, and notes why it left the others as array code."""
+    """Speeds up the functions that it can, and notes why it left the others as array code.
 
-    def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
+    Without `reverse`, the caller takes only forward derivatives, and folds around them itself.
+    """
+
+    def __init__(self, enabled: bool, *, reverse: bool = True) -> None:
+        self.enabled, self.reverse = enabled, reverse
         self.operations: dict[str, int] = {}
         self.refusals: dict[str, str] = {}
 
@@ -135,7 +138,7 @@ class Scalariser:
 
     def fold(self, function: Callable[[], PyTree]) -> PyTree:
         """`function()`, as one kernel if that is safe."""
-        return folded(function) if self.enabled else function()
+        return folded(function) if self.enabled and self.reverse else function()
 
     def repeat(
         self,
@@ -170,7 +173,7 @@ class Scalariser:
             return program.on_scalars([index, *state, *_Layout(push).split(pushed)])
 
         layout = program.result
-        return folded(lambda: lift(layout.join)(loop(scalar_step, lift(layout.split)(start))))
+        return self.fold(lambda: lift(layout.join)(loop(scalar_step, lift(layout.split)(start))))
 
     def _compile(
         self, label: str, function: Callable[..., PyTree], *args: PyTree
