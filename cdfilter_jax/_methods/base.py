@@ -14,7 +14,7 @@ from .._numerics.kalman import Channels, Observed
 from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, all_finite, diagonal
 from .._numerics.sampling import Points, Seed
 from .._numerics.scalar import example
-from .._problem.checks import as_setting, check_type
+from .._problem.checks import as_probability, check_type
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
@@ -67,11 +67,7 @@ def as_solver(solver: Any) -> Solver:
 
 
 def _as_gate(gate: Any) -> float | None:
-    if gate is not None and not 0 < as_setting("gate", gate) < 1:
-        raise ValueError(
-            f"`gate` must be a probability between 0 and 1, such as 0.999; got {gate}."
-        )
-    return None if gate is None else float(gate)
+    return None if gate is None else as_probability("gate", gate)
 
 
 class Method(eqx.Module):

@@ -178,6 +178,13 @@ def as_setting(name: str, value: Any, low: float = -math.inf, high: float = math
     return float(value)
 
 
+def as_probability(name: str, value: Any) -> float:
+    """A known number strictly between 0 and 1."""
+    if not 0 < as_setting(name, value) < 1:
+        raise ValueError(f"`{name}` must be a probability between 0 and 1; got {value}.")
+    return float(value)
+
+
 def as_key(key: Any, user: str) -> PRNGKeyArray:
     """One typed random key, from a typed or a raw one."""
     need = f"{user} draws random numbers and needs one `key`, such as `jax.random.key(0)`"

@@ -112,7 +112,8 @@ class Model(eqx.Module):
             `(t, x, u, p)`, which particles evaluate each at its own state and other methods at
             the predicted mean.
         prior: the `Gaussian` state at the first time, or a callable `(p)` that returns it.
-        params: any pytree, which the callables get as `p`. Its numbers are traced.
+        params: any pytree, which the callables get as `p`. Its numbers are traced, and
+            `Free` marks those that `fit` may change.
         bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
             The callables see no state outside them, and no estimate lies outside them.
         angles: the indices of the measurement channels that are angles in radians.

@@ -36,6 +36,7 @@ from .checks import (
     is_traced,
     working_dtype,
 )
+from .free import plain
 from .gaussian import Gaussian
 from .model import Model, UserFunction
 from .status import Cause, Code, first_cause
@@ -67,19 +68,23 @@ def verify(model: Model) -> bool:
 
 
 class System:
-    """The functions of a model, of `(t, x, u)`. It lives for one trace."""
+    """The functions of a model, of `(t, x, u)`. It lives for one trace.
 
-    def __init__(self, model: Model, verified: bool = False) -> None:
+    Without `reverse`, only forward derivatives will be taken, which compile much sooner.
+    """
+
+    def __init__(self, model: Model, verified: bool = False, *, reverse: bool = True) -> None:
         self._model, self._verified = model, verified
+        self._params = plain(model.params)
         self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
-        self.scalariser = Scalariser(model.fast_path)
+        self.scalariser = Scalariser(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
 
     @cached_property
     def _prior(self) -> Gaussian:
         prior = self._model.prior
-        prior = prior(self._model.params) if isinstance(prior, UserFunction) else prior
+        prior = prior(self._params) if isinstance(prior, UserFunction) else prior
         check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
         if prior.mean.ndim != 1:
             raise ValueError(
@@ -205,7 +210,7 @@ class System:
 
     def _evaluate(self, name: str, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "..."]:
         field: Any = getattr(self._model, name)
-        value = field(t, self.bounds.inside(x), u, self._model.params) if callable(field) else field
+        value = field(t, self.bounds.inside(x), u, self._params) if callable(field) else field
         problem = f"`{name}` must return an array of real numbers; got {describe(value)}."
         try:
             array = jnp.asarray(value)

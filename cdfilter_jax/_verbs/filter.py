@@ -1,6 +1,7 @@
 """The loop over the rows of a record."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -54,7 +55,7 @@ def filter(
         FilterError: on a numerical failure in a plain call. Under a JAX transformation,
             `status.ok` is false instead and the results are NaN from `status.row` on.
     """
-    _check(model, method, data)
+    check_filter_call(model, method, data)
     check_choice("keep", keep, "cov", "std")
     key, limit = key_for(method, key), as_limit(max_bytes)
     estimate = _compiled(model, method, data, key, keep, limit, verify(model))
@@ -72,7 +73,8 @@ def _scene(estimate: Estimate, data: Data, row: int) -> tuple[float, float, str]
     return *row_span(data, row), details + reports.measured(estimate.channel_names, data.ys[row])
 
 
-def _check(model: Any, method: Any, data: Any) -> None:
+def check_filter_call(model: Any, method: Any, data: Any) -> None:
+    """Refuse anything but a model, a method and one record that fits them."""
     check_filter(model, method)
     check_type("data", data, Data, "a Data, as in `Data(ts, ys)`")
     if data.ys.ndim != 2:
@@ -94,14 +96,17 @@ def _check_memory(system: System, method: Method, data: Data, keep: Keep, limit:
     check_memory(limit, n, method.sample_size(), rows, per_row, way_out)
 
 
-def _run(
+def run_filter(
     system: System, method: Method, data: Data, key: PRNGKeyArray | None, keep: Keep
 ) -> Estimate:
+    """`filter`, for traced code."""
     data = in_working_type(data)
 
     def kept(cov: Matrix) -> Compact:
         return cov if keep == "cov" else diagonal(cov)
 
+    # A gradient keeps one state for each row, and takes the row's solver steps again.
+    @partial(jax.checkpoint, prevent_cse=False)
     def step(state: State, inputs: tuple[Row, Channels]) -> tuple[State, PyTree]:
         row, y = inputs
         predicted = advance(system, method, state, row.time, row.u_before, row.u_end)
@@ -142,7 +147,7 @@ def _compiled(
 ) -> Estimate:
     system = System(model, verified)
     _check_memory(system, method, data, keep, limit)
-    return _run(system, method, data, key, keep)
+    return run_filter(system, method, data, key, keep)
 
 
 @dataclass(frozen=True)
@@ -161,14 +166,14 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
 
     Nothing is compiled or run. The two paths give the same results, up to rounding.
     """
-    _check(model, method, data)
+    check_filter_call(model, method, data)
     arrays, rest = eqx.partition((model, data, key_for(method, jax.random.key(0))), eqx.is_array)
     systems = []
 
     def run(arrays: PyTree) -> Estimate:
         model, data, key = eqx.combine(arrays, rest)
         systems.append(System(model))
-        return _run(systems[0], method, data, key, "cov")
+        return run_filter(systems[0], method, data, key, "cov")
 
     jax.eval_shape(run, arrays)
     operations, refusals = systems[0].scalariser.operations, systems[0].scalariser.refusals

@@ -21,6 +21,18 @@ _QUADRUPLE_TANK = _Source(
     "b704ebd099f4cd988fd2c6845808528498f2de1d/tests/files/Results/qt_par_est_data.mat",
     "308afd57c60e3f79a088496ef53590001ad3527d616205f8758246882548a389",
 )
+_TEST_HOUSE = _Source(
+    "armadillo.csv",
+    "https://raw.githubusercontent.com/locie/pySIP/"
+    "da70d25619add47e6d16b75d95a662d2630f5547/data/armadillo/armadillo_data_H2.csv",
+    "87cafaf39e414a4f732c4ed01c8c74cc69c3cbad43ab439e68a40f39b9236a16",
+)
+_CASCADED_TANKS = _Source(
+    "cascaded_tanks.csv",
+    "https://raw.githubusercontent.com/MiladBnit/GreyBox-Neural-State-Space-Normalization/"
+    "5f975bad29ae2b07cbd710488175d32ad512ca10/dataBenchmark.csv",
+    "7416cb2aeb97c0775f2d9fdd4be698024d49608f8b0a8e767755c5ecb2bb023c",
+)
 
 
 def _fetch(source: _Source) -> Path:
@@ -68,3 +80,31 @@ def load_quadruple_tank() -> TankRecord:
 
     levels = columns("y1_d", "y2_d", "y3_d", "y4_d")
     return TankRecord(columns("t")[:, 0], columns("u1_d", "u2_d"), levels)
+
+
+Columns = dict[str, Float[np.ndarray, " N"]]
+
+
+def _columns(source: _Source, *names: str) -> Columns:
+    table = np.loadtxt(_fetch(source), delimiter=",", skiprows=1, usecols=range(len(names)))
+    return dict(zip(names, table.T, strict=True))
+
+
+def load_test_house() -> Columns:
+    """Five days in a heated test house, as 233 rows of columns that any frame library takes.
+
+    `Time` is in s, `T_ext` and `T_int` are in °C, the heater's `P_hea` is in W, and the sun's
+    `I_sol` is in W/m². It is distributed with pySIP (MIT), and kept like `load_quadruple_tank`'s.
+    """
+    return _columns(_TEST_HOUSE, "Time", "T_ext", "P_hea", "I_sol", "T_int")
+
+
+def load_cascaded_tanks() -> Columns:
+    """Two records of two tanks that overflow, as 1024 rows of columns.
+
+    `time` is in s. The pump's `uEst` and the lower level `yEst` are for fitting, and `uVal` and
+    `yVal` for testing, all in V. This is the benchmark of M. Schoukens and J.-P. Noël
+    (nonlinearbenchmark.org). It is kept like `load_quadruple_tank`'s file.
+    """
+    columns = _columns(_CASCADED_TANKS, "uEst", "uVal", "yEst", "yVal")
+    return {"time": 4.0 * np.arange(len(columns["uEst"])), **columns}

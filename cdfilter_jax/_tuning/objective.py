@@ -1,0 +1,218 @@
+"""The cost that a fit lowers, -log-likelihood - log prior, and its derivatives in z.
+
+Compiling is most of a small fit's time. So for a few parameters, one forward-mode program gives the
+cost, two slopes and a curvature, and calls to it make up the gradient and the Hessian. Many
+parameters take reverse mode, as do the methods that draw, whose time goes into running.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._methods.base import Method
+from .._numerics.linalg import Scalar
+from .._numerics.scalar import folded
+from .._problem.checks import describe, working_dtype
+from .._problem.clock import Clock
+from .._problem.data import Data
+from .._problem.free import plain
+from .._problem.model import Model
+from .._problem.status import FilterError, Status
+from .._problem.system import System
+from .._verbs.filter import run_filter
+from .coordinates import Coordinates, Point, with_values
+
+MOST_FORWARD = 20
+
+Hessian = Float[np.ndarray, "k k"]
+LogPrior = Callable[[PyTree], Any]
+_Z = Float[Array | np.ndarray, " k"]
+
+
+class _Problem(NamedTuple):
+    model: Model
+    method: Method
+    batches: list[Data]
+    coordinates: Coordinates
+    log_prior: LogPrior | None
+    key: PRNGKeyArray | None
+
+
+class _Details(NamedTuple):
+    log_likelihood: Scalar
+    statuses: list[Status]
+
+
+def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]:
+    params = with_values(problem.model.params, problem.coordinates.arrays(jnp.asarray(z)))
+    model = eqx.tree_at(lambda x: x.params, problem.model, params)
+
+    def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
+        estimate = run_filter(System(model, reverse=reverse), problem.method, *experiment, "std")
+        return estimate.log_likelihood, estimate.status
+
+    results = []
+    for index, batch in enumerate(problem.batches):
+        count, key = len(batch.ys), problem.key
+        keys = None if key is None else jax.random.split(jax.random.fold_in(key, index), count)
+        if count == 1:  # which spares compiling a loop
+            alone = run(jax.tree.map(lambda x: x[0], (batch, keys)))
+            results.append(jax.tree.map(lambda x: x[None], alone))
+        else:
+            results.append(lax.map(run, (batch, keys)))
+    total = jnp.sum(jnp.concatenate([terms for terms, _ in results]))
+    prior = jnp.asarray(problem.log_prior(plain(params)) if problem.log_prior else 0, total.dtype)
+    if prior.ndim:
+        raise ValueError(f"`log_prior` must return a scalar; got {describe(prior)}.")
+    return -total - prior, _Details(total, [status for _, status in results])
+
+
+@eqx.filter_jit
+def _along(problem: _Problem, z: _Z, first: _Z, second: _Z) -> tuple[Float[Array, "4"], _Details]:
+    """The cost, its slopes along two directions, and its mixed curvature."""
+
+    def sloped(z: _Z) -> tuple[tuple[Scalar, Scalar], _Details]:
+        *both, details = jax.jvp(
+            lambda z: _cost(problem, z, reverse=False), (z,), (first,), has_aux=True
+        )
+        return (both[0], both[1]), details
+
+    def curved() -> tuple[Float[Array, "4"], _Details]:
+        values, slopes, details = jax.jvp(sloped, (z,), (second,), has_aux=True)
+        return jnp.stack([*values, *slopes]), details
+
+    return folded(curved) if problem.model.fast_path else curved()
+
+
+@eqx.filter_jit
+def _with_gradient(problem: _Problem, z: _Z) -> tuple[tuple[Scalar, _Details], _Z]:
+    return jax.value_and_grad(lambda z: _cost(problem, z, reverse=True), has_aux=True)(z)
+
+
+@eqx.filter_jit
+def _hessian_times(problem: _Problem, z: _Z, direction: _Z) -> _Z:
+    return jax.jvp(lambda z: _with_gradient(problem, z)[1], (z,), (direction,))[1]
+
+
+def _batched(records: Sequence[Data]) -> list[tuple[list[int], Data]]:
+    """The records' indices and their stack, for each kind of record. Each kind compiles once."""
+    kinds: dict[Any, list[int]] = {}
+    bare = [
+        eqx.tree_at(lambda x: x._clock, record, Clock(), is_leaf=lambda x: isinstance(x, Clock))
+        for record in records
+    ]
+    for index, record in enumerate(bare):
+        leaves, structure = jax.tree.flatten(record)
+        kinds.setdefault((structure, *(x.shape[1:] for x in leaves)), []).append(index)
+    return [(group, Data.stack([bare[i] for i in group])) for group in kinds.values()]
+
+
+class Objective:
+    """The cost on the host, in float64. It is infinite where the filter fails.
+
+    `draw` picks the random numbers of a method that draws.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        method: Method,
+        records: Sequence[Data],
+        log_prior: LogPrior | None,
+        key: PRNGKeyArray | None,
+    ) -> None:
+        self.coordinates, self.noisy = Coordinates(model.params), method.draws
+        self.parameters = self.coordinates.parameters()
+        self.limited = np.array([x.floored or x.capped for x in self.parameters])
+        self.is_small = len(self.parameters) <= MOST_FORWARD
+        self._forward = self.is_small and not self.noisy
+        self._records, self._dtype = records, working_dtype()
+        self._groups, batches = zip(*_batched(records), strict=True)
+        self._problem = _Problem(model, method, list(batches), self.coordinates, log_prior, key)
+
+    def _drawn(self, draw: int) -> _Problem:
+        key = self._problem.key
+        return self._problem._replace(key=None if key is None else jax.random.fold_in(key, draw))
+
+    def _calls(self, z: Point, pairs: list[tuple[int, int]], draw: int) -> list[Any]:
+        problem, axes = self._drawn(draw), np.eye(len(z), dtype=self._dtype)
+        return [_along(problem, z.astype(self._dtype), axes[i], axes[j]) for i, j in pairs]
+
+    def _evaluate(self, z: Point, draw: int) -> tuple[float, _Details]:
+        if self._forward:
+            numbers, details = self._calls(z, [(0, 0)], draw)[0]
+            return float(np.asarray(numbers)[0]), details
+        cost, details = _with_gradient(self._drawn(draw), z.astype(self._dtype))[0]
+        return float(cost), details
+
+    def cost(self, z: Point, draw: int = 0) -> float:
+        """The cost alone."""
+        cost = self._evaluate(z, draw)[0]
+        return cost if np.isfinite(cost) else np.inf
+
+    def log_likelihood(self, z: Point, draw: int = 0) -> float:
+        """The log-likelihood, without the prior."""
+        return float(self._evaluate(z, draw)[1].log_likelihood)
+
+    def with_gradient(self, z: Point, draw: int = 0) -> tuple[float, Point]:
+        """The cost and its gradient. A point without a finite gradient counts as failed."""
+        if self._forward:
+            pairs = [(i, min(i + 1, len(z) - 1)) for i in range(0, len(z), 2)]
+            numbers = np.array([x for x, _ in self._calls(z, pairs, draw)], float)
+            cost, gradient = numbers[0, 0], numbers[:, 1:3].ravel()[: len(z)]
+        else:
+            (cost, _), slopes = _with_gradient(self._drawn(draw), z.astype(self._dtype))
+            gradient = np.asarray(slopes)
+        finite = np.isfinite(cost) and np.isfinite(gradient).all()
+        return float(cost) if finite else np.inf, np.asarray(gradient, float)
+
+    def hessian(self, z: Point) -> Hessian:
+        """The exact second derivatives."""
+        if not self._forward:
+            problem, axes = self._drawn(0), np.eye(len(z), dtype=self._dtype)
+            rows = np.stack([_hessian_times(problem, z.astype(self._dtype), x) for x in axes])
+            return (rows + rows.T).astype(float) / 2
+        pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
+        hessian = np.zeros((len(z), len(z)))
+        for (i, j), (numbers, _) in zip(pairs, self._calls(z, pairs, 0), strict=True):
+            hessian[i, j] = hessian[j, i] = np.asarray(numbers)[3]
+        return hessian
+
+    def traceable(self, draw: int) -> Callable[[_Z], Scalar]:
+        """The cost as a pytree that JAX can differentiate, for an optimiser's own line search."""
+        return eqx.Partial(_bare_cost, self._drawn(draw))
+
+    def check_start(self, z: Point) -> None:
+        """Raise if the search cannot begin at z."""
+        if np.isfinite(self.with_gradient(z)[0]):
+            return
+        cost, details = self._evaluate(z, 0)
+        for group, statuses in zip(self._groups, details.statuses, strict=True):
+            for place, index in enumerate(group):
+                status = jax.tree.map(lambda x, place=place: np.asarray(x)[place], statuses)
+                if not status.ok:
+                    where = f" in experiment {index}" if len(self._records) > 1 else ""
+                    row, times = int(status.row), self._records[index]._times.precise()
+                    message = f"the filter fails at the start of the fit{where}: {status.message}"
+                    raise FilterError(message, row, float(times[row]))
+        if not np.isfinite(cost):
+            raise ValueError(f"`log_prior` must be finite at the start; got {-cost}.")
+        gradient = self.with_gradient(z)[1]
+        names = [
+            x.name for x, g in zip(self.parameters, gradient, strict=True) if not np.isfinite(g)
+        ]
+        raise ValueError(
+            f"The log-likelihood has no finite slope in {names} at the start. Start away from "
+            "where the model takes the root of zero, or give the Model `bounds`."
+        )
+
+
+def _bare_cost(problem: _Problem, z: _Z) -> Scalar:
+    return _cost(problem, z, reverse=True)[0]

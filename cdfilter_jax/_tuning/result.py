@@ -1,0 +1,163 @@
+"""What `fit` returns."""
+
+import itertools
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.checks import as_probability, working_dtype
+from .._problem.data import Data
+from .._problem.free import plain
+from .._problem.model import Model
+from .coordinates import Coordinates, Mask, Point, with_values
+from .objective import Objective
+from .profile import Profile, trace_profile
+from .tables import Tabulated
+
+if TYPE_CHECKING:
+    from .attempt import Attempt
+
+_MOST_ROWS = 12  # of one array, in the table
+
+
+@jax.jit
+def _values(coordinates: Coordinates, z: Float[Array, " k"]) -> Float[Array, " k"]:
+    return coordinates.values(z)
+
+
+_slopes = jax.jit(jax.jacfwd(_values, argnums=1))
+
+
+@final
+class Fit(Tabulated):
+    """The result of `fit`. Printing it gives a table.
+
+    Attributes:
+        model: the model at the estimates, which are still `Free`, so a fit can go on from it.
+        params: the estimates as plain values, shaped like `model.params`.
+        log_likelihood: at the estimates, without any log prior.
+        converged: whether they are a maximum; `message` says why not.
+        aic, bic: 2 k - 2 log L and k log N - 2 log L, for k free numbers and N measured values.
+        names: of the k free numbers, in the order of `correlation`.
+        at_bound: the names of those that sit on a limit.
+        history: for each start, the log-likelihood plus any log prior after each step.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        objective: Objective,
+        attempts: Sequence["Attempt"],
+        records: Sequence[Data],
+        *,
+        interrupted: bool,
+    ) -> None:
+        self._objective, self._best = objective, min(attempts, key=lambda attempt: attempt.cost)
+        self._estimates = self._values_at(self._best.z)
+        arrays = [jnp.asarray(x) for x in objective.coordinates.shaped(self._estimates)]
+        self.model: Model = eqx.tree_at(
+            lambda x: x.params, model, with_values(model.params, arrays)
+        )
+        self.params: PyTree = plain(self.model.params)
+        self.log_likelihood = self._best.log_likelihood()
+        shortfall = "it was interrupted." if interrupted else self._best.shortfall
+        self.converged, self.message = shortfall is None, shortfall or "converged"
+        self.names = tuple(parameter.name for parameter in objective.parameters)
+        self.at_bound = self._named(self._best.on_limit)
+        self.history = [-np.array(attempt.costs) for attempt in attempts]
+        measured = sum(int(np.isfinite(record.ys).sum()) for record in records)
+        self.aic = 2 * len(self.names) - 2 * self.log_likelihood
+        self.bic = float(np.log(measured)) * len(self.names) - 2 * self.log_likelihood
+
+    def _values_at(self, z: Point) -> Point:
+        return np.asarray(_values(self._objective.coordinates, z.astype(working_dtype())), float)
+
+    def _named(self, mask: Mask) -> tuple[str, ...]:
+        return tuple(itertools.compress(self.names, mask))
+
+    @cached_property
+    def _spread(self) -> tuple[Float[np.ndarray, "k k"], Mask]:
+        """The covariance in the parameters' own units, and which of them are unidentified."""
+        if not self.converged:  # away from a maximum, the Hessian says nothing of the errors
+            return np.full((len(self.names),) * 2, np.nan), np.zeros(len(self.names), bool)
+        z, curvature = self._best.z.astype(working_dtype()), self._best.curvature()
+        slopes = np.asarray(_slopes(self._objective.coordinates, z), float)
+        unidentified = ((slopes != 0) | np.eye(len(z), dtype=bool)) @ curvature.unidentified
+        known = np.where(unidentified | self._best.on_limit, np.nan, 1)
+        return slopes @ curvature.cov @ slopes.T * known * known[:, None], unidentified
+
+    @property
+    def std_error(self) -> PyTree:
+        """Standard errors from the Hessian, shaped like `params` and in their units.
+
+        They are 0 for what was not free, and NaN for a name in `at_bound` or `unidentified`,
+        or if the fit has not converged.
+        """
+        errors = self._objective.coordinates.shaped(np.sqrt(np.diag(self._spread[0])))
+        zeros = jax.tree.map(
+            lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, self.model.params
+        )
+        return plain(with_values(zeros, [jnp.asarray(x) for x in errors]))
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "k k"]:
+        """The correlations of the estimates, in the order of `names`."""
+        std = np.sqrt(np.diag(self._spread[0]))
+        return self._spread[0] / std / std[:, None]
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The names that can change, alone or together, without changing the likelihood."""
+        return self._named(self._spread[1])
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """Move one parameter, fit the others again at each value, and find its interval.
+
+        Unlike a standard error, this holds where the likelihood is lopsided or meets a limit.
+        """
+        if name not in self.names:
+            raise ValueError(f"`name` must be one of {self.names}; got {name!r}.")
+        level = as_probability("level", level)
+        index, z = self.names.index(name), self._best.z
+        if self._objective.parameters[index].coupled:
+            raise ValueError(f"{name} is part of a covariance matrix, and cannot move alone.")
+        if self._objective.noisy or not self.converged:
+            raise ValueError("A profile needs a fit that has converged, with a Gaussian filter.")
+        std = np.sqrt(self._best.curvature().cov[index, index])
+        std = min(std, 1.0) if self._objective.limited[index] else std
+
+        def value(place: float) -> float:
+            return float(self._values_at(np.where(np.arange(len(z)) == index, place, z))[index])
+
+        return trace_profile(self._objective, z, index, std or 1.0, level, value)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        """With many parameters the Hessian is dear, so it waits until it is asked for."""
+        assessed = self.converged and (self._objective.is_small or "_spread" in vars(self))
+        errors = np.sqrt(np.diag(self._spread[0])) if assessed else None
+        rows, indexed = (
+            [("parameter", "estimate", "std error")],
+            enumerate(self._objective.parameters),
+        )
+        for group, entries in itertools.groupby(indexed, lambda entry: entry[1].group):
+            members = list(entries)
+            if len(members) > _MOST_ROWS:
+                rows.append((group, f"{len(members)} numbers", ""))
+                continue
+            for index, (name, *_) in members:
+                error = "" if errors is None else f"{errors[index]:.3g}"
+                error = "not identified" if assessed and self._spread[1][index] else error
+                error = "on its bound" if name in self.at_bound else error
+                rows.append((name, f"{self._estimates[index]:.6g}", error))
+        return rows
+
+    def _summary(self) -> list[str]:
+        scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        verdict = "Converged." if self.converged else f"NOT CONVERGED: {self.message}"
+        return [scores, verdict]

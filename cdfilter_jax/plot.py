@@ -1,0 +1,170 @@
+"""Figures. Each function draws on the given Matplotlib axes, or on new ones, and returns them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Shaped
+
+from ._problem.checks import as_probability, check_type
+from ._tuning.diagnostics import Diagnostics, as_truth, check_estimate, diagnose, half_width
+from ._tuning.profile import Profile
+from ._tuning.result import Fit
+from ._verbs.results import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["profile", "progress", "residuals", "states"]
+
+_Grid = Shaped[np.ndarray, "..."]
+
+_MOST_PANELS = 12
+_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
+
+
+def _grid(axes: Any, rows: int, columns: int, size: tuple[float, float], **options: Any) -> _Grid:
+    if axes is None:
+        from matplotlib import pyplot
+
+        figsize = size[0] * columns, size[1] * rows + 0.6
+        options |= {"figsize": figsize, "layout": "constrained", "squeeze": False}
+        return pyplot.subplots(rows, columns, **options)[1]
+    if np.size(axes) != rows * columns:
+        raise ValueError(f"`axes` must hold {rows * columns} axes; got {np.size(axes)}.")
+    return np.reshape(axes, (rows, columns))
+
+
+def _chosen(which: Any, names: tuple[str, ...]) -> list[int]:
+    if which is None:
+        if len(names) > _MOST_PANELS:
+            raise ValueError(f"There are {len(names)} panels to draw; pick some with `which`.")
+        return list(range(len(names)))
+    items = [which] if isinstance(which, str | int) else list(which)
+    if not items or any(x not in names and x not in range(len(names)) for x in items):
+        raise ValueError(f"`which` must hold names or indices from {names}; got {which}.")
+    return [names.index(x) if isinstance(x, str) else x for x in items]
+
+
+def _time_axis(estimate: Estimate, axes: Sequence["Axes"]) -> Shaped[np.ndarray, " N"]:
+    """Set the axes up for the data's own clock, label the last, and give the times on it."""
+    from matplotlib import dates
+
+    clock, stamps = estimate._clock, estimate._clock.stamps()
+    if stamps is None or stamps.dtype.kind != "M":
+        axes[-1].set_xlabel(f"{clock.name} ({clock.unit})" if clock.unit else str(clock.name))
+        return estimate._times.precise()
+    for axis in axes:
+        locator = dates.AutoDateLocator(clock.zone, minticks=3, maxticks=7)
+        axis.xaxis.set(
+            major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, clock.zone)
+        )
+    axes[-1].set_xlabel(f"{clock.name} ({clock.zone})" if clock.zone else str(clock.name))
+    return stamps
+
+
+def states(
+    estimate: Estimate,
+    truth: Any = None,
+    *,
+    which: Any = None,
+    level: float = 0.95,
+    label: str = "estimate",
+    axes: Any = None,
+) -> _Grid:
+    """Each state's mean in its band. Pass the result as `axes` to add another estimate.
+
+    Args:
+        estimate: from `filter`.
+        truth: the true states `(N, n)`, with NaN where unknown, or a `Simulation`.
+        which: the names or indices of the states to draw; by default, all.
+        level: the probability within the band.
+        label: the estimate's name in the legend.
+        axes: one for each state.
+    """
+    check_estimate(estimate)
+    indices, width = (
+        _chosen(which, estimate.state_names),
+        half_width(as_probability("level", level)),
+    )
+    truth = None if truth is None else as_truth(estimate, truth)
+    axes = _grid(axes, len(indices), 1, (9, 1.9), sharex=True)[:, 0]
+    times, means, stds = (
+        _time_axis(estimate, axes),
+        np.asarray(estimate.mean),
+        np.asarray(estimate.std),
+    )
+    for axis, index in zip(axes, indices, strict=True):
+        mean, band = means[:, index], width * stds[:, index]
+        (line,) = axis.plot(times, mean, linewidth=1.2, label=f"{label}, {100 * level:g}% band")
+        axis.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, lw=0)
+        if truth is not None:
+            style = "k." if np.isnan(truth[:, index]).any() else "k-"
+            axis.plot(times, truth[:, index], style, linewidth=0.9, markersize=3, label="truth")
+        axis.set_ylabel(estimate.state_names[index])
+    axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
+    return axes
+
+
+def residuals(result: Estimate | Diagnostics, *, which: Any = None, axes: Any = None) -> _Grid:
+    """For each channel: its standardised innovations, their autocorrelation and their histogram.
+
+    Args:
+        result: from `filter` or `diagnose`.
+        which: the names or indices of the channels to draw; by default, all.
+        axes: `(channels, 3)`.
+    """
+    checks = result if isinstance(result, Diagnostics) else diagnose(result)
+    names, width = checks.estimate.channel_names, half_width(checks.level)
+    indices = _chosen(which, names)
+    axes = _grid(axes, len(indices), 3, (3.7, 2.1), width_ratios=[2.2, 1, 1])
+    times = _time_axis(checks.estimate, axes[:, 0])
+    for (series, lagged, spread), index in zip(axes, indices, strict=True):
+        values, correlations = checks.standardised[:, index], checks.autocorrelation[:, index]
+        known = values[~np.isnan(values)]
+        series.plot(times, values, ".", markersize=3)
+        series.set_ylabel(names[index])
+        lagged.bar(np.arange(len(correlations)) + 1, correlations, width=0.5)
+        lagged.xaxis.get_major_locator().set_params(integer=True)
+        lagged.set_title(f"autocorrelation (p = {checks.whiteness[index]:.2g})", fontsize="medium")
+        for side in (-width, width):
+            series.axhline(side, **_GUIDE)
+            lagged.axhline(side / np.sqrt(max(len(known), 1)), **_GUIDE)
+        if len(known):
+            spread.hist(known, bins=min(40, int(len(known) ** 0.5) + 3), density=True)
+        normal = np.linspace(-4, 4, 161)
+        spread.plot(normal, np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), "k", linewidth=0.9)
+    title = f"standardised innovations, {100 * checks.level:g}% band"
+    axes[0, 0].set_title(title, fontsize="medium")
+    axes[0, 2].set_title("density, against N(0, 1)", fontsize="medium")
+    axes[-1, 1].set_xlabel("lag (samples)")
+    axes[-1, 2].set_xlabel("standard deviations")
+    return axes
+
+
+def progress(fit: Fit, *, axes: "Axes | None" = None) -> "Axes":
+    """How far below the best log-likelihood each start was, step by step."""
+    check_type("fit", fit, Fit, "a Fit")
+    axis = _grid(axes, 1, 1, (6.5, 3))[0, 0]
+    best = max((history.max() for history in fit.history if history.size), default=0)
+    for index, history in enumerate(fit.history):
+        axis.plot(best - history, ".-", markersize=3, linewidth=1, label=f"start {index + 1}")
+    axis.set_yscale("symlog", linthresh=0.01)
+    axis.xaxis.get_major_locator().set_params(integer=True)
+    axis.set(xlabel="step", ylabel="log-likelihood below the best", ylim=(-0.002, None))
+    if 1 < len(fit.history) <= _MOST_PANELS:
+        axis.legend()
+    return axis
+
+
+def profile(curve: Profile, *, axes: "Axes | None" = None) -> "Axes":
+    """A profile from `Fit.profile`, with its cutoff and its interval."""
+    check_type("curve", curve, Profile, "a Profile, from `fit.profile(name)`")
+    axis = _grid(axes, 1, 1, (5.5, 3))[0, 0]
+    axis.plot(curve.values, curve.log_likelihood, ".-")
+    axis.axhline(curve.cutoff, **_GUIDE)
+    ends = np.where(np.isfinite(curve.interval), curve.interval, curve.values[[0, -1]])
+    axis.axvspan(*ends, alpha=0.15, lw=0)
+    axis.set(xlabel=curve.name, ylabel="log-likelihood")
+    axis.set_title(str(curve), fontsize="medium")
+    return axis
