@@ -23,6 +23,7 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed
 	$(BIN)/python benchmarks/side_by_side.py
 	$(BIN)/python benchmarks/long_records.py
+	$(BIN)/python benchmarks/tuning.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,6 +7,7 @@ import multiprocessing
 import resource
 import sys
 import time
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -22,18 +23,33 @@ PUMPS = np.array([300.0, 300.0])
 LEVELS = np.array([57.0, 60.0, 24.0, 20.0])  # near where those pumps hold the tanks
 
 
-def whole_record(rows: int) -> tuple[float, float]:
-    """The best of three warm times, and this process's peak memory in bytes."""
-    jax.config.update("jax_enable_x64", True)
+def apart(function: Callable[..., Any], *args: Any) -> Any:
+    """Call it in a new process, since a peak of memory never falls."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_bytes() -> float:
+    """The most memory that this process has held."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def steady_record(rows: int) -> cdf.Data:
+    """Noisy readings of four tanks at rest."""
     ys = LEVELS + 2 * np.random.default_rng(0).normal(size=(rows, 4))
-    model, data = four_tank.model(), cdf.Data(15.0 * np.arange(rows), ys, np.tile(PUMPS, (rows, 1)))
-    times = []
+    return cdf.Data(15.0 * np.arange(rows), ys, np.tile(PUMPS, (rows, 1)))
+
+
+def whole_record(rows: int) -> tuple[float, float]:
+    """The best of three warm times, and the peak memory."""
+    jax.config.update("jax_enable_x64", True)
+    model, data, times = four_tank.model(), steady_record(rows), []
     for _ in range(4):
         start = time.perf_counter()
         jax.block_until_ready(cdf.filter(model, METHOD, data))
         times.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return min(times[1:]), peak * (1 if sys.platform == "darwin" else 1024)
+    return min(times[1:]), peak_bytes()
 
 
 def online_step() -> dict[str, Any]:
@@ -71,15 +87,14 @@ def online_step() -> dict[str, Any]:
 
 
 def main() -> None:
-    """Measure each size in a process of its own, since a peak never falls."""
+    """Print both tables."""
     print(f"jax {jax.__version__}\n     rows   seconds   µs a row   peak (GB)")
-    spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
-        for rows, (seconds, peak) in zip(ROWS, pool.map(whole_record, ROWS), strict=True):
-            print(f"{rows:9,}{seconds:10.2f}{1e6 * seconds / rows:11.1f}{peak / 1e9:12.2f}")
-        print(f"\n{'online (µs)':30}  best round  median round")
-        for name, times in pool.submit(online_step).result().items():
-            print(f"{name:30}{1e6 * times.min():12.0f}{1e6 * np.median(times):14.0f}")
+    for rows in ROWS:
+        seconds, peak = apart(whole_record, rows)
+        print(f"{rows:9,}{seconds:10.2f}{1e6 * seconds / rows:11.1f}{peak / 1e9:12.2f}")
+    print(f"\n{'online (µs)':30}  best round  median round")
+    for name, times in apart(online_step).items():
+        print(f"{name:30}{1e6 * times.min():12.0f}{1e6 * np.median(times):14.0f}")
 
 
 if __name__ == "__main__":

@@ -2,11 +2,13 @@ import os
 from pathlib import Path
 
 import jax
+import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
 
 # Compiling is most of the suite's time. The study's command runs without this, as users run it.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=1"
+matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,6 +23,15 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+NO_DATA = "{} is not ours to ship; set CDFILTER_DATA to a folder that holds it"
+NOTEBOOK_DATA = {"03-test-house": "armadillo.csv", "04-overflowing-tanks": "cascaded_tanks.csv"}
+
+
+def data_path(name):
+    folder = os.environ.get("CDFILTER_DATA")
+    return Path(folder) / name if folder and (Path(folder) / name).is_file() else None
+
+
 def method_of(item):
     return item.callspec.params.get("method") if hasattr(item, "callspec") else None
 
@@ -31,6 +42,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.path.suffix == ".ipynb":
             item.add_marker(pytest.mark.slow)
+            if (name := NOTEBOOK_DATA.get(item.path.stem)) and not data_path(name):
+                item.add_marker(pytest.mark.skip(NO_DATA.format(name)))
         item.add_marker(pytest.mark.xdist_group(getattr(method_of(item), "label", item.path.stem)))
 
 
@@ -45,13 +58,7 @@ def quick_compilation(request):
 def data_file():
     """Finds a file in CDFILTER_DATA, or skips: the tests download nothing."""
 
-    def find(name):
-        folder = os.environ.get("CDFILTER_DATA")
-        if not folder or not (Path(folder) / name).is_file():
-            pytest.skip(f"{name} is not ours to ship; set CDFILTER_DATA to a folder that holds it")
-        return Path(folder) / name
-
-    return find
+    return lambda name: data_path(name) or pytest.skip(NO_DATA.format(name))
 
 
 @pytest.fixture

@@ -103,7 +103,7 @@ def test_new_values_do_not_compile_again(method, compilations):
     assert compilations, "the listener hears nothing"
 
 
-@over(METHODS, quick=["EKF", "ParticleFilter"])
+@over(METHODS, quick=["EKF"])
 def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
     def with_gaps(ts, ys):
         return run(method, ts=ts, ys=ys)

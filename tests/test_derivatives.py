@@ -43,9 +43,9 @@ def log_likelihood(s, method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["AugmentedUKF", "ParticleFilter"])
+@pytest.mark.parametrize("name", ["AugmentedUKF", "EnKF", "ParticleFilter"])
 def test_the_gradient_through_the_default_solver_is_the_exact_score(name):
-    """One of each of its schemes. The particles are resampled, which must not bias the score."""
+    """Of each of its schemes. The particles are resampled, which must not bias the score."""
     method = METHODS[name]
     gradient = jax.grad(log_likelihood)(jnp.zeros(4), method)
     atol = 5 / np.sqrt(COUNT / 4) if method.draws else 1e-5
@@ -119,6 +119,7 @@ def test_forward_mode_passes_through_simulate_and_the_online_verbs():
     np.testing.assert_allclose(both(1.0)[1], slope(lambda h: both(1 + h)[0]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rejected_step_that_was_nan_stays_out_of_a_batch_of_gradients():
     """x' = -k √x from 1 gives x = (1 - k t / 2)². A full stride overshoots below zero."""
 
@@ -146,7 +147,7 @@ def test_a_whole_model_is_an_argument_of_jit_and_grad():
     assert gradient.measurement_cov == pytest.approx(-0.5)
 
 
-@over(EXACT, quick=["EKF-root"])
+@over(EXACT, quick=["EKF"])
 def test_gradients_hold_where_variances_are_zero(method):
     """A known start, an exact sensor, and one noise, which reaches x₀ only once s[0] is not 0.
 

@@ -2,6 +2,7 @@ import re
 from pathlib import Path
 
 import jax
+import pytest
 
 ROOT = Path(__file__).parents[1]
 
@@ -26,6 +27,7 @@ def test_the_readme_s_example_beats_its_sensor():
     assert error < 0.8 * abs(truth.ys - truth.xs).mean()
 
 
+@pytest.mark.slow
 def test_the_manual_s_examples_run():
     assert abs(float(run_examples("docs/models.md")["slope"])) > 0
     assert run_examples("docs/speed.md")["explanation"].fast
@@ -38,6 +40,16 @@ def test_the_pages_on_data_and_online_filtering_run():
     names = run_examples("docs/online.md")
     assert names["resumed"].mean == names["state"].mean
     assert names["resumed"]._time.precise() == 1.7e9 + 2
+
+
+@pytest.mark.slow
+def test_the_page_on_fitting_finds_the_truth():
+    names = run_examples("docs/fitting.md")
+    fit = names["fit"]
+    assert fit.converged
+    with jax.enable_x64(False):
+        assert abs(fit.params["tau"] - 5) < 4 * fit.std_error["tau"]
+    assert names["checks"].accuracy.coverage[0] > 0.8
 
 
 def test_links_lead_to_files():

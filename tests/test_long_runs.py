@@ -70,6 +70,7 @@ run(cdf.init(model, method, 0, key=jax.random.key(3)), path)
 """
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_and_resumed_gives_the_same_numbers(tmp_path):
     command = [sys.executable, "-c", RUN, tmp_path / "state.npz"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:

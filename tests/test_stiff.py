@@ -51,6 +51,7 @@ def oscillator(diffusion, prior):
     return cdf.Model(van_der_pol, [0, diffusion], lambda t, x, u, p: x[0], 1e-4, prior)
 
 
+@pytest.mark.slow
 def test_van_der_pol_is_filtered_and_its_predictions_agree_with_radau():
     """The jump near t = 807 falls inside an interval."""
     ts, noise = np.linspace(0, 1000, 11), np.diag([0, 0.1**2])

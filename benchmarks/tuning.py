@@ -1,0 +1,110 @@
+"""What a fit costs and whether its intervals hold, in float64. Each part has a process of its own.
+
+Usage: python benchmarks/tuning.py [house coverage memory]
+"""
+
+import sys
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from long_records import apart, peak_bytes, steady_record
+
+import cdfilter_jax as cdf
+from cdfilter_jax.examples import four_tank, load_test_house
+
+DATA_SETS = 200
+
+
+def house() -> str:
+    """The time for a first fit of the test house with its errors, compilation included."""
+    jax.config.update("jax_enable_x64", True)
+    table = {name: column[:-1] for name, column in load_test_house().items()}
+    start = time.perf_counter()
+
+    def drift(t: Any, x: Any, u: Any, p: Any) -> Any:
+        inward = (x[0] - x[1]) / p["Ri"]
+        return [((u[0] - x[0]) / p["Ro"] - inward) / p["Cw"], (inward + u[1]) / p["Ci"]]
+
+    guesses = {"Ro": 0.05, "Ri": 0.001, "Cw": 60, "Ci": 50, "sigma_w": 0.2, "sigma_v": 0.1}
+    model = cdf.Model(
+        drift,
+        lambda t, x, u, p: jnp.array([p["sigma_w"], 0]),
+        lambda t, x, u, p: x[1],
+        lambda t, x, u, p: p["sigma_v"] ** 2,
+        lambda p: cdf.Gaussian(jnp.array([p["x0"], 26.7]), 0.01),
+        {name: cdf.Free(x, lower=0) for name, x in guesses.items()} | {"x0": cdf.Free(25)},
+    )
+    inputs = np.column_stack([table["T_ext"], table["P_hea"]])
+    data = cdf.Data(table["Time"] / 86400, table["T_int"], inputs, hold="linear")
+    first = str(cdf.fit(model, cdf.EKF(), data, progress=False))
+    middle = time.perf_counter()
+    cdf.fit(model, cdf.EKF(), data, progress=False)
+    return f"{first}\nFirst fit {middle - start:.1f} s, second {time.perf_counter() - middle:.1f} s"
+
+
+def coverage() -> str:
+    """How often each kind of 95% interval holds the truth of dx = (gain u - rate x) dt + noise dw.
+
+    The data come from the exact transition, not from the library.
+    """
+    jax.config.update("jax_enable_x64", True)
+    truth, gap, rows = {"gain": 2.0, "noise": 0.6, "rate": 0.5, "sensor": 0.3}, 0.5, 300
+    model = cdf.Model(
+        lambda t, x, u, p: p["gain"] * u - p["rate"] * x,
+        lambda t, x, u, p: p["noise"],
+        lambda t, x, u, p: x,
+        lambda t, x, u, p: p["sensor"] ** 2,
+        cdf.Gaussian(0, 1),
+        {name: cdf.Free(1.0, lower=0) for name in truth},
+    )
+    ts, rng = gap * np.arange(rows), np.random.default_rng(0)
+    us, decay = np.sign(np.sin(ts / 3)), np.exp(-truth["rate"] * gap)
+    spread = truth["noise"] * np.sqrt((1 - decay**2) / 2 / truth["rate"])
+    xs = [rng.normal(size=DATA_SETS)]
+    for u in us[:-1]:
+        pushed = (1 - decay) * truth["gain"] / truth["rate"] * u
+        xs.append(decay * xs[-1] + pushed + spread * rng.normal(size=DATA_SETS))
+
+    hits, converged = [], 0
+    for ys in rng.normal(xs, truth["sensor"]).T:
+        fit = cdf.fit(model, cdf.EKF(solver=cdf.RK4(2)), cdf.Data(ts, ys, us), progress=False)
+        converged += fit.converged
+        for name, value in truth.items():
+            lower, upper = fit.profile(name).interval
+            near = abs(fit.params[name] - value) <= 1.96 * fit.std_error[name]
+            hits.append((bool(near), lower <= value <= upper))
+    shares = 100 * np.reshape(hits, (DATA_SETS, len(truth), 2)).mean(axis=0)
+    lines = [f"{name:8}{a:15.1f}{b:9.1f}" for name, (a, b) in zip(truth, shares, strict=True)]
+    heading = f"{converged} of {DATA_SETS} converged\ncovered %  ±1.96 errors  profile"
+    return "\n".join([heading, *lines])
+
+
+def memory() -> str:
+    """The peak memory of a gradient over 100,000 rows of 100 Euler steps."""
+    jax.config.update("jax_enable_x64", True)
+
+    def log_likelihood(sigma: Any, data: cdf.Data) -> Any:
+        method = cdf.EKF(solver=cdf.Euler(100))
+        return cdf.filter(four_tank.model(sigma=sigma), method, data).log_likelihood
+
+    start = time.perf_counter()
+    slope = float(jax.grad(log_likelihood)(5.0, steady_record(100_000)))
+    seconds = time.perf_counter() - start
+    return f"Gradient {slope:.6g} in {seconds:.0f} s with compilation; {peak_bytes() / 1e9:.2f} GB"
+
+
+def main() -> None:
+    """Run the parts that are named, or all."""
+    known = {part.__name__: part for part in (house, coverage, memory)}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"Unknown part {unknown.pop()!r}; choose from {', '.join(known)}.")
+    print(f"jax {jax.__version__}")
+    for name in sys.argv[1:] or known:
+        print(f"\n{apart(known[name])}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
