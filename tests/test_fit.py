@@ -251,6 +251,23 @@ def test_an_optimiser_with_its_own_line_search_and_float32():
         assert result.std_error["level"] == pytest.approx(np.sqrt(VARIANCE / ROWS), rel=0.01)
 
 
+def table(t, x, u, p):
+    return x + p[u]
+
+
+@pytest.mark.slow
+def test_many_parameters_get_their_errors_and_a_tiny_rate_is_not_called_converged():
+    """Each of 30 levels is the mean of its two readings, with a standard error of √(1/2)."""
+    model = cdf.Model(still, 0, table, 1, cdf.Gaussian(0, 0), Free(np.ones(30)))
+    data = cdf.Data(LINE.ts, YS, np.arange(ROWS) // 2)
+    result = fit(model, EKF, data)
+    np.testing.assert_allclose(result.params, YS.reshape(30, 2).mean(axis=1), atol=1e-3)
+    np.testing.assert_allclose(result.std_error, 0.5**0.5)
+    assert "30 numbers" in str(result)
+    with pytest.warns(cdf.ConvergenceWarning, match="can still rise"):
+        fit(model, EKF, data, optimizer=optax.sgd(1e-12), steps=20)
+
+
 def decay(t, x, u, p):
     return -p["rate"] * x
 

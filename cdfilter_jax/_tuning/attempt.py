@@ -17,7 +17,7 @@ _NOISY_SLACK = 0.1  # in log-likelihood, between two costs with the same random 
 _AVERAGED = 4  # the last quarter of a noisy search
 _NOISY_DRAWS = 16
 _REACH = 20  # widths in one unit of the optimiser's
-_RECENT = 10  # steps
+_AHEAD, _LEVEL = 10, 0.01  # steps, and their gain in log-likelihood
 
 
 class Attempt:
@@ -144,15 +144,23 @@ class Attempt:
         else:
             advice = "No step gains more: the model may be rough or fail nearby, or need float64."
         if not self._objective.is_small:
-            recent = self.costs[-_RECENT - 1 :]
-            gain = np.ptp(recent)
-            level = len(recent) > _RECENT and gain < NEGLIGIBLE
-            if level or not out_of_steps and np.abs(self._gradient).max() < 1:
-                return None
-            return f"its last steps still changed the log-likelihood by {gain:.2g}. {advice}"
+            if noisy:
+                return "that cannot be judged for so many parameters and a filter that draws."
+            return None if self._is_level() else f"the log-likelihood can still rise. {advice}"
         curvature = self.curvature()
         if not curvature.distance < (_CLOSE_IN_NOISE if noisy else _CLOSE):
             return f"the maximum is about {curvature.distance:.2g} standard errors away. {advice}"
         if curvature.is_saddle and not noisy:
             return "it ended on a saddle. Try other `starts`."
         return None
+
+    def _is_level(self) -> bool:
+        """Whether some steps of L-BFGS would gain next to nothing. It needs no Hessian.
+
+        A search's own last steps do not tell: it may have a tiny rate, or be stuck.
+        """
+        objective, spot = self._objective, Spot(self.z, self.cost, self._gradient)
+        ahead = islice(descend(objective, spot, ~self.on_limit), _AHEAD)
+        if gains := [self.cost - found.cost for found in ahead]:
+            return gains[-1] < _LEVEL
+        return bool((np.abs(self._gradient[~self.on_limit]) < 1).all())
