@@ -87,7 +87,9 @@ class Unscented(GaussianMethod):
         lengths = safe_sqrt(jnp.where(pivots < 0, 0, pivots))
         shrinkage = system.bounds.shrinkage(centre, rule.spread**0.5 * lower * lengths[None])
         lengths = lengths if shrinkage is None else lengths * shrinkage
-        inverse = undo * jnp.where(lengths > 0, 1 / jnp.where(lengths > 0, lengths, 1), 0)[:, None]
+        # Points within the centre's rounding see no slope, and their derivatives are noise.
+        apart = lengths > float(jnp.finfo(centre.dtype).eps) * jnp.abs(centre)
+        inverse = undo * jnp.where(apart, 1 / jnp.where(apart, lengths, 1), 0)[:, None]
         return SigmaPoints(rule, centre, rule.points(centre, lower * lengths[None]), inverse)
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
