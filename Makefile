@@ -24,6 +24,8 @@ bench: $(VENV)/installed
 	$(BIN)/python benchmarks/side_by_side.py
 	$(BIN)/python benchmarks/long_records.py
 	$(BIN)/python benchmarks/tuning.py
+	$(BIN)/python benchmarks/smoothing.py
+	$(BIN)/python benchmarks/ensembles.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

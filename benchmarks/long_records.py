@@ -3,16 +3,13 @@
 Usage: python benchmarks/long_records.py
 """
 
-import multiprocessing
-import resource
 import sys
 import time
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from measuring import apart, peak_bytes
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank
@@ -21,18 +18,6 @@ ROWS = (100_000, 250_000, 500_000, 1_000_000)
 METHOD = cdf.EKF(solver=cdf.RK4(4))
 PUMPS = np.array([300.0, 300.0])
 LEVELS = np.array([57.0, 60.0, 24.0, 20.0])  # near where those pumps hold the tanks
-
-
-def apart(function: Callable[..., Any], *args: Any) -> Any:
-    """Call it in a new process, since a peak of memory never falls."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
-
-
-def peak_bytes() -> float:
-    """The most memory that this process has held."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024)
 
 
 def steady_record(rows: int) -> cdf.Data:

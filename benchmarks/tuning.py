@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from long_records import apart, peak_bytes, steady_record
+from long_records import steady_record
+from measuring import apart, peak_bytes
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank, load_test_house

@@ -4,6 +4,7 @@ from . import plot
 from ._methods.augmented_ukf import AugmentedUKF
 from ._methods.ekf import EKF
 from ._methods.enkf import EnKF
+from ._methods.localization import GaspariCohn
 from ._methods.particle import ParticleFilter
 from ._methods.ukf import UKF
 from ._problem.data import Data
@@ -14,14 +15,16 @@ from ._problem.status import FilterError, Status
 from ._solvers.adaptive import Adaptive
 from ._solvers.fixed import RK4, Euler
 from ._tuning.diagnostics import Diagnostics, diagnose
-from ._tuning.fit import ConvergenceWarning, fit
+from ._tuning.fit import fit
 from ._tuning.profile import Profile
 from ._tuning.result import Fit
 from ._verbs.filter import explain, filter
+from ._verbs.forecast import forecast
 from ._verbs.online import init, predict, update
-from ._verbs.reports import CollapseWarning
-from ._verbs.results import Estimate, Simulation, State, UpdateInfo
+from ._verbs.reports import CollapseWarning, ConvergenceWarning
+from ._verbs.results import Estimate, Forecast, Simulation, State, UpdateInfo
 from ._verbs.simulate import simulate
+from ._verbs.smooth import smooth
 from ._verbs.storage import load_state, save_state
 
 __all__ = [
@@ -39,7 +42,9 @@ __all__ = [
     "Euler",
     "FilterError",
     "Fit",
+    "Forecast",
     "Free",
+    "GaspariCohn",
     "Gaussian",
     "Model",
     "ParticleFilter",
@@ -52,11 +57,13 @@ __all__ = [
     "explain",
     "filter",
     "fit",
+    "forecast",
     "init",
     "load_state",
     "plot",
     "predict",
     "save_state",
     "simulate",
+    "smooth",
     "update",
 ]

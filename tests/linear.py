@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import expm
+from scipy.linalg import block_diag, expm
 from scipy.stats import multivariate_normal
 
 import cdfilter_jax as cdf
@@ -170,3 +170,28 @@ def assert_matches(estimate, exact, atol):
 def slope(function, step=1e-5):
     """The central difference of a function at 0."""
     return (function(step) - function(-step)) / (2 * step)
+
+
+def posterior(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero"):
+    """The exact mean (N, n) and covariance (N, n, N, n) of all the states, by one conditioning."""
+    rows, n = len(ts), len(p.mean)
+    means, loadings, sources = [p.mean], [np.eye(n, rows * n)], [p.cov]
+    for k in range(1, rows):
+        held = isinstance(method, cdf.AugmentedUKF)
+        transition, step, ramp, noise = discretise(p, ts[k] - ts[k - 1], held)
+        rise = us[k] - us[k - 1] if hold == "linear" else 0
+        means.append(transition @ means[-1] + step * us[k - 1] + ramp * rise)
+        loadings.append(transition @ loadings[-1] + np.eye(n, rows * n, k * n))
+        sources.append(noise)
+    mean, cov = np.ravel(means), np.vstack(loadings) @ block_diag(*sources) @ np.vstack(loadings).T
+    seen = ~np.isnan(ys).ravel()
+    sensors, noise = np.kron(np.eye(rows), p.c)[seen], np.kron(np.eye(rows), p.r)[seen][:, seen]
+    gain = np.linalg.solve(sensors @ cov @ sensors.T + noise, sensors @ cov).T
+    mean += gain @ ((ys - np.outer(us, p.d)).ravel()[seen] - sensors @ mean)
+    return mean.reshape(rows, n), (cov - gain @ sensors @ cov).reshape(rows, n, rows, n)
+
+
+def assert_smoothed(estimate, exact, atol):
+    mean, cov = exact
+    np.testing.assert_allclose(estimate.mean, mean, rtol=0, atol=atol)
+    np.testing.assert_allclose(estimate.cov, np.einsum("kikj->kij", cov), rtol=0, atol=atol)

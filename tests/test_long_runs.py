@@ -82,6 +82,7 @@ def test_a_run_that_is_killed_and_resumed_gives_the_same_numbers(tmp_path):
     assert_identical(*(dict(np.load(tmp_path / x)) for x in ("state.npz", "unbroken.npz")))
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize(
     ("name", "stored_by"),
     [
@@ -91,16 +92,20 @@ def test_a_run_that_is_killed_and_resumed_gives_the_same_numbers(tmp_path):
         ("particles", cdf.ParticleFilter(200)),
     ],
 )
-def test_files_of_format_version_1_open_whole(name, stored_by, tmp_path):
+def test_files_of_each_format_version_open_whole(version, name, stored_by, tmp_path):
     """Each holds the oscillator's state after three rows. These files must never be rewritten."""
-    path, exact = FORMATS / f"v1-{name}.npz", kalman(OSCILLATOR)
+    path, exact = FORMATS / f"v{version}-{name}.npz", kalman(OSCILLATOR)
     state = cdf.load_state(path, MODEL, stored_by)
     atol = 5 / np.sqrt(200) if stored_by.draws else 1e-6
     np.testing.assert_allclose(state.mean, exact.mean[2], atol=atol)
     np.testing.assert_allclose(state.cov, exact.cov[2], atol=atol)
     assert (state.t, state.status.ok, state.key is not None) == (2, True, stored_by.draws)
     cdf.save_state(tmp_path / "again.npz", state)
-    assert_identical(dict(np.load(tmp_path / "again.npz")), dict(np.load(path)))
+    stored = dict(np.load(path)) | {"version": np.array(2)}
+    if (version, name) == (1, "ensemble"):
+        np.testing.assert_allclose(state.cov, stored["cov"], rtol=1e-12)
+        stored["variances"] = np.diag(stored.pop("cov"))
+    assert_identical(dict(np.load(tmp_path / "again.npz")), stored)
 
 
 def test_a_file_that_is_cut_off_or_altered_anywhere_is_never_misread(tmp_path):
@@ -124,7 +129,7 @@ def test_a_file_that_is_cut_off_or_altered_anywhere_is_never_misread(tmp_path):
         ({"method": "UKF"}, "holds the state of UKF; `method` is EKF"),
         ({"mean": np.zeros(3)}, r"another model or count: its 'mean' has shape \(3,\)"),
         ({"mean": np.full(2, np.nan)}, "its 'mean' is not finite"),
-        ({"version": 2}, "format version 2.* Upgrade"),
+        ({"version": 3}, "format version 3.* Upgrade"),
         ({"format": "other"}, "not a file from `save_state`"),
         ({"mean": np.array([print, 1], object)}, "damaged"),
     ],

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Flag, Matrix, Moments, Scalar, Vector, dense, matmul, root, symmetric
+from .._numerics.linalg import (
+    Flag,
+    Linearised,
+    Matrix,
+    Moments,
+    Scalar,
+    Vector,
+    dense,
+    matmul,
+)
 from .._numerics.sigma_points import SigmaRule
 from .._problem.checks import check_choice
 from .._problem.system import System
@@ -15,7 +24,6 @@ from .._problem.time import Interval
 from .._solvers.base import MEAN_WEIGHT, Ode
 from .._solvers.fixed import FixedSteps
 from .base import during
-from .gaussian import Normal
 from .unscented import Unscented
 
 Forced = tuple[
@@ -34,7 +42,7 @@ class AugmentedUKF(Unscented):
     along the path without the push, as Itô's integral needs. No Jacobian is taken.
 
     Args:
-        solver, gate: as in `EKF`.
+        solver, gate, iterations: as in `EKF`.
         alpha, beta, kappa: as in `UKF`. With them, c = α² (n + m + κ).
         increment: `"interval"` spreads one push of √(c Δt) over the time Δt between the rows.
             `"step"` pushes by √(c dt) in every solver step dt, which multiplies the noise's
@@ -58,11 +66,12 @@ class AugmentedUKF(Unscented):
             '`increment="step"` needs a `solver` with equal steps, such as `Euler(100)`.'
         )
 
-    def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
+    def _transition(
+        self, system: System, belief: Moments, factor: Matrix, interval: Interval
+    ) -> tuple[Linearised, Flag]:
         n, m = len(belief.mean), system.noise_count(interval.start, belief.mean, interval.u)
         rule = self._rule(n + m)
         rate = jnp.sqrt(self._pushes() / jnp.where(interval.duration > 0, interval.duration, 1))
-        factor = root(belief.cov)
         shrinkage = self._shrinkage(system, rule, belief.mean, factor, interval, rate)
         states = rule.points(belief.mean, jnp.pad(factor, ((0, 0), (0, m))) * shrinkage)
         directions = np.eye(m, n + m, n, rate.dtype)
@@ -83,9 +92,9 @@ class AugmentedUKF(Unscented):
         ode = Ode(during(interval, rates), scale, interval.duration, batched=True)
         start = states, pushes, states if follows else None
         (states, *_), accurate = self.solver.solve(ode, start, system.scalariser)
-        slopes = rule.slopes(states) / shrinkage
-        cov = symmetric(matmul(slopes, slopes.T) + rule.curvature_cov(states))
-        return Moments(rule.mean(states), cov), accurate
+        slopes, pushed = jnp.split(rule.slopes(states) / shrinkage, [n], axis=1)
+        noise = matmul(pushed, pushed.T) + rule.curvature_cov(states)
+        return Linearised(rule.mean(states), slopes, noise), accurate
 
     def _shrinkage(
         self,

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.kalman import Channels, Observed
-from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, all_finite, diagonal
+from .._numerics.linalg import Compact, Flag, Matrix, Moments, Scalar, Vector, all_finite, diagonal
 from .._numerics.sampling import Points, Seed
 from .._numerics.scalar import example
 from .._problem.checks import as_probability, check_type
@@ -33,31 +33,83 @@ class Belief(Protocol):
     @property
     def cov(self) -> Matrix: ...
 
+    @property
+    def variances(self) -> Vector: ...
+
 
 class Reading(NamedTuple):
-    """One row of measurements. `y` is zero where it is not `observed`."""
+    """One row of measurements. `y` is zero where it is not `observed`.
+
+    Unless the `whole` innovation covariance is wanted, a method may give just its diagonal.
+    """
 
     t: Scalar
     u: PyTree
     y: Channels
     observed: Observed
+    whole: bool = False
 
 
 class Comparison(NamedTuple):
     """A reading beside its prediction. The channels that are `used` have passed the gate."""
 
+    expected: Channels
     innovation: Channels
-    cov: Float[Array, "ny ny"]
+    cov: Compact
     used: Observed
 
 
 class Outcome(NamedTuple):
-    """What a measurement update found. Only a weighted sample has an effective size."""
+    """What a measurement update found. Only a method that resamples has the last three fields.
+
+    `weighed` is its belief before resampling, in which each new particle has one of the `parents`.
+    """
 
     comparison: Comparison
     log_likelihood: Scalar
     code: Code
     effective_size: Scalar | None = None
+    weighed: Belief | None = None
+    parents: Int[Array, " count"] | None = None
+
+
+class Record(NamedTuple):
+    """All that happened in one row's update. `seed` is the one that it drew from."""
+
+    predicted: Any
+    reading: Reading
+    seed: Any
+    measured: Flag
+    weighed: Any
+    parents: Any
+    belief: Any
+
+
+class Hindsight(NamedTuple):
+    """A smoothed row, with its part of the drawn paths."""
+
+    belief: Belief
+    paths: Points | None
+    effective_size: Scalar | None = None
+    valid: Flag | bool = True
+
+
+class Smoother(abc.ABC):
+    """A backward pass. It carries what the later rows have to say, in a form of its own."""
+
+    @abc.abstractmethod
+    def last(self, record: Record, seed: Seed) -> PyTree:
+        """What it carries at a row that no other follows."""
+
+    @abc.abstractmethod
+    def link(
+        self, before: Record, after: Record, interval: Interval, seed: Seed
+    ) -> tuple[Callable[[PyTree], PyTree], Code]:
+        """The function that takes it one row back."""
+
+    @abc.abstractmethod
+    def view(self, record: Record, later: PyTree) -> Hindsight:
+        """The estimate at a row, from what it carries there."""
 
 
 def as_solver(solver: Any) -> Solver:
@@ -74,6 +126,7 @@ class Method(eqx.Module):
     """A way to approximate the filtering distribution. Seeds are None unless it `draws`."""
 
     draws: ClassVar[bool]
+    takes_density: ClassVar[bool] = False
     rate_multiple: ClassVar[int] = 1
     """How many times as fast as the drift the equations that it hands its solver can be."""
 
@@ -96,6 +149,17 @@ class Method(eqx.Module):
     ) -> tuple[Belief, Outcome]:
         """The measurement update."""
 
+    @abc.abstractmethod
+    def smoother(self, system: System, paths: int) -> Smoother:
+        """Its backward pass, which also draws that many whole paths."""
+
+    def about(self, before: Moments, here: Moments) -> "Method":
+        """The method for one row, linearised about the smoothed states of it and the one before."""
+        raise ValueError(
+            f"`iterations` must be 1 for {self.label}, which linearises nothing. "
+            "Iterated smoothing needs EKF, UKF or AugmentedUKF."
+        )
+
     @property
     def label(self) -> str:
         """The name under which its states are stored."""
@@ -105,16 +169,20 @@ class Method(eqx.Module):
         """How many states its belief holds beside the moments."""
         return 0
 
+    def matrix_size(self, n: int) -> int:
+        """How many floats it works on beside its sample, for n states."""
+        return n * n
+
     def _compare(
-        self, system: System, reading: Reading, expected: Channels, cov: Float[Array, "ny ny"]
+        self, system: System, reading: Reading, expected: Channels, cov: Compact
     ) -> Comparison:
         """Wrap the angles, and put each channel to the gate."""
         innovation = system.near(reading.y, expected) - expected
         if self.gate is None:
-            return Comparison(innovation, cov, reading.observed)
+            return Comparison(expected, innovation, cov, reading.observed)
         width = -NormalDist().inv_cdf(min(self.gate, 1 - self.gate) / 2)
         wild = jnp.abs(innovation) > width * jnp.sqrt(diagonal(cov))
-        return Comparison(innovation, cov, reading.observed & ~wild)
+        return Comparison(expected, innovation, cov, reading.observed & ~wild)
 
 
 def during(interval: Interval, function: Callable[..., Any]) -> Callable[..., Any]:

@@ -6,10 +6,10 @@ from typing import final
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Matrix, Moments, Scalar, Vector
+from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector
 from .._problem.system import System
 from .base import MEASUREMENT, Reading
-from .gaussian import Linearised
+from .gaussian import moved
 from .moment_equations import MomentEquations
 
 
@@ -29,6 +29,7 @@ class EKF(MomentEquations):
         square_root: carry factors of P, which keep small variances beside much larger ones.
         gate: a probability such as 0.999. A channel outside that interval of its prediction is
             dropped, and flagged in the result.
+        iterations: how often an update linearises h, each time about the latest posterior.
     """
 
     def _dynamics(
@@ -36,7 +37,7 @@ class EKF(MomentEquations):
     ) -> tuple[Linearised, Matrix]:
         centre = system.bounds.centre(*belief)
         line = _tangent(lambda x: system.drift(t, x, u), centre)
-        return line.moved(system, centre, belief.mean), system.process_cov(t, belief.mean, u)
+        return moved(system, line, centre, belief.mean), system.process_cov(t, belief.mean, u)
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
         def tangent(x: Vector) -> Linearised:
@@ -44,4 +45,4 @@ class EKF(MomentEquations):
 
         centre = system.bounds.centre(*belief)
         line = system.scalariser.function(MEASUREMENT, tangent, centre)(centre)
-        return line.moved(system, centre, belief.mean)
+        return moved(system, line, centre, belief.mean)

@@ -1,52 +1,102 @@
 """The ensemble Kalman filter."""
 
 from functools import partial
-from typing import ClassVar, NamedTuple, final
+from typing import Any, ClassVar, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
-from .._numerics.kalman import log_density, restrict, whiten
-from .._numerics.linalg import Compact, Matrix, Vector, dense, matmul
-from .._numerics.sampling import Points, Seed, draw_normal, sample_moments
-from .._problem.checks import as_count
-from .._problem.status import Code
+from .._numerics import ensemble
+from .._numerics.ensemble import Evidence, Mixing, Square
+from .._numerics.linalg import Compact, Scalar, Vector, all_finite, dense, diagonal, matmul
+from .._numerics.sampling import Ensemble, Points, Seed, centred, draw_normal, standard_normal
+from .._problem.checks import (
+    as_count,
+    as_floats,
+    as_numbers,
+    as_switch,
+    check_choice,
+    check_type,
+    refuse,
+)
+from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Method, Outcome, Reading, measure, propagate, solver_cause, update_cause
+from .base import (
+    Method,
+    Outcome,
+    Reading,
+    Record,
+    Smoother,
+    measure,
+    propagate,
+    solver_cause,
+    update_cause,
+)
+from .localization import GaspariCohn
+from .sample_smoothers import MixingSmoother, RegressionSmoother
+
+_MOST_ROTATED = 2000  # a rotation takes members³ operations
 
 
-class Ensemble(NamedTuple):
-    """Equally likely states, and their sample moments."""
-
-    members: Points
-    mean: Vector
-    cov: Matrix
+def _as_inflation(value: Any) -> Scalar | float:
+    """An array, so that it can be tuned; except for a plain 1, which then costs nothing."""
+    inflation = as_numbers("inflation", value)
+    if inflation.ndim:
+        raise ValueError(f"`inflation` must be a scalar; got shape {inflation.shape}.")
+    if isinstance(inflation, np.ndarray):
+        refuse("inflation", inflation, ~(np.isfinite(inflation) & (inflation > 0)), "positive")
+        if inflation == 1:
+            return 1.0
+    return as_floats("inflation", inflation)
 
 
 def _ensemble(system: System, members: Points) -> Ensemble:
-    members = system.bounds.clip(members)
-    mean, cov = sample_moments(members)
-    return Ensemble(members, system.bounds.clip(mean), cov)
+    belief = Ensemble.of(system.bounds.clip(members))
+    return belief._replace(mean=system.bounds.clip(belief.mean))
 
 
 @final
 class EnKF(Method):
-    """The ensemble Kalman filter with perturbed measurements.
+    """The ensemble Kalman filter.
 
-    Each member follows the stochastic equation between rows. At a row it moves by
-    K (y + vᵢ - h(xᵢ)), with vᵢ ~ N(0, R) and the gain K = Pxy (Pyy + R)⁻¹ from sample moments.
+    Each member follows the stochastic equation between rows. At a row, the gain is
+    K = Pxy (Pyy + R)⁻¹ from sample moments.
 
     Args:
         members: the size of the ensemble, at least 2.
         solver, gate: as in `EKF`.
+        analysis: `"perturbed"` moves a member by K (y + vᵢ - h(xᵢ)), with vᵢ ~ N(0, R) less their
+            mean. `"transform"` draws nothing, and gives the sample exactly Kalman's moments.
+        inflation: multiplies the anomalies after each analysis. It may be traced.
+        localization: a `GaspariCohn`, which with `"transform"` makes this the LETKF.
+        rotate: turn the anomalies at random after each analysis, keeping their mean and covariance.
+            That stops a transform from leaving the spread to one outlying member.
     """
 
     draws: ClassVar[bool] = True
     members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
+    inflation: Scalar | float = eqx.field(default=1.0, converter=_as_inflation, kw_only=True)
+    analysis: Literal["perturbed", "transform"] = eqx.field(
+        default="perturbed", static=True, kw_only=True
+    )
+    localization: GaspariCohn | None = eqx.field(default=None, kw_only=True)
+    rotate: bool = eqx.field(
+        default=False, converter=partial(as_switch, "rotate"), static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        check_choice("analysis", self.analysis, "perturbed", "transform")
+        check_type("localization", self.localization, GaspariCohn | None, "a GaspariCohn, or None")
+        if self.rotate and self.members > _MOST_ROTATED:
+            raise ValueError(f"`rotate` takes at most {_MOST_ROTATED} members; got {self.members}.")
 
     def sample_size(self) -> int:
         return self.members
+
+    def matrix_size(self, n: int) -> int:
+        return 0 if self.localization is None else n * self.members**2 // 4
 
     def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Ensemble:
         return _ensemble(system, draw_normal(seed, mean, cov, self.members))
@@ -56,26 +106,74 @@ class EnKF(Method):
     ) -> tuple[Ensemble, Code]:
         members, accurate = propagate(system, self.solver, belief.members, interval, seed)
         belief = _ensemble(system, members)
-        return belief, solver_cause(accurate, belief.mean, belief.cov)
+        return belief, solver_cause(accurate, belief.mean, belief.variances)
 
     def update(
         self, system: System, belief: Ensemble, reading: Reading, seed: Seed
     ) -> tuple[Ensemble, Outcome]:
-        t, u, _, observed = reading
-        members, mean, _ = belief
-        values = system.gathered(measure(system, members, reading))
-        expected, spread = sample_moments(values)
-        noise, noise_code = system.measurement_cov(t, mean, u, observed)
-        found = self._compare(system, reading, expected, spread + dense(noise))
-        anomalies = values - expected[None]
-        cross = matmul(anomalies.T, members - mean[None]) / (self.members - 1)
-        innovation = jnp.where(found.used, found.innovation, 0)
-        perturbed = draw_normal(seed, innovation, restrict(noise, found.used), self.members)
+        mixing, outcome = self._analyse(system, belief, reading, seed)
+        members = belief.members + mixing.shifts(centred(belief.members))
+        inflation = self._inflation(system)
+        if self.rotate or inflation is not None:
+            old = new = centred(members)
+            new = matmul(self._rotation(system, seed), new) if self.rotate else new
+            members += (new if inflation is None else inflation * new) - old
+        belief = _ensemble(system, members)
+        code = first_cause(passed(outcome.code), (all_finite(belief.variances), Cause.ANALYSIS))
+        return belief, outcome._replace(code=code)
 
-        columns = jnp.column_stack([innovation, cross, (perturbed - anomalies).T])
-        variances, solved = whiten(found.cov, found.used, columns)
-        innovation, cross, misfits = jnp.split(solved, [1, 1 + len(mean)], axis=1)
-        members += matmul(misfits.T, cross / variances[:, None])
-        log_likelihood = log_density(innovation[:, 0], variances, found.used)
-        code = update_cause(reading, expected[None], noise_code, log_likelihood)
-        return _ensemble(system, members), Outcome(found, log_likelihood, code)
+    def smoother(self, system: System, paths: int) -> Smoother:
+        if self.localization is None and self.members > system.state_count() + 1:
+            return RegressionSmoother(system, paths, self._inflation(system))
+        local = self.localization is not None
+        return MixingSmoother(system, paths, partial(self._recombination, system), local)
+
+    def _inflation(self, system: System) -> Scalar | None:
+        if isinstance(self.inflation, float) and self.inflation == 1:
+            return None
+        return jnp.asarray(self.inflation, system.dtype)
+
+    def _rotation(self, system: System, seed: Seed) -> Square:
+        return ensemble.random_rotation(seed, self.members, system.dtype)
+
+    def _recombination(self, system: System, record: Record) -> Square:
+        """The matrix, or one for each state, that took a row's anomalies to its new members."""
+        mixing, _ = self._analyse(system, record.predicted, record.reading, record.seed)
+        identity = np.eye(self.members, dtype=system.dtype)[(None,) * (mixing.weights.ndim - 2)]
+        matrix = mixing.matrix() + identity
+        if self.rotate:
+            turn = self._rotation(system, record.seed)
+            matrix = jnp.einsum("ij,...jk->...ik", turn, matrix, precision="highest")
+        return matrix
+
+    def _analyse(
+        self, system: System, belief: Ensemble, reading: Reading, seed: Seed
+    ) -> tuple[Mixing, Outcome]:
+        values = Ensemble.of(system.gathered(measure(system, belief.members, reading)))
+        noise, code = system.measurement_cov(reading.t, belief.mean, reading.u, reading.observed)
+        ny = len(values.mean)
+        few_channels = ny <= self.members and self.localization is None
+        whole = few_channels or reading.whole
+        cov = values.cov + dense(noise) if whole else values.variances + diagonal(noise)
+        found = self._compare(system, reading, values.mean, cov)
+        used, perturbations = found.used, None
+        if self.analysis == "perturbed":
+            white = centred(standard_normal(seed, 0, ny, self.members, system.dtype), 1)
+            perturbations = jnp.where(used[:, None], white, 0)
+        anomalies = jnp.where(used[:, None], centred(values.members).T, 0)
+        evidence = Evidence(anomalies, jnp.where(used, found.innovation, 0), perturbations)
+        if few_channels:
+            mixing, log_likelihood = ensemble.among_channels(evidence, cov, noise, used)
+        else:
+            evidence, variances = ensemble.standardised(evidence, noise, used)
+            log_likelihood = ensemble.low_rank_log_density(evidence, variances, used)
+            code = first_cause(passed(code), (jnp.all(variances > 0), Cause.ANALYSIS))
+            if self.localization is None:
+                mixing = Mixing(ensemble.among_members(evidence))
+            else:
+                near, tapers = self.localization._for(len(belief.mean), ny)
+                mixing = Mixing(ensemble.locally(evidence, near, tapers.astype(system.dtype)))
+                independent = noise.ndim == 1 or jnp.all(noise == dense(diagonal(noise)))
+                code = first_cause(passed(code), (jnp.asarray(independent), Cause.CORRELATED))
+        code = update_cause(reading, values.mean[None], code, log_likelihood)
+        return mixing, Outcome(found, log_likelihood, code)

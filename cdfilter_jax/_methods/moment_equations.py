@@ -1,8 +1,9 @@
 """The time update of the extended and the unscented filter, in either form."""
 
 import abc
+from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +12,11 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import PyTree
 
-from .._numerics.factored import Factored, as_sum, factorise, factorise_sum
+from .._numerics.factored import Factored, Normal, as_sum, factorise, factorise_sum
 from .._numerics.linalg import (
     Compact,
     Flag,
+    Linearised,
     Matrix,
     Moments,
     Scalar,
@@ -31,7 +33,7 @@ from .._problem.time import Interval
 from .._solvers.adaptive import Adaptive
 from .._solvers.base import MEAN_WEIGHT, Ode
 from .base import during
-from .gaussian import GaussianMethod, Linearised, Normal
+from .gaussian import GaussianMethod
 
 _VANISHED = 100  # rounding errors of a variance's first value
 _STRETCH = 3
@@ -42,7 +44,7 @@ class _Split(NamedTuple):
 
     rest: Moments
     root: Matrix
-    least_std: Vector  # since Q was last moved into F
+    least_std: Any  # a Vector since Q was last moved into F, or None if it never is
 
     @staticmethod
     def of(belief: Normal) -> "_Split":
@@ -116,7 +118,7 @@ class MomentEquations(GaussianMethod):
     def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
         # A fast transient stretches P too far for any tolerance on its own entries.
         if self.square_root or (isinstance(self.solver, Adaptive) and self.solver.stiff):
-            end, accurate = self._move_split(system, _Split.of(belief), interval)
+            end, accurate = self._move_split(system, _Split.of(belief), interval, _Split.regrouped)
             return end.factors() if self.square_root else _settled(end.whole(), belief), accurate
 
         def rates(t: Scalar, belief: Moments, u: PyTree) -> Moments:
@@ -126,16 +128,31 @@ class MomentEquations(GaussianMethod):
         (mean, cov), accurate = self.solver.solve(ode, belief, system.scalariser)
         return _settled(Moments(mean, symmetric(cov)), belief), accurate
 
-    def _move_split(self, system: System, start: _Split, interval: Interval) -> tuple[_Split, Flag]:
+    def _transition(
+        self, system: System, belief: Moments, factor: Matrix, interval: Interval
+    ) -> tuple[Linearised, Flag]:
+        start = _Split(Moments(belief.mean, jnp.zeros_like(factor)), factor, None)
+        ((mean, noise), slopes, _), accurate = self._move_split(system, start, interval, None)
+        return Linearised(mean, slopes, symmetric(noise)), accurate
+
+    def _move_split(
+        self,
+        system: System,
+        start: _Split,
+        interval: Interval,
+        regroup: Callable[[_Split], _Split] | None,
+    ) -> tuple[_Split, Flag]:
         def rates(t: Scalar, split: _Split, u: PyTree) -> _Split:
             rest, slopes = self._rates(system, t, split.whole(), u, split.rest.cov)
-            return _Split(rest, matmul(slopes, split.root), jnp.zeros_like(split.least_std))
+            return _Split(
+                rest, matmul(slopes, split.root), jax.tree.map(jnp.zeros_like, split.least_std)
+            )
 
         def scale(split: _Split, least: float) -> _Split:
             rest, std = _scales(split.whole(), least)
-            return _Split(rest, jnp.broadcast_to(std[:, None], rest.cov.shape), std)
+            return _Split(rest, jnp.broadcast_to(std[:, None], rest.cov.shape), regroup and std)
 
-        ode = Ode(during(interval, rates), scale, interval.duration, regroup=_Split.regrouped)
+        ode = Ode(during(interval, rates), scale, interval.duration, regroup=regroup)
         return self.solver.solve(ode, start, system.scalariser)
 
 

@@ -1,17 +1,19 @@
-"""The bootstrap particle filter."""
+"""The particle filter."""
 
 import math
 from functools import partial
-from typing import ClassVar, NamedTuple, final
+from typing import ClassVar, Literal, final
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, Int
 
-from .._numerics.kalman import Channels, log_density, whiten
-from .._numerics.linalg import Compact, Flag, Matrix, Scalar, Vector, dense, matmul
+from .._numerics.kalman import Channels, Observed, log_density, whiten
+from .._numerics.linalg import Compact, Flag, Scalar, Vector, dense, matmul
 from .._numerics.sampling import (
+    Cloud,
     Points,
     Seed,
     Weights,
@@ -19,43 +21,79 @@ from .._numerics.sampling import (
     systematic_resample,
     weighted_moments,
 )
-from .._problem.checks import as_count, as_setting
+from .._problem.checks import as_count, as_setting, check_choice
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Method, Outcome, Reading, measure, propagate, solver_cause, update_cause
-
-
-class Cloud(NamedTuple):
-    """Weighted states. The moments date from before any resampling, which only adds noise."""
-
-    particles: Points
-    log_weights: Weights
-    mean: Vector
-    cov: Matrix
+from .base import Method, Outcome, Reading, Smoother, measure, propagate, solver_cause, update_cause
+from .kernels import guided, jittered
+from .sample_smoothers import AncestrySmoother
 
 
 def _cloud(system: System, particles: Points, log_weights: Weights) -> Cloud:
-    mean, cov = weighted_moments(particles, jnp.exp(log_weights))
-    return Cloud(particles, log_weights, system.bounds.clip(mean), cov)
+    cloud = Cloud.of(particles, log_weights)
+    return cloud._replace(mean=system.bounds.clip(cloud.mean))
+
+
+def _densities(
+    system: System,
+    particles: Points,
+    values: Float[Array, "count ny"],
+    reading: Reading,
+    used: Observed,
+) -> tuple[Weights, Code]:
+    """log p(y | x) at each particle, where h(x) has the given values."""
+    t, u, y = reading.t, reading.u, reading.y
+    if system.has_density:
+        own = jax.vmap(system.log_density, (None, 0, None, None, None, 0))
+        densities = own(t, particles, u, y, used, values)
+        return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
+
+    def weigh(x: Vector, value: Channels) -> tuple[Scalar, Flag]:
+        noise = system.measurement_cov(t, x, u, used)[0]
+        variances, residuals = whiten(noise, used, (system.near(y, value) - value)[:, None])
+        return log_density(residuals[:, 0], variances, used), jnp.all(variances > 0)
+
+    densities, noisy = jax.vmap(weigh)(particles, values)
+    return densities, first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
+
+
+def _mean_noise(system: System, cloud: Cloud, reading: Reading) -> tuple[Compact, Code]:
+    """R, averaged over the particles."""
+
+    def noise_at(x: Vector) -> tuple[Compact, Code]:
+        return system.measurement_cov(reading.t, x, reading.u, reading.observed)
+
+    if not system.follows_state("measurement_cov", reading.t, cloud.mean, reading.u):
+        return noise_at(cloud.mean)
+    noises, codes = jax.vmap(noise_at)(cloud.particles)
+    noise = matmul(jnp.exp(cloud.log_weights)[None], noises.reshape(len(noises), -1))
+    return noise.reshape(noises.shape[1:]), jnp.max(codes)
 
 
 @final
 class ParticleFilter(Method):
-    """The bootstrap particle filter with systematic resampling.
+    """The particle filter with systematic resampling.
 
     Each particle follows the stochastic equation between rows. At a row its weight is multiplied
-    by N(y; h(xᵢ), R). The estimate is the weighted mean and covariance, before resampling.
-    The result has the `effective_size` 1 / Σ wᵢ², and a plain call warns when that collapses.
+    by N(y; h(xᵢ), R), or by the model's own density. The estimate is the weighted mean and
+    covariance, before resampling. The result has the `effective_size` 1 / Σ wᵢ², and a plain call
+    warns when that collapses.
 
     Args:
         particles: their number, at least 2.
         solver, gate: as in `EKF`.
         resample_below: resample when the effective share 1 / (particles Σ wᵢ²) falls below this.
             1 resamples at every measurement, as in the paper, and 0 never does.
+        regularization: after resampling, draw each particle from a Gaussian kernel of this many
+            times Scott's bandwidth, particles^(-1 / (n + 4)). About 1 suits a model with little
+            process noise, whose copies would otherwise never part.
+        proposal: `"guided"` draws each particle from its kernel given the measurement, and
+            corrects its weight. That keeps the particles alive under a precise sensor.
     """
 
     draws: ClassVar[bool] = True
+    takes_density: ClassVar[bool] = True
     particles: int = eqx.field(static=True, converter=partial(as_count, "particles", least=2))
     resample_below: float = eqx.field(
         default=0.5,
@@ -63,6 +101,18 @@ class ParticleFilter(Method):
         static=True,
         kw_only=True,
     )
+    regularization: float = eqx.field(
+        default=0.0,
+        converter=partial(as_setting, "regularization", low=0),
+        static=True,
+        kw_only=True,
+    )
+    proposal: Literal["bootstrap", "guided"] = eqx.field(
+        default="bootstrap", static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        check_choice("proposal", self.proposal, "bootstrap", "guided")
 
     def sample_size(self) -> int:
         return self.particles
@@ -82,47 +132,46 @@ class ParticleFilter(Method):
     def update(
         self, system: System, belief: Cloud, reading: Reading, seed: Seed
     ) -> tuple[Cloud, Outcome]:
-        t, u, y, observed = reading
-        weights = jnp.exp(belief.log_weights)
-        values = system.gathered(measure(system, belief.particles, reading), weights)
-        expected, spread = weighted_moments(values, weights)
-        if system.follows_state("measurement_cov", t, belief.mean, u):
-            noises, codes = jax.vmap(system.measurement_cov, (None, 0, None, None))(
-                t, belief.particles, u, observed
-            )
-            noise = matmul(weights[None], noises.reshape(self.particles, -1))
-            noise, noise_code = noise.reshape(noises.shape[1:]), jnp.max(codes)
-        else:
-            noises, (noise, noise_code) = None, system.measurement_cov(t, belief.mean, u, observed)
+        particles, joint = belief.particles, belief.log_weights
+        weights = jnp.exp(joint)
+        values = measure(system, particles, reading)
+        expected, spread = weighted_moments(system.gathered(values, weights), weights)
+        noise, noise_code = _mean_noise(system, belief, reading)
         found = self._compare(system, reading, expected, spread + dense(noise))
-
-        def weigh(value: Channels, own: Compact | None) -> tuple[Scalar, Flag]:
-            residual = (system.near(y, value) - value)[:, None]
-            variances, residuals = whiten(noise if own is None else own, found.used, residual)
-            return log_density(residuals[:, 0], variances, found.used), jnp.all(variances > 0)
-
-        densities, noisy = jax.vmap(weigh)(values, noises)
-        joint = belief.log_weights + densities
+        if self.proposal == "guided":
+            particles, ratios = guided(system, belief, reading, found.used, seed)
+            particles, joint = system.bounds.clip(particles), joint + ratios
+            values = measure(system, particles, reading)
+        densities, code = _densities(system, particles, values, reading, found.used)
+        joint += densities
         # Not `logsumexp`: after a wild value, joint - log_likelihood would lose the small term.
         peak = lax.stop_gradient(jnp.max(joint))
         log_total = jnp.log(jnp.sum(jnp.exp(joint - peak)))
         log_likelihood = peak + log_total
-        cloud = _cloud(system, belief.particles, joint - peak - log_total)
-        effective_size = 1 / jnp.sum(jnp.exp(cloud.log_weights) ** 2)
-        code = first_cause(passed(noise_code), (jnp.all(noisy), Cause.EXACT_SENSOR))
+        cloud = _cloud(system, particles, joint - peak - log_total)
+        size = 1 / jnp.sum(jnp.exp(cloud.log_weights) ** 2)
+        code = first_cause(passed(noise_code), passed(code))
         code = update_cause(reading, expected[None], code, log_likelihood)
-        outcome = Outcome(found, log_likelihood, code, effective_size)
-        return self._resample(cloud, effective_size, seed), outcome
+        resampled, parents = self._resample(system, cloud, size, seed)
+        return resampled, Outcome(found, log_likelihood, code, size, cloud, parents)
 
-    def _resample(self, cloud: Cloud, effective_size: Scalar, seed: Seed) -> Cloud:
+    def smoother(self, system: System, paths: int) -> Smoother:
+        return AncestrySmoother(system, paths, self.proposal == "guided" or self.regularization > 0)
+
+    def _resample(
+        self, system: System, cloud: Cloud, effective_size: Scalar, seed: Seed
+    ) -> tuple[Cloud, Int[Array, " count"]]:
         weights = lax.stop_gradient(jnp.exp(cloud.log_weights))
         due = (effective_size < self.resample_below * self.particles) | (self.resample_below == 1)
         parents = systematic_resample(seed, weights)
+        children = cloud.particles[parents]
+        if self.regularization:
+            children = system.bounds.clip(jittered(cloud, children, self.regularization, seed))
         # Equal weights that keep their parents' derivative; without it the gradient of the
         # likelihood is biased (Ścibior and Wood 2021).
         inherited = cloud.log_weights[parents]
         equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
         return cloud._replace(
-            particles=jnp.where(due, cloud.particles[parents], cloud.particles),
+            particles=jnp.where(due, children, cloud.particles),
             log_weights=jnp.where(due, equal, cloud.log_weights),
-        )
+        ), jnp.where(due, parents, jnp.arange(self.particles, dtype=parents.dtype))

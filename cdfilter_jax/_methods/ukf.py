@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Matrix, Moments, Scalar, Vector
+from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector
 from .._problem.system import System
-from .gaussian import Linearised
+from .gaussian import moved
 from .moment_equations import MomentEquations
 from .unscented import Unscented
 
@@ -22,7 +22,7 @@ class UKF(Unscented, MomentEquations):
     are sums over the 2n + 1 sigma points m ± √(α² (n + κ)) Lᵢ, and L Lᵀ = P.
 
     Args:
-        solver, square_root, gate: as in `EKF`.
+        solver, square_root, gate, iterations: as in `EKF`.
         alpha: the spread of the points. A value that the float type cannot sum is refused.
         beta: the centre's extra weight in a covariance; 2 suits a Gaussian.
         kappa: a second spread parameter, above -n.
@@ -43,4 +43,4 @@ class UKF(Unscented, MomentEquations):
         sigma = self._sigma_points(system, belief)
         line = sigma.regress(jax.vmap(drift)(sigma.points), self._tangent(drift, sigma.centre))
         noises = jax.vmap(system.process_cov, (None, 0, None))(t, sigma.points, u)
-        return line.moved(system, sigma.centre, belief.mean), sigma.rule.mean(noises)
+        return moved(system, line, sigma.centre, belief.mean), sigma.rule.mean(noises)

@@ -9,12 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import Matrix, Moments, Vector, eliminate, flushed, matmul, safe_sqrt
+from .._numerics.linalg import (
+    Linearised,
+    Matrix,
+    Moments,
+    Vector,
+    eliminate,
+    flushed,
+    matmul,
+    reciprocal,
+    safe_sqrt,
+)
 from .._numerics.sigma_points import SigmaRule, Values
 from .._problem.checks import as_setting, working_dtype
 from .._problem.system import System
 from .base import Reading, measure
-from .gaussian import GaussianMethod, Linearised
+from .gaussian import GaussianMethod, moved
 
 _MOST_ROUNDING = 1e-4
 """The relative rounding error that the weights may cause in a mean."""
@@ -89,7 +99,7 @@ class Unscented(GaussianMethod):
         lengths = lengths if shrinkage is None else lengths * shrinkage
         # Points within the centre's rounding see no slope, and their derivatives are noise.
         apart = lengths > float(jnp.finfo(centre.dtype).eps) * jnp.abs(centre)
-        inverse = undo * jnp.where(apart, 1 / jnp.where(apart, lengths, 1), 0)[:, None]
+        inverse = undo * reciprocal(lengths, apart)[:, None]
         return SigmaPoints(rule, centre, rule.points(centre, lower * lengths[None]), inverse)
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
@@ -97,4 +107,4 @@ class Unscented(GaussianMethod):
         values = measure(system, sigma.points, reading)
         tangent = self._tangent(lambda x: system.measurement(reading.t, x, reading.u), sigma.centre)
         line = sigma.regress(system.near(values, values[0]), tangent)
-        return line.moved(system, sigma.centre, belief.mean)
+        return moved(system, line, sigma.centre, belief.mean)

@@ -4,6 +4,7 @@ Each state is a row of loadings W on sources whose covariance is D. Small varian
 large ones, as in a Cholesky factor W √D. No root is taken, so derivatives hold at zero variance.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,12 +17,14 @@ from .kalman import Channels, Observed, log_density, restrict
 from .linalg import (
     Compact,
     Matrix,
+    Moments,
     Scalar,
     Vector,
     dense,
     diagonal,
     flushed,
     matmul,
+    root,
     row_at,
     safe_sqrt,
     slack,
@@ -44,17 +47,30 @@ class Factored(NamedTuple):
         """W D Wᵀ."""
         return gram(self.loadings, self.weights)
 
+    @property
+    def variances(self) -> Vector:
+        """The covariance's diagonal."""
+        return diagonal(self.cov)
+
+
+Normal = Moments | Factored
+
 
 def gram(rows: _Rows, weights: _Sources) -> Float[Array, "rows rows"]:
     """The covariance of rows of loadings."""
     return symmetric(matmul(matmul(rows, weights), rows.T))
 
 
-def _orthogonalise(rows: _Rows, weights: _Sources) -> tuple[Matrix, Matrix, Vector]:
-    """A square W and D with the same covariance, and each row's last entry when it was the pivot.
+def project(
+    rows: _Rows,
+    weights: _Sources,
+    count: int,
+    floor: Callable[[Int[Array, ""], Vector, Scalar], Scalar] | None = None,
+) -> tuple[_Rows, tuple[Float[Array, "count rows"], Vector, Vector]]:
+    """Project each of the first `count` rows out of all rows, and return what is left.
 
-    A row without variance of its own is passed over, and later rows are projected out of it too.
-    What is left of such rows goes into D: it is zero, but its derivative need not be.
+    With it come each pivot row's shares, variance and last entry. A row is passed over if its
+    variance is lost in rounding, or at most `floor(index, row, variance)`.
     """
     size, rounding = len(rows), 2 * len(weights) * float(jnp.finfo(rows.dtype).eps)
 
@@ -65,25 +81,38 @@ def _orthogonalise(rows: _Rows, weights: _Sources) -> tuple[Matrix, Matrix, Vect
         cross = matmul(rows, matmul(weights, row))
         pivot = row_at(cross, index)
         lost = pivot <= rounding * jnp.sum(row**2 * diagonal(weights))
+        lost = lost if floor is None else lost | (pivot <= floor(index, row, pivot))
         shares = jnp.where(lost, 0, cross / jnp.where(lost, 1, pivot))
         rest = rows - jnp.outer(shares, row)
         column = jnp.where(lax.iota(np.int32, size) == index, 1, shares)
         rest = flushed(rest, jnp.abs(rest) < rounding * jnp.abs(rows))
         return rest, (column, jnp.where(lost, 0, pivot), row[-1])
 
-    rest, found = lax.scan(project_out, rows, lax.iota(np.int32, size))
-    columns, pivots, lasts = found
+    return lax.scan(project_out, rows, lax.iota(np.int32, count))
+
+
+def _orthogonalise(rows: _Rows, weights: _Sources) -> tuple[Matrix, Matrix, Vector]:
+    """A square W and D with the same covariance, and each row's last entry when it was the pivot.
+
+    A row without variance of its own is passed over, and later rows are projected out of it too.
+    What is left of such rows goes into D: it is zero, but its derivative need not be.
+    """
+    rest, (columns, pivots, lasts) = project(rows, weights, len(rows))
     left, std = gram(rest, weights), jnp.sqrt(matmul(columns.T**2, pivots))
     # More than rounding means that the weights were indefinite, and must stay to be reported.
     left = flushed(left, jnp.abs(left) <= slack(rows.dtype) * jnp.outer(std, std))
     return columns.T, dense(pivots) + left, lasts
 
 
+def squared(mean: Vector, rows: _Rows, weights: _Sources) -> Factored:
+    """The square factors of loadings on any number of sources."""
+    return Factored(mean, *_orthogonalise(rows, weights)[:2])
+
+
 def factorise_sum(mean: Vector, root: Matrix, rest: Matrix) -> Factored:
     """The factors of F Fᵀ + Q, given F and Q."""
     identity = np.eye(len(mean), dtype=mean.dtype)
-    rows, weights = jnp.hstack([root, identity]), block_diag(identity, rest)
-    return Factored(mean, *_orthogonalise(rows, weights)[:2])
+    return squared(mean, jnp.hstack([root, identity]), block_diag(identity, rest))
 
 
 def as_sum(belief: Factored) -> tuple[Matrix, Matrix]:
@@ -93,12 +122,17 @@ def as_sum(belief: Factored) -> tuple[Matrix, Matrix]:
     return loadings * safe_sqrt(variances)[None], gram(loadings, weights - dense(variances))
 
 
+def any_root(belief: Normal) -> Matrix:
+    """A matrix F with F Fᵀ = P."""
+    return as_sum(belief)[0] if isinstance(belief, Factored) else root(belief.cov)
+
+
 def factorise(mean: Vector, cov: Compact) -> Factored:
     """The factors of a covariance."""
     identity = jnp.eye(len(mean), dtype=mean.dtype)
     if cov.ndim == 1:
         return Factored(mean, identity, dense(cov))
-    return Factored(mean, *_orthogonalise(identity, cov)[:2])
+    return squared(mean, identity, cov)
 
 
 def condition_factored(

@@ -28,6 +28,19 @@ class Moments(NamedTuple):
     mean: Vector
     cov: Matrix
 
+    @property
+    def variances(self) -> Vector:
+        """The covariance's diagonal."""
+        return diagonal(self.cov)
+
+
+class Linearised(NamedTuple):
+    """A function as value + slopes (x - mean), plus a remainder whose covariance is `curvature`."""
+
+    value: Float[Array, " k"]
+    slopes: Float[Array, "k n"]
+    curvature: Float[Array, "k k"] | None = None
+
 
 def matmul(a: Float[Array, "rows k"], b: Float[Array, "k *cols"]) -> Float[Array, "rows *cols"]:
     """`a @ b` at full precision. A small product is written out, which XLA can fuse."""
@@ -61,6 +74,11 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def reciprocal(x: Float[Array, "*shape"], counts: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """1 / x where it `counts`, and elsewhere zero with a slope of zero."""
+    return jnp.where(counts, 1 / jnp.where(counts, x, 1), 0)
+
+
 def flushed(x: Float[Array, "*shape"], rounding: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
     """x, with zero where it holds nothing but `rounding`. Its derivatives stay as they are."""
     return x - lax.stop_gradient(jnp.where(rounding, x, 0))
@@ -80,11 +98,13 @@ class Elimination(NamedTuple):
 
 
 @jax.jit  # traced once for each shape
-def eliminate(cov: Matrix, rhs: Float[Array, "n columns"] | None = None) -> Elimination:
+def eliminate(
+    cov: Matrix, rhs: Float[Array, "n columns"] | None = None, floors: Vector | None = None
+) -> Elimination:
     """Factor a covariance by Gaussian elimination, without exchanging rows.
 
     A pivot that is lost in the rounding of its own variance counts as zero, and neither it
-    nor a negative one eliminates anything.
+    nor a negative one eliminates anything. Nor does one at or below its entry of `floors`.
     """
     size = len(cov)
     rounding = size * float(jnp.finfo(cov.dtype).eps)
@@ -94,6 +114,7 @@ def eliminate(cov: Matrix, rhs: Float[Array, "n columns"] | None = None) -> Elim
         row = row_at(rows, index)
         pivot = row_at(row, index)
         lost = pivot <= rounding * jnp.abs(row_at(row_at(cov, index), index))
+        lost = lost if floors is None else lost | (pivot <= row_at(floors, index))
         below = (lax.iota(np.int32, size) > index) & ~lost
         shares = jnp.where(below, row[:size] / jnp.where(lost, 1, pivot), 0)
         return (index + 1, rows - jnp.outer(shares, row)), shares
@@ -118,6 +139,13 @@ def root(cov: Compact) -> Compact:
         return safe_sqrt(cov)
     lower, pivots, _ = eliminate(cov)
     return lower * safe_sqrt(jnp.where(pivots < 0, 0, pivots))[None, :]
+
+
+def root_and_inverse(cov: Matrix) -> tuple[Matrix, Matrix]:
+    """`root`, and the matrix that undoes it in the directions that have any variance."""
+    lower, pivots, undo = eliminate(cov, jnp.eye(len(cov), dtype=cov.dtype))
+    lengths = safe_sqrt(jnp.where(pivots < 0, 0, pivots))
+    return lower * lengths[None], undo * reciprocal(lengths, lengths > 0)[:, None]
 
 
 def colour(cov: Compact, white: Float[Array, "n count"]) -> Float[Array, "n count"]:

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .linalg import Compact, Moments, Vector, colour, matmul, symmetric
+from .linalg import Compact, Matrix, Moments, Vector, colour, diagonal, matmul, symmetric
 
 Points = Float[Array, "count n"]
 Weights = Float[Array, " count"]
@@ -57,6 +58,11 @@ def next_seed(seed: Seed) -> Seed:
     return seed + _STRIDE + carries.astype(np.uint32)
 
 
+def seeds(seed: Seed, count: int) -> UInt32[Array, "count 2"]:
+    """`count` seeds that are unrelated to each other."""
+    return jnp.stack(threefry(seed, np.uint32(0), lax.iota(np.uint32, count)), axis=1)
+
+
 def _unit(bits: Words) -> Float[Array, "..."]:
     """Uniform on (0, 1] in float32, from the upper 31 bits."""
     return ((bits >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
@@ -101,18 +107,87 @@ def weighted_moments(points: Points, weights: Weights) -> Moments:
     return Moments(points[0] + shift[0], symmetric(cov))
 
 
-def sample_moments(points: Points) -> Moments:
-    """The sample mean, and the sample covariance with divisor count - 1."""
-    count = len(points)
-    mean, cov = weighted_moments(points, jnp.full(count, 1 / count, points.dtype))
-    return Moments(mean, cov * (count / (count - 1)))
+def centred(points: Float[Array, "rows columns"], axis: int = 0) -> Float[Array, "rows columns"]:
+    """The points along an axis less their mean; exactly zero where they agree."""
+    offsets = points - lax.slice_in_dim(points, 0, 1, axis=axis)
+    return offsets - jnp.mean(offsets, axis=axis, keepdims=True)
+
+
+class Ensemble(NamedTuple):
+    """Equally likely states, with their mean and their variances by the divisor count - 1."""
+
+    members: Points
+    mean: Vector
+    variances: Vector
+
+    @staticmethod
+    def of(members: Points) -> "Ensemble":
+        """The ensemble of these members."""
+        anomalies = centred(members)
+        variances = jnp.sum(anomalies**2, axis=0) / (len(members) - 1)
+        return Ensemble(members, members[0] - anomalies[0], variances)
+
+    @property
+    def cov(self) -> Matrix:
+        """The sample covariance, which is formed only when asked for."""
+        anomalies = centred(self.members)
+        return symmetric(matmul(anomalies.T, anomalies)) / (len(anomalies) - 1)
+
+    @property
+    def sample(self) -> tuple[Points, Weights]:
+        """The members and their weights."""
+        shape = self.members.shape[:-1]
+        return self.members, jnp.full(shape, 1 / shape[-1], self.members.dtype)
+
+
+class Cloud(NamedTuple):
+    """Weighted states. The moments date from before any resampling, which only adds noise."""
+
+    particles: Points
+    log_weights: Weights
+    mean: Vector
+    cov: Matrix
+
+    @staticmethod
+    def of(particles: Points, log_weights: Weights) -> "Cloud":
+        """The cloud of these particles, whose weights sum to one."""
+        return Cloud(particles, log_weights, *weighted_moments(particles, jnp.exp(log_weights)))
+
+    @property
+    def variances(self) -> Vector:
+        """The covariance's diagonal."""
+        return diagonal(self.cov)
+
+    @property
+    def sample(self) -> tuple[Points, Weights]:
+        """The particles and their weights."""
+        return self.particles, jnp.exp(self.log_weights)
+
+
+def weighted_quantile(
+    values: Float[Array, " count"], weights: Weights, levels: Float[Array, " levels"]
+) -> Float[Array, " levels"]:
+    """The least values whose cumulative weights reach the levels."""
+    values, weights = lax.sort_key_val(values, weights)
+    totals = jnp.cumsum(weights)
+    marks = jnp.maximum(levels * totals[-1], jnp.finfo(totals.dtype).tiny)
+    return values[jnp.searchsorted(totals, marks)] + 0 * marks  # NaN weights give NaN
 
 
 def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
     """The particles under the marks (i + q) / count on the cumulative weights, q ~ U[0, 1)."""
     count, dtype = len(weights), weights.dtype
-    totals = jnp.cumsum(weights)
     offset = 1 - _unit(threefry(seed, np.uint32(0), np.uint32(0))[0]).astype(dtype)
-    marks = (jnp.arange(count, dtype=dtype) + offset) / count
-    marks = jnp.minimum(marks, 1 - jnp.finfo(dtype).eps)  # rounding can take the last one to 1
+    return _under(weights, (jnp.arange(count, dtype=dtype) + offset) / count)
+
+
+def independent_draws(seed: Seed, weights: Weights, count: int) -> Int[Array, " draws"]:
+    """`count` particles, each drawn by its weight."""
+    bits = threefry(seed, np.uint32(0), lax.iota(np.uint32, count))[0]
+    return _under(weights, 1 - _unit(bits).astype(weights.dtype))
+
+
+def _under(weights: Weights, marks: Float[Array, " marks"]) -> Int[Array, " marks"]:
+    totals = jnp.cumsum(weights)
+    marks = jnp.minimum(marks, 1 - jnp.finfo(marks.dtype).eps)  # rounding can take one to 1
     return jnp.searchsorted(totals, marks * totals[-1], side="right")

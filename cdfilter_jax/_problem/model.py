@@ -117,6 +117,9 @@ class Model(eqx.Module):
         bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
             The callables see no state outside them, and no estimate lies outside them.
         angles: the indices of the measurement channels that are angles in radians.
+        measurement_log_density: log p(y | x) in place of the Gaussian, for `ParticleFilter`. A
+            callable `(t, x, u, p, y)` that returns one value for each channel `(ny,)`, or a scalar
+            for all. h and R then serve as y's mean and covariance, in innovations and forecasts.
         state_names, channel_names: `n` and `ny` names for frames and messages.
         fast_path: `False` runs plain array code where scalar code would be used; see `explain`.
     """
@@ -128,6 +131,7 @@ class Model(eqx.Module):
     prior: UserFunction | Gaussian
     params: PyTree
     bounds: Limits | None
+    measurement_log_density: UserFunction | None
     angles: tuple[int, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -144,6 +148,7 @@ class Model(eqx.Module):
         *,
         bounds: tuple[Any, Any] | None = None,
         angles: Sequence[int] = (),
+        measurement_log_density: Callable[..., Any] | None = None,
         state_names: Sequence[str] | None = None,
         channel_names: Sequence[str] | None = None,
         fast_path: bool = True,
@@ -165,6 +170,13 @@ class Model(eqx.Module):
         self.params = jax.tree.map(_as_leaf, params)
         self.bounds = as_limits(bounds)
         self.angles = _as_angles(angles)
+        self.measurement_log_density = (
+            None
+            if measurement_log_density is None
+            else _as_function(
+                "measurement_log_density", measurement_log_density, (*_SIGNATURE, "y")
+            )
+        )
         self.state_names = as_names("state_names", state_names)
         self.channel_names = as_names("channel_names", channel_names)
         self.fast_path = as_switch("fast_path", fast_path)

@@ -33,6 +33,10 @@ class Cause(enum.IntEnum):
     EXACT_SENSOR = 11
     UPDATED_COV = 12
     UNSTABLE = 13
+    ANALYSIS = 14
+    CORRELATED = 15
+    LOG_DENSITY = 16
+    SMOOTHED_COV = 17
 
 
 _BETWEEN_ROWS = (Cause.TIME, Cause.DYNAMICS, Cause.STEP_SIZE, Cause.PREDICTED_COV, Cause.UNSTABLE)
@@ -58,12 +62,22 @@ _MESSAGES = {
     "{where}.\nIt is a variance: check the values that it is built from.",
     Cause.NO_DENSITY: "the measurement has no finite likelihood {where}.\nEither an exact sensor "
     "measures what is already certain, so `measurement_cov` must be larger, or the value is "
-    "too wild for the float type, and `gate` would drop it. If the variances differ greatly, "
+    "too wild for the float type, and `gate` would drop it. A density of the model's own may "
+    "be zero at every particle. If the variances differ greatly, "
     f"{_FORM}.",
     Cause.EXACT_SENSOR: "`measurement_cov` is singular {where}, so no particle can match the "
     "measurement.\nGive the sensor some noise, or use a Kalman filter.",
     Cause.UPDATED_COV: "the updated covariance is not positive semidefinite {where}.\nIf the "
     f"variances differ greatly, {_FORM}. With sigma points, keep `beta` at least `alpha`².",
+    Cause.ANALYSIS: "the ensemble's analysis broke down {where}.\nWith `localization`, or more "
+    "channels than members, no sensor may be exact or far more precise than the ensemble's "
+    "spread. Raise `measurement_cov`, or use float64. Check `inflation` too.",
+    Cause.CORRELATED: "`measurement_cov` is not diagonal {where}, as `localization` needs.\n"
+    "Give just the variances, or leave `localization` out.",
+    Cause.LOG_DENSITY: "`measurement_log_density` is NaN or +∞ at some particle {where}.\nIf a "
+    "channel is missing there, return one value for each channel. " + _DOMAIN,
+    Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite {where}.\nWith "
+    f"equal steps, take more, or `RK4`. With either those or a wide prior, {_FORM}.",
 }
 
 

@@ -1,7 +1,7 @@
 """A model as the methods see it: parameters bound, and every result checked and shaped."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -78,6 +78,7 @@ class System:
         self._params = plain(model.params)
         self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
+        self.has_density = model.measurement_log_density is not None
         self.scalariser = Scalariser(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
 
@@ -204,13 +205,33 @@ class System:
         valid = _is_covariance(restrict(cov, observed))
         return symmetric(cov), first_cause((valid, Cause.MEASUREMENT_COV))
 
+    def log_density(
+        self, t: Scalar, x: Vector, u: PyTree, y: Channels, used: Observed, value: Channels
+    ) -> Scalar:
+        """The model's own log p(y | x) of the used channels, where h(x) is `value`."""
+        density = partial(self._evaluate, "measurement_log_density", t, x, u)
+        shape = jax.eval_shape(density, y).shape
+        if shape not in ((), y.shape):
+            raise ValueError(
+                f"`measurement_log_density` must return a scalar or shape {y.shape}, one value for "
+                f"each channel; got shape {shape}."
+            )
+        # A term that is dropped is taken at h(x), since a NaN in it would reach the gradient.
+        spare = jax.lax.stop_gradient(value)
+        if shape:
+            return jnp.sum(jnp.where(used, density(jnp.where(used, y, spare)), 0))
+        joint = density(jnp.where(used, y, jnp.where(jnp.any(used), jnp.nan, spare)))
+        return jnp.where(jnp.any(used), joint, 0)
+
     def follows_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
         """Whether the model's field of that name depends on the state."""
         return reads(lambda x: self._evaluate(name, t, x, u), x)
 
-    def _evaluate(self, name: str, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "..."]:
+    def _evaluate(
+        self, name: str, t: Scalar, x: Vector, u: PyTree, *y: Channels
+    ) -> Float[Array, "..."]:
         field: Any = getattr(self._model, name)
-        value = field(t, self.bounds.inside(x), u, self._params) if callable(field) else field
+        value = field(t, self.bounds.inside(x), u, self._params, *y) if callable(field) else field
         problem = f"`{name}` must return an array of real numbers; got {describe(value)}."
         try:
             array = jnp.asarray(value)

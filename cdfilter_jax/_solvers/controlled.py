@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector
-from .._numerics.sampling import Points, Seed, standard_normal
+from .._numerics.sampling import Points, Seed, centred, standard_normal
 from .._numerics.scalar import Scalariser, example
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .path_steps import PathStep, heun
@@ -38,11 +38,6 @@ class Settings(NamedTuple):
 
 def _root_mean_square(paths: _Paths) -> Vector:
     return jnp.sqrt(jnp.mean(paths**2, axis=1))
-
-
-def _anomalies(paths: _Paths) -> _Paths:
-    offsets = paths - paths[:, :1]  # keeps the result exact where the paths agree
-    return offsets - jnp.mean(offsets, axis=1, keepdims=True)
 
 
 def _run(
@@ -110,12 +105,12 @@ class ControlledSolver(Solver):
             steps = jax.vmap(step, (None, None, 1, 1), 1)
             ends, errors = steps(position.share, stride, position.y, noise)
             return ends, jnp.concatenate(
-                [_root_mean_square(above_rounding(x, ends)) for x in (errors, _anomalies(errors))]
+                [_root_mean_square(above_rounding(x, ends)) for x in (errors, centred(errors, 1))]
             )
 
         def scale(paths: _Paths) -> Sizes:
             """For the whole error, and for the part that differs between paths."""
-            spread = _root_mean_square(_anomalies(paths))
+            spread = _root_mean_square(centred(paths, 1))
             # A state without spread is judged by how far it moves. The estimate is of order 2,
             # and the error that is left after correcting for it is of order 3.
             travel = rtol ** (2 / 3) * jnp.abs(jnp.mean(paths - origin, axis=1))

@@ -16,8 +16,8 @@ from .._problem.checks import as_count, as_key, as_switch, check_type, is_traced
 from .._problem.data import Data
 from .._problem.free import is_free, plain
 from .._problem.model import Model
-from .._verbs.calls import key_for
-from .._verbs.filter import check_filter_call
+from .._verbs.calls import check_filter_call, key_for
+from .._verbs.reports import ConvergenceWarning
 from .coordinates import Point
 from .objective import LogPrior, Objective
 from .result import Fit
@@ -26,10 +26,6 @@ if TYPE_CHECKING:
     import optax
 
 _SCATTER = 1.0  # of random starts in z: about a factor e either way
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A fit has stopped short of a maximum."""
 
 
 def fit(

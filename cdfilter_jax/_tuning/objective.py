@@ -26,7 +26,7 @@ from .._problem.free import plain
 from .._problem.model import Model
 from .._problem.status import FilterError, Status
 from .._problem.system import System
-from .._verbs.filter import run_filter
+from .._verbs.rows import Kept, run_filter
 from .coordinates import Coordinates, Point, with_values
 
 MOST_FORWARD = 20
@@ -55,7 +55,8 @@ def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]
     model = eqx.tree_at(lambda x: x.params, problem.model, params)
 
     def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
-        estimate = run_filter(System(model, reverse=reverse), problem.method, *experiment, "std")
+        system = System(model, reverse=reverse)
+        estimate, _ = run_filter(system, problem.method, *experiment, Kept(whole=False))
         return estimate.log_likelihood, estimate.status
 
     results = []

@@ -11,8 +11,10 @@ from .._methods.base import Method
 from .._problem.checks import as_key, check_type, working_dtype
 from .._problem.data import Data
 from .._problem.model import Model
+from .._problem.status import raise_on_failure
 from .._problem.time import Time
-from .results import State
+from . import reports
+from .results import Estimate, State
 
 
 def check_model(model: Any) -> None:
@@ -24,6 +26,27 @@ def check_filter(model: Any, method: Any) -> None:
     """Refuse anything but a model and a method."""
     check_model(model)
     check_type("method", method, Method, "a method such as `EKF()`")
+    if model.measurement_log_density is not None and not method.takes_density:
+        raise ValueError(
+            f"{method.label} cannot use the model's `measurement_log_density`. Use "
+            "`ParticleFilter`, or leave the density out to take the noise as Gaussian."
+        )
+
+
+def check_filter_call(model: Any, method: Any, data: Any) -> None:
+    """Refuse anything but a model, a method and one record that fits them."""
+    check_filter(model, method)
+    check_type("data", data, Data, "a Data, as in `Data(ts, ys)`")
+    if data.ys.ndim != 2:
+        raise ValueError(
+            f"`data` must hold one record; got `ys` of shape {data.ys.shape}. "
+            "Run a batch of records with `jax.vmap`."
+        )
+    ours, theirs = model.channel_names, data.channel_names
+    if ours and theirs and any(a != b and b in ours for a, b in zip(ours, theirs, strict=False)):
+        raise ValueError(
+            f"`data` must have its channels in the model's order {ours}; got {theirs}."
+        )
 
 
 def check_state(state: Any) -> None:
@@ -45,6 +68,21 @@ def in_working_type(tree: PyTree) -> PyTree:
 def row_span(data: Data, row: int) -> tuple[float, float]:
     """The known times before and at a row."""
     return tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
+
+
+def raise_on_row(estimate: Estimate, data: Data) -> None:
+    """Raise if a known estimate has failed, with what stood at the row."""
+
+    def scene(row: int) -> tuple[float, float, str]:
+        details = reports.stamped(data._clock, row)
+        if row and jnp.isfinite(estimate.mean[row - 1]).all():
+            last = estimate.mean[row - 1], estimate.std[row - 1]
+            details += reports.last_estimate(estimate.state_names, *last)
+        return *row_span(data, row), details + reports.measured(
+            estimate.channel_names, data.ys[row]
+        )
+
+    raise_on_failure(estimate.status, scene)
 
 
 class Row(NamedTuple):

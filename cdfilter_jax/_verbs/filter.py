@@ -1,32 +1,23 @@
-"""The loop over the rows of a record."""
+"""Filtering a whole record."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._methods.base import Method
-from .._numerics.kalman import Channels
-from .._numerics.linalg import Compact, Matrix, diagonal
-from .._problem.checks import check_choice, check_type, is_traced
+from .._problem.checks import is_traced
 from .._problem.data import Data
-from .._problem.gaussian import Gaussian
 from .._problem.model import Model
-from .._problem.status import raise_on_failure, void_rows
 from .._problem.system import System, verify
 from .._solvers.base import TIME_UPDATE
 from . import reports
-from .calls import Row, check_filter, first_row, in_working_type, key_for, row_span, rows_of
-from .limits import MAX_BYTES, as_limit, check_memory
-from .results import Estimate, State
-from .steps import advance, assimilate, begin, void_if_failed
-
-Keep = Literal["cov", "std"]
+from .calls import check_filter_call, key_for, raise_on_row
+from .limits import MAX_BYTES
+from .results import Estimate
+from .rows import Keep, Kept, as_kept, run_filter
 
 
 def filter(
@@ -36,6 +27,7 @@ def filter(
     *,
     key: Any = None,
     keep: Keep = "cov",
+    keep_particles: bool = False,
     max_bytes: float = MAX_BYTES,
 ) -> Estimate:
     """Estimate the state at each row from the measurements up to that row.
@@ -46,6 +38,7 @@ def filter(
         data: the record, of `N` rows. The prior holds at its first time.
         key: a random key, for a method that draws. Other methods ignore it.
         keep: `"std"` keeps just the diagonal of each row's covariances.
+        keep_particles: also keep each row's particles or members, and their weights.
         max_bytes: a request that needs more memory than this is refused.
 
     Returns:
@@ -56,83 +49,12 @@ def filter(
             `status.ok` is false instead and the results are NaN from `status.row` on.
     """
     check_filter_call(model, method, data)
-    check_choice("keep", keep, "cov", "std")
-    key, limit = key_for(method, key), as_limit(max_bytes)
-    estimate = _compiled(model, method, data, key, keep, limit, verify(model))
+    kept = as_kept(method, keep, keep_particles, max_bytes)
+    estimate = _compiled(model, method, data, key_for(method, key), kept, verify(model))
     if not is_traced(estimate):
-        raise_on_failure(estimate.status, lambda row: _scene(estimate, data, row))
+        raise_on_row(estimate, data)
         reports.warn_of_collapse(estimate.effective_size, data.ys, estimate.channel_names)
     return estimate
-
-
-def _scene(estimate: Estimate, data: Data, row: int) -> tuple[float, float, str]:
-    details = reports.stamped(data._clock, row)
-    if row:
-        last = estimate.mean[row - 1], estimate.std[row - 1]
-        details += reports.last_estimate(estimate.state_names, *last)
-    return *row_span(data, row), details + reports.measured(estimate.channel_names, data.ys[row])
-
-
-def check_filter_call(model: Any, method: Any, data: Any) -> None:
-    """Refuse anything but a model, a method and one record that fits them."""
-    check_filter(model, method)
-    check_type("data", data, Data, "a Data, as in `Data(ts, ys)`")
-    if data.ys.ndim != 2:
-        raise ValueError(
-            f"`data` must hold one record; got `ys` of shape {data.ys.shape}. "
-            "Run a batch of records with `jax.vmap`."
-        )
-    ours, theirs = model.channel_names, data.channel_names
-    if ours and theirs and any(a != b and b in ours for a, b in zip(ours, theirs, strict=False)):
-        raise ValueError(
-            f"`data` must have its channels in the model's order {ours}; got {theirs}."
-        )
-
-
-def _check_memory(system: System, method: Method, data: Data, keep: Keep, limit: float) -> None:
-    n, (rows, ny) = system.state_count(), data.ys.shape
-    per_row = 2 * (n + n * n) + ny + ny * ny if keep == "cov" else 4 * n + 2 * ny
-    way_out = 'Pass `keep="std"`. ' if keep == "cov" else ""
-    check_memory(limit, n, method.sample_size(), rows, per_row, way_out)
-
-
-def run_filter(
-    system: System, method: Method, data: Data, key: PRNGKeyArray | None, keep: Keep
-) -> Estimate:
-    """`filter`, for traced code."""
-    data = in_working_type(data)
-
-    def kept(cov: Matrix) -> Compact:
-        return cov if keep == "cov" else diagonal(cov)
-
-    # A gradient keeps one state for each row, and takes the row's solver steps again.
-    @partial(jax.checkpoint, prevent_cse=False)
-    def step(state: State, inputs: tuple[Row, Channels]) -> tuple[State, PyTree]:
-        row, y = inputs
-        predicted = advance(system, method, state, row.time, row.u_before, row.u_end)
-        state, info = assimilate(system, method, predicted, y, row.u)
-        info = eqx.tree_at(lambda x: x.innovation_cov, info, replace_fn=kept)
-        before = Gaussian(predicted.mean, kept(predicted.cov))
-        return state, (before, state.mean, kept(state.cov), info)
-
-    start, rows = begin(system, method, first_row(data).time, key), rows_of(data)
-    state, results = system.scalariser.fold(lambda: lax.scan(step, start, (rows, data.ys)))
-    predicted, mean, cov, info = void_rows(state.status, results)
-    return Estimate(
-        mean=mean,
-        _cov=cov,
-        predicted=predicted,
-        innovation=info.innovation,
-        innovation_cov=info.innovation_cov,
-        gated=info.gated,
-        effective_size=info.effective_size,
-        log_likelihood=jnp.sum(info.log_likelihood),
-        state=void_if_failed(state),
-        _times=data._times,
-        _clock=data._clock,
-        _state_names=system.state_names,
-        _channel_names=data.channel_names or system.channel_names,
-    )
 
 
 @eqx.filter_jit
@@ -141,13 +63,12 @@ def _compiled(
     method: Method,
     data: Data,
     key: PRNGKeyArray | None,
-    keep: Keep,
-    limit: float,
+    kept: Kept,
     verified: bool,
 ) -> Estimate:
     system = System(model, verified)
-    _check_memory(system, method, data, keep, limit)
-    return run_filter(system, method, data, key, keep)
+    kept.check(system, method, *data.ys.shape)
+    return run_filter(system, method, data, key, kept)[0]
 
 
 @dataclass(frozen=True)
@@ -173,7 +94,7 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
     def run(arrays: PyTree) -> Estimate:
         model, data, key = eqx.combine(arrays, rest)
         systems.append(System(model))
-        return run_filter(systems[0], method, data, key, "cov")
+        return run_filter(systems[0], method, data, key, Kept(False))[0]
 
     jax.eval_shape(run, arrays)
     operations, refusals = systems[0].scalariser.operations, systems[0].scalariser.refusals

@@ -28,25 +28,24 @@ def check_memory(
     limit: float,
     states: int,
     samples: int,
+    matrices: int,
     rows: int = 0,
     per_row: int = 0,
     way_out: str = "",
-    *,
-    moments: bool = True,
 ) -> None:
     """Refuse `rows` results of `per_row` floats, with a working state, that exceed the limit.
 
-    `way_out` is a way to make each row smaller. Without `moments`, the state has no covariance.
+    The state has `samples` points and `matrices` further floats. `way_out` makes each row smaller.
     """
     width = working_dtype().itemsize
     results = width * rows * per_row
-    working = width * _WORKING_COPIES * states * (samples + (states if moments else 0))
+    working = width * _WORKING_COPIES * (states * samples + matrices)
     if results + working <= limit:
         return
     if results > working:
         cause = f"{rows:,} rows of results for {states:,} state(s)"
         advice = f"{way_out}Take the record in parts"
-    elif samples > states or not moments:
+    elif samples > states or matrices != states**2:
         cause, advice = f"{samples:,} samples of {states:,} state(s)", "Use fewer samples"
     else:
         cause, advice = f"the covariance of {states:,} states", "Use fewer states"

@@ -11,7 +11,15 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._methods.base import Method
 from .._numerics.kalman import Channels
 from .._numerics.linalg import Scalar
-from .._problem.checks import Numbers, as_floats, as_numbers, check_finite, is_traced, refuse
+from .._problem.checks import (
+    Numbers,
+    as_floats,
+    as_numbers,
+    check_choice,
+    check_finite,
+    is_traced,
+    refuse,
+)
 from .._problem.data import as_inputs, as_measurements
 from .._problem.model import Model
 from .._problem.status import raise_on_failure, void_unless
@@ -21,7 +29,8 @@ from . import reports
 from .calls import check_filter, check_state, in_working_type, key_for
 from .limits import MAX_BYTES, as_limit, check_memory
 from .results import State, UpdateInfo
-from .steps import advance, assimilate, begin, belief_shapes, void_if_failed
+from .rows import Keep
+from .steps import advance, assimilate, begin, prepared, void_if_failed
 
 
 def init(
@@ -74,20 +83,22 @@ def predict(
 
 
 def update(
-    model: Model, method: Method, state: State, y: Any, u: PyTree = None
+    model: Model, method: Method, state: State, y: Any, u: PyTree = None, *, keep: Keep = "cov"
 ) -> tuple[State, UpdateInfo]:
     """The measurement update: take in `y`, measured at the state's time under the input `u`.
 
-    `y` is `(ny,)`, or a scalar for one channel, with NaN where nothing was measured.
+    `y` is `(ny,)`, or a scalar for one channel, with NaN where nothing was measured. With
+    `keep="std"`, the innovation's covariance is just its diagonal.
     A plain call that fails raises `FilterError`, and `state` is still good.
     """
     check_filter(model, method)
     check_state(state)
+    check_choice("keep", keep, "cov", "std")
     y = as_numbers("y", y)
     if y.ndim > 1:
         raise ValueError(f"`y` must be a scalar or have shape (ny,); got shape {y.shape}.")
     y = as_measurements("y", y.reshape(-1))
-    updated, info = _update(model, method, state, y, as_inputs("u", u))
+    updated, info = _update(model, method, state, y, as_inputs("u", u), keep == "cov")
     if not is_traced((updated, info)):
         raise_on_failure(updated.status, lambda row: _scene(model, state, updated, y))
         reports.warn_of_collapse(info.effective_size, y, model.channel_names, int(state._row))
@@ -136,24 +147,13 @@ def _scene(
     return *_span(before, after), details if before.status.ok else ""
 
 
-def _prepared(model: Model, method: Method, state: State) -> tuple[System, State]:
-    def outline(belief: PyTree) -> str:
-        return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
-
-    if (held := outline(state._belief)) != (needed := outline(belief_shapes(model, method))):
-        raise ValueError(
-            f"`state` comes from another model or method: it holds {held}, "
-            f"and this {method.label} needs {needed}."
-        )
-    return System(model), in_working_type(state)
-
-
 @eqx.filter_jit
 def _init(
     model: Model, method: Method, time: Time, key: PRNGKeyArray | None, limit: float, verified: bool
 ) -> State:
     system = System(model, verified)
-    check_memory(limit, system.state_count(), method.sample_size())
+    n = system.state_count()
+    check_memory(limit, n, method.sample_size(), method.matrix_size(n))
     return void_if_failed(begin(system, method, time, key))
 
 
@@ -161,7 +161,7 @@ def _init(
 def _predict(
     model: Model, method: Method, state: State, end: Time | Scalar, u: PyTree, u_end: PyTree
 ) -> State:
-    system, state = _prepared(model, method, state)
+    system, state = prepared(model, method, state)
     time = end if isinstance(end, Time) else state._time.after(end)
     return system.scalariser.fold(
         lambda: void_if_failed(advance(system, method, state, time, u, u_end))
@@ -170,12 +170,12 @@ def _predict(
 
 @eqx.filter_jit
 def _update(
-    model: Model, method: Method, state: State, y: Channels, u: PyTree
+    model: Model, method: Method, state: State, y: Channels, u: PyTree, whole: bool
 ) -> tuple[State, UpdateInfo]:
-    system, state = _prepared(model, method, state)
+    system, state = prepared(model, method, state)
 
     def step() -> tuple[State, UpdateInfo]:
-        updated, info = assimilate(system, method, state, y, u)
+        updated, info, _ = assimilate(system, method, state, y, u, whole)
         return void_if_failed(updated), void_unless(updated.status.ok, info)
 
     return system.scalariser.fold(step)

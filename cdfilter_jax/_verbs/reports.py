@@ -11,10 +11,15 @@ from .._problem.clock import Clock
 
 _MOST_LISTED = 8
 _LEAST_EFFECTIVE = 5
+_SETTLED = 0.1  # standard deviations
 
 
 class CollapseWarning(RuntimeWarning):
     """A particle filter's weight has fallen on so few particles that its estimate is unsound."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A fit has stopped short of a maximum, or an iterated smoother does not settle."""
 
 
 def names_or(names: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
@@ -71,5 +76,32 @@ def warn_of_collapse(
             f"to {counts[row]:.1f}.{measured(names, values[row])}\nIf a value is wild, set `gate`. "
             "Otherwise use more particles, a narrower prior or a Kalman filter.",
             CollapseWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_few_ancestors(sizes: Float[Array, " N"] | None) -> None:
+    """Warn if the smoothed particles of any row go back to too few of the filter's."""
+    counts = np.asarray([] if sizes is None else sizes)
+    rows = np.flatnonzero(counts < _LEAST_EFFECTIVE)
+    if rows.size:
+        warnings.warn(
+            f"the particles' paths collapsed at {rows.size} row(s), the last of which is row "
+            f"{rows[-1]}: they go back to {np.nanmin(counts):.1f} effective ancestors, so "
+            "the spread there is too small.\nSet a shorter `lag`, or use more particles or "
+            '`proposal="guided"`.',
+            CollapseWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_divergence(shifts: Float[Array, " passes"] | None) -> None:
+    """Warn if an iterated smoother's last pass moved the means no less than an earlier one."""
+    moves = np.asarray([] if shifts is None else shifts)
+    if len(moves) > 1 and moves[-1] > max(_SETTLED, 0.9 * moves[:-1].min()):
+        warnings.warn(
+            f"the smoother's passes do not settle: the last moved a mean by {moves[-1]:.2g} "
+            "standard deviations.\nTry more `iterations`, `UKF`, or a narrower prior.",
+            ConvergenceWarning,
             stacklevel=3,
         )

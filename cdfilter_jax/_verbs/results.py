@@ -1,5 +1,6 @@
 """What the verbs return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, final
 
@@ -7,12 +8,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._methods.base import Belief
 from .._numerics.linalg import Matrix, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Seed
-from .._problem.checks import is_traced
+from .._numerics.sampling import Seed, weighted_quantile
+from .._problem.checks import as_numbers, is_traced, refuse
 from .._problem.clock import Clock
 from .._problem.data import Data
 from .._problem.gaussian import Gaussian
@@ -24,6 +26,24 @@ from .reports import names_or
 def _std(cov: Float[Array, "..."], values: Float[Array, "*rows n"]) -> Array:
     """The standard deviations of the values, from covariances or from variances."""
     return safe_sqrt(cov if cov.ndim == values.ndim else jnp.diagonal(cov, axis1=-2, axis2=-1))
+
+
+def _quantile(q: Any, mean: Array, std: Array, sample: tuple[Array, Array] | None) -> Array:
+    """The quantiles of each state's marginal: a sample's, or else a Gaussian's."""
+    levels = as_numbers("q", q)
+    if isinstance(levels, np.ndarray):
+        refuse("q", levels, ~((levels >= 0) & (levels <= 1)), "between 0 and 1")
+    flat = jnp.asarray(levels, mean.dtype).ravel()
+    if sample is None:
+        widths = ndtri(flat).reshape(-1, *[1] * mean.ndim)
+        found = mean[None] + jnp.where(std[None] == 0, 0, widths * std[None])
+    else:
+        points, weights = sample
+        each = jax.vmap(jax.vmap(weighted_quantile, (1, None, None), 1), (0, 0, None), 1)
+        found = each(
+            points.reshape(-1, *points.shape[-2:]), weights.reshape(-1, weights.shape[-1]), flat
+        )
+    return found.reshape(*levels.shape, *mean.shape)
 
 
 @final
@@ -42,6 +62,12 @@ class State:
     _seed: Seed | None
     status: Status
     _method: str = field(metadata={"static": True})
+
+    def _each(self, function: Callable[[Belief], Array]) -> Array:
+        """A function of the belief, or of each one in a batch."""
+        for _ in self.mean.shape[:-1]:
+            function = jax.vmap(function)
+        return function(self._belief)
 
     @property
     def t(self) -> Scalar:
@@ -62,12 +88,26 @@ class State:
     @property
     def cov(self) -> Matrix:
         """The covariance `(n, n)`."""
-        return self._belief.cov
+        return self._each(lambda belief: belief.cov)
 
     @property
     def std(self) -> Vector:
         """The standard deviations `(n,)`."""
-        return _std(self.cov, self.mean)
+        return safe_sqrt(self._each(lambda belief: belief.variances))
+
+    @property
+    def particles(self) -> Float[Array, "count n"] | None:
+        """The particles or members `(count, n)`; None for a Gaussian method."""
+        return getattr(self._belief, "sample", (None, None))[0]
+
+    @property
+    def weights(self) -> Float[Array, " count"] | None:
+        """Their weights `(count,)`, which sum to one."""
+        return getattr(self._belief, "sample", (None, None))[1]
+
+    def quantile(self, q: Any) -> Float[Array, "*levels n"]:
+        """Each state's quantiles at the levels `q`, from the sample if there is one."""
+        return _quantile(q, self.mean, self.std, getattr(self._belief, "sample", None))
 
 
 @final
@@ -91,12 +131,72 @@ class UpdateInfo:
     effective_size: Scalar | None
 
 
+class _Rows(eqx.Module):
+    """The distribution of the state at each of N times."""
+
+    mean: Float[Array, "N n"]
+    _cov: Float[Array, "N n *n_again"]
+    particles: Float[Array, "N count n"] | None
+    weights: Float[Array, "N count"] | None
+    state: State
+    _times: Time
+
+    @property
+    def ts(self) -> Float[Array, " N"]:
+        """The times `(N,)`."""
+        return self._times.rounded
+
+    @property
+    def cov(self) -> Float[Array, "N n n"] | None:
+        """The covariances `(N, n, n)`; None with `keep="std"`."""
+        return self._cov if self._cov.ndim > self.mean.ndim else None
+
+    @property
+    def std(self) -> Float[Array, "N n"]:
+        """The standard deviations `(N, n)`."""
+        return _std(self._cov, self.mean)
+
+    @property
+    def status(self) -> Status:
+        """Whether the run succeeded, and if not, where it failed."""
+        return self.state.status
+
+    def quantile(self, q: Any) -> Float[Array, "*levels N n"]:
+        """Each state's quantiles at the levels `q`: a Gaussian's, or those of the kept sample."""
+        if self.particles is not None and self.weights is not None:
+            return _quantile(q, self.mean, self.std, (self.particles, self.weights))
+        if self.state.particles is not None:
+            raise ValueError("A sample's quantiles need its particles: pass `keep_particles=True`.")
+        return _quantile(q, self.mean, self.std, None)
+
+
 @final
-class Estimate(eqx.Module):
-    """The result of `filter`, with one row for each row of the data.
+class Forecast(_Rows):
+    """The result of `forecast`, with one row for each of its times.
 
     Attributes:
-        mean: the means after each update, `(N, n)`.
+        mean: the states' means `(N, n)`.
+        measurement: a `Gaussian` of the measurements' moments, sensor noise included.
+        particles, weights: a sampled method's `(N, count, n)` and `(N, count)`, or None.
+        state: the state at the last time.
+    """
+
+    measurement: Gaussian
+
+    @property
+    def paths(self) -> Float[Array, "count N n"] | None:
+        """Each particle's or member's path `(count, N, n)`, of weight `state.weights`; or None."""
+        return None if self.particles is None else jnp.swapaxes(self.particles, -3, -2)
+
+
+@final
+class Estimate(_Rows):
+    """The result of `filter` or `smooth`, with one row for each row of the data.
+
+    Attributes:
+        mean: the means after each update, or the smoothed ones, `(N, n)`.
+        particles, weights: `(N, count, n)` and `(N, count)` with `keep_particles`, or None.
+        paths: the whole paths that `smooth` drew, `(paths, N, n)`, or None.
         predicted: a `Gaussian` of the moments before each update.
         innovation, innovation_cov: `(N, ny)` and `(N, ny, ny)`, as in `UpdateInfo`.
         gated, effective_size: `(N, ny)` and `(N,)`, or None, as in `UpdateInfo`.
@@ -106,34 +206,16 @@ class Estimate(eqx.Module):
     With `keep="std"`, `predicted.cov` and `innovation_cov` hold just their diagonals.
     """
 
-    mean: Float[Array, "N n"]
-    _cov: Float[Array, "N n *n_again"]
+    paths: Float[Array, "paths N n"] | None
     predicted: Gaussian
     innovation: Float[Array, "N ny"]
     innovation_cov: Float[Array, "N ny *ny_again"]
     gated: Bool[Array, "N ny"] | None
     effective_size: Float[Array, " N"] | None
     log_likelihood: Scalar
-    state: State
-    _times: Time
     _clock: Clock
     _state_names: tuple[str, ...] | None = eqx.field(static=True)
     _channel_names: tuple[str, ...] | None = eqx.field(static=True)
-
-    @property
-    def ts(self) -> Float[Array, " N"]:
-        """The times `(N,)`."""
-        return self._times.rounded
-
-    @property
-    def cov(self) -> Float[Array, "N n n"] | None:
-        """The covariances after each update, `(N, n, n)`; None with `keep="std"`."""
-        return self._cov if self._cov.ndim > self.mean.ndim else None
-
-    @property
-    def std(self) -> Float[Array, "N n"]:
-        """The standard deviations `(N, n)`."""
-        return _std(self._cov, self.mean)
 
     @property
     def innovation_std(self) -> Float[Array, "N ny"]:
@@ -149,11 +231,6 @@ class Estimate(eqx.Module):
     def channel_names(self) -> tuple[str, ...]:
         """The data's or the model's names for the channels, or y0, y1, …."""
         return names_or(self._channel_names, "y", self.innovation.shape[-1])
-
-    @property
-    def status(self) -> Status:
-        """Whether the run succeeded, and if not, where it failed."""
-        return self.state.status
 
     def to_frame(self, library: str | None = None) -> Any:
         """A frame of `N` rows, on the clock that the data came with.

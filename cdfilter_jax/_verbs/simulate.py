@@ -63,6 +63,11 @@ def simulate(
         FilterError: on a numerical failure in a plain call, as in `filter`.
     """
     check_model(model)
+    if model.measurement_log_density is not None:
+        raise ValueError(
+            "`simulate` cannot draw from a `measurement_log_density`. Simulate the model without "
+            "it, and draw your own measurements from the states `xs`."
+        )
     blank = Data(ts, None, us, hold=hold)
     key, limit = as_key(key, "`simulate`"), as_limit(max_bytes)
     run = _simulate(model, as_solver(solver), blank, key, limit, verify(model))
@@ -83,9 +88,7 @@ def _simulate(
     system, first, count = System(model, verified), first_row(blank), len(blank.ts)
     mean, cov, prior_code = system.prior()
     observed = jnp.ones(system.channel_count(first.time.rounded, mean, first.u), bool)
-    check_memory(
-        limit, len(mean), solver.least_paths, count, len(mean) + len(observed), moments=False
-    )
+    check_memory(limit, len(mean), solver.least_paths, 0, count, len(mean) + len(observed))
 
     def step(carry: _Carry, inputs: tuple[Row, Int[Array, ""]]) -> tuple[_Carry, PyTree]:
         (time, x, path_seed, status), (row, index) = carry, inputs

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from .._methods.base import Belief, Method, Reading
+from .._methods.base import Belief, Method, Reading, Record
 from .._methods.stability import Spread, is_stable
 from .._numerics.kalman import Channels
 from .._numerics.linalg import Flag, Scalar, all_finite, diagonal
@@ -17,6 +17,7 @@ from .._problem.model import Model
 from .._problem.status import Cause, Code, first_cause, passed, record, success, void_unless
 from .._problem.system import System
 from .._problem.time import Interval, Time
+from .calls import in_working_type
 from .results import State, UpdateInfo
 
 _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
@@ -32,7 +33,8 @@ def _draw(seed: Seed | None) -> tuple[Any, Any]:
     return None if seed is None else next_seed(seed), seed
 
 
-def _finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
+def finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
+    """The check that the inputs are finite."""
     leaves = jax.tree.leaves(inputs)
     return all_finite(*leaves) if leaves else jnp.array(True), Cause.INPUT
 
@@ -42,13 +44,13 @@ def interval_cause(interval: Interval, code: Code) -> Code:
     duration: Scalar = interval.duration
     return first_cause(
         (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
-        _finite_inputs(interval.u, interval.u_end),
+        finite_inputs(interval.u, interval.u_end),
         ((duration == 0) | (code == 0), code),
     )
 
 
 def _spread(belief: Belief) -> Spread:
-    return belief.mean, jnp.sqrt(diagonal(belief.cov))
+    return belief.mean, jnp.sqrt(belief.variances)
 
 
 def belief_shapes(model: Model, method: Method) -> Any:
@@ -59,6 +61,20 @@ def belief_shapes(model: Model, method: Method) -> Any:
         return method.start(system, *system.prior()[:2], jnp.zeros(2, np.uint32))
 
     return eqx.filter_eval_shape(start, model)
+
+
+def prepared(model: Model, method: Method, state: State) -> tuple[System, State]:
+    """The system and the state to go on with, if the state belongs to this model and method."""
+
+    def outline(belief: PyTree) -> str:
+        return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
+
+    if (held := outline(state._belief)) != (needed := outline(belief_shapes(model, method))):
+        raise ValueError(
+            f"`state` comes from another model or method: it holds {held}, "
+            f"and this {method.label} needs {needed}."
+        )
+    return System(model), in_working_type(state)
 
 
 def void_if_failed(state: State) -> State:
@@ -91,9 +107,12 @@ def advance(
 
 
 def assimilate(
-    system: System, method: Method, state: State, y: Channels, u: PyTree
-) -> tuple[State, UpdateInfo]:
-    """The measurement update. If nothing was measured, the belief stays exactly as it is."""
+    system: System, method: Method, state: State, y: Channels, u: PyTree, whole: bool
+) -> tuple[State, UpdateInfo, Record]:
+    """The measurement update. If nothing was measured, the belief stays exactly as it is.
+
+    Unless it is wanted `whole`, the innovation's covariance is just its diagonal.
+    """
     channels = system.channel_count(state.t, state.mean, u)
     if len(y) != channels:
         raise ValueError(
@@ -101,22 +120,26 @@ def assimilate(
             f"{len(y)} in a row. Give NaN for a channel that was not measured."
         )
     observed = ~jnp.isnan(y)
-    reading = Reading(state.t, u, jnp.where(observed, y, 0), observed)
+    reading = Reading(state.t, u, jnp.where(observed, y, 0), observed, whole)
     seed, draw = _draw(state._seed)
     belief, outcome = method.update(system, state._belief, reading, draw)
-    innovation, innovation_cov, used = outcome.comparison
+    _, innovation, innovation_cov, used = outcome.comparison
     measured = jnp.any(used)
-    belief = _either(measured, belief, state._belief)
+    belief = weighed = _either(measured, belief, state._belief)
+    if (parents := outcome.parents) is not None:
+        unmoved = state._belief, jnp.arange(len(parents), dtype=parents.dtype)
+        weighed, parents = _either(measured, (outcome.weighed, parents), unmoved)
     code = first_cause(
-        _finite_inputs(u), (all_finite(reading.y), Cause.READING), passed(outcome.code)
+        finite_inputs(u), (all_finite(reading.y), Cause.READING), passed(outcome.code)
     )
     info = UpdateInfo(
         innovation=jnp.where(observed, innovation, jnp.nan),
-        innovation_cov=innovation_cov,
+        innovation_cov=innovation_cov if whole else diagonal(innovation_cov),
         log_likelihood=jnp.where(measured, outcome.log_likelihood, 0),
         gated=None if method.gate is None else observed & ~used,
         effective_size=outcome.effective_size,
     )
     status = record(state.status, code, state._row)
     row = jnp.minimum(state._row, _LAST_ROW - 1) + 1
-    return State(state._time, belief, row, seed, status, method.label), info
+    kept = Record(state._belief, reading, draw, measured, weighed, parents, belief)
+    return State(state._time, belief, row, seed, status, method.label), info, kept

@@ -20,7 +20,7 @@ from .results import State
 from .steps import belief_shapes
 
 _FORMAT = "cdfilter_jax state"
-_VERSION = 1
+_VERSION = 2
 
 _Arrays = dict[str, Shaped[np.ndarray, "..."]]
 
@@ -79,7 +79,8 @@ def load_state(path: str | os.PathLike[str], model: Model, method: Method) -> St
                 f"{path} belongs to another model or count: its {name!r} has shape {array.shape}, "
                 f"and this {method.label} needs {needed}."
             )
-        if array.dtype.kind != np.dtype(kind).kind or not np.isfinite(array).all():
+        impossible = array == -np.inf if name == "log_weights" else False
+        if array.dtype.kind != np.dtype(kind).kind or not (np.isfinite(array) | impossible).all():
             raise ValueError(f"{path} is damaged: its {name!r} is not finite {np.dtype(kind)}.")
         if array.dtype.itemsize > np.dtype(kind).itemsize:
             raise ValueError(
@@ -116,9 +117,11 @@ def _read(path: str | os.PathLike[str]) -> _Arrays:
         raise ValueError(f"{path} is cut off or damaged, or is not a file from `save_state`.")
     if str(arrays.get("format")) != _FORMAT:
         raise ValueError(f"{path} is not a file from `save_state`; it holds {list(arrays)}.")
-    if str(arrays.get("version")) != str(_VERSION):
+    if str(arrays.get("version")) not in map(str, range(1, _VERSION + 1)):
         raise ValueError(
             f"{path} has format version {arrays.get('version')}, and this release reads up to "
             f"{_VERSION}. Upgrade cdfilter_jax."
         )
+    if "members" in arrays and "cov" in arrays:  # version 1 held an ensemble's whole covariance
+        arrays["variances"] = np.diagonal(arrays.pop("cov"), axis1=-2, axis2=-1)
     return arrays

@@ -1,0 +1,212 @@
+"""The best estimate of the past: a filter forwards, and its smoother backwards."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._methods.base import Hindsight, Method, Record
+from .._numerics.linalg import Moments, all_finite, reciprocal, safe_sqrt
+from .._numerics.sampling import Seed, as_seed, seeds
+from .._problem.checks import as_count, as_key, is_traced
+from .._problem.data import Data
+from .._problem.model import Model
+from .._problem.status import Cause, Status, first_cause, record, void_unless
+from .._problem.system import System, verify
+from .._problem.time import Interval
+from . import reports
+from .calls import check_filter_call, in_working_type, key_for, raise_on_row, rows_of
+from .limits import MAX_BYTES
+from .results import Estimate
+from .rows import Guides, Keep, Kept, as_kept, run_filter
+from .steps import interval_cause, void_if_failed
+
+
+class _Request(NamedTuple):
+    kept: Kept
+    lag: int | None
+    iterations: int
+    paths: int
+
+
+def smooth(
+    model: Model,
+    method: Method,
+    data: Data,
+    *,
+    key: Any = None,
+    lag: int | None = None,
+    iterations: int = 1,
+    paths: int = 0,
+    keep: Keep = "cov",
+    keep_particles: bool = False,
+    max_bytes: float = MAX_BYTES,
+) -> Estimate:
+    """Estimate the state at each row from the measurements before and after it.
+
+    Args:
+        model, method, data, key, keep, keep_particles, max_bytes: as in `filter`.
+        lag: use only this many rows after each row. By default, all of them.
+        iterations: the passes over the record, for a Gaussian method. Each further one linearises
+            the model about the states that the last one found.
+        paths: how many whole paths to draw from the posterior. They need a `key`.
+
+    Returns:
+        An `Estimate` whose `mean`, `cov`, `std` and `particles` are smoothed, with the `paths`
+        `(paths, N, n)`. A particle smoother's `effective_size` counts each row's distinct
+        ancestors. The rest is the filter's.
+
+    Raises:
+        FilterError: as in `filter`. Under a transformation, every smoothed row is NaN instead.
+
+    Warns:
+        CollapseWarning: if the particles' paths go back to too few ancestors.
+        ConvergenceWarning: if the passes do not settle.
+    """
+    check_filter_call(model, method, data)
+    request = _Request(
+        as_kept(method, keep, keep_particles, max_bytes),
+        None if lag is None else as_count("lag", lag, 0),
+        as_count("iterations", iterations, 1),
+        as_count("paths", paths, 0),
+    )
+    if request.lag is not None and request.lag >= len(data.ts) - 1:
+        request = request._replace(lag=None)
+    if request.paths and request.lag is not None:
+        raise ValueError("`paths` are drawn given the whole record, so leave `lag` out.")
+    key = as_key(key, "`smooth` with `paths`") if request.paths else key_for(method, key)
+    estimate, shifts = _compiled(model, method, data, key, request, verify(model))
+    if not is_traced(estimate):
+        raise_on_row(estimate, data)
+        reports.warn_of_few_ancestors(estimate.effective_size)
+        reports.warn_of_divergence(shifts)
+    return estimate
+
+
+def _backward(
+    system: System,
+    method: Method,
+    data: Data,
+    records: Record,
+    guides: Guides | None,
+    seed: Seed | None,
+    request: _Request,
+    status: Status,
+) -> tuple[PyTree, Status]:
+    """What is kept of each smoothed row, its part of the paths, and its effective size.
+
+    With a lag, the loop carries a window: the row as smoothed by 0, 1, … `lag` later rows.
+    """
+    lag, rows, count = request.lag, rows_of(data), len(data.ys)
+    smoother = method.smoother(system, request.paths)
+
+    def row_of(tree: PyTree, index: Any) -> PyTree:
+        return jax.tree.map(lambda x: x[index], tree)
+
+    def seen(record: Record, later: PyTree) -> tuple[PyTree, Array]:
+        view: Hindsight = smoother.view(record, later if lag is None else row_of(later, -1))
+        valid = view.valid & all_finite(view.belief.mean, view.belief.variances)
+        results = request.kept.of(view.belief), view.paths, view.effective_size
+        return results, first_cause((valid, Cause.SMOOTHED_COV))
+
+    def step(later: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        before, after, time, row, guide, seed = inputs
+        interval = Interval(time.rounded, row.time.since(time), row.u_before, row.u_end)
+        local = smoother if guide is None else method.about(*guide).smoother(system, request.paths)
+        back, code = local.link(before, after, interval, seed)
+        if lag is None:
+            later = back(later)
+        else:
+            fresh, older = smoother.last(before, seed), jax.vmap(back)(row_of(later, np.s_[:-1]))
+            later = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), fresh, older)
+        results, own = seen(before, later)
+        code = interval_cause(interval, code)
+        return later, (results, jnp.where(code == 0, own, code))
+
+    draws = None if seed is None else seeds(seed, count)
+    final = row_of(records, -1)
+    later = smoother.last(final, row_of(draws, -1))
+    if lag is not None:
+        later = jax.tree.map(lambda x: jnp.broadcast_to(x, (lag + 1, *x.shape)), later)
+    before, times, draws = row_of((records, rows.time, draws), np.s_[:-1])
+    after, rows, guides = row_of((records, rows, guides), np.s_[1:])
+    inputs = before, after, times, rows, guides, draws
+    checkpointed = jax.checkpoint(step, prevent_cse=False)
+    earlier = system.scalariser.fold(lambda: lax.scan(checkpointed, later, inputs, reverse=True)[1])
+    results, codes = jax.tree.map(
+        lambda xs, x: jnp.concatenate([xs, x[None]]), earlier, seen(final, later)
+    )
+    # The pass runs backwards, so the last bad row is the one at which it went wrong.
+    row = (count - 1 - jnp.argmax(codes[::-1] != 0)).astype(np.int32)
+    between = (codes[row] != Cause.SMOOTHED_COV.value).astype(np.int32)
+    return results, record(status, codes[row], row + between)
+
+
+def _iterate(
+    system: System,
+    method: Method,
+    data: Data,
+    first: tuple[PyTree, Status],
+    seed: Seed | None,
+    request: _Request,
+) -> tuple[tuple[PyTree, Status], Float[Array, " passes"]]:
+    """The further passes, and the most that each moved a mean, in standard deviations."""
+
+    def again(last: tuple[PyTree, Status], _: None) -> tuple[tuple[PyTree, Status], Array]:
+        here, status = Moments(*last[0][0][:2]), last[1]
+        guides = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), here), here
+        estimate, records = run_filter(
+            system, method, data, None, Kept(False), recorded=True, guides=guides
+        )
+        status = record(status, estimate.status._code, estimate.status.row)
+        found = _backward(system, method, data, records, guides, seed, request, status)
+        std = safe_sqrt(jnp.diagonal(here.cov, axis1=1, axis2=2))
+        return found, jnp.max(jnp.abs(found[0][0][0] - here.mean) * reciprocal(std, std > 0))
+
+    return lax.scan(again, first, length=request.iterations - 1)
+
+
+@eqx.filter_jit
+def _compiled(
+    model: Model,
+    method: Method,
+    data: Data,
+    key: PRNGKeyArray | None,
+    request: _Request,
+    verified: bool,
+) -> tuple[Estimate, Float[Array, " passes"] | None]:
+    system, data, kept = System(model, verified), in_working_type(data), request.kept
+    n, count = system.state_count(), method.sample_size()
+    held = 4 * n * count if count else 4 * n * n
+    kept.check(system, method, len(data.ys), data.ys.shape[1], held + n * request.paths)
+    filter_key = key if method.draws else None
+    estimate, records = run_filter(
+        system, method, data, filter_key, kept._replace(sample=False), recorded=True
+    )
+    seed = None if key is None else as_seed(key)[::-1] ^ np.uint32(1)  # apart from the filter's
+    if iterated := request.iterations > 1:  # the next pass is linearised by whole covariances
+        request = request._replace(kept=kept._replace(whole=True))
+    found = _backward(system, method, data, records, None, seed, request, estimate.status)
+    shifts = None
+    if iterated:
+        if estimate.gated is not None:  # every pass must weigh the same measurements
+            data = eqx.tree_at(lambda x: x.ys, data, jnp.where(estimate.gated, jnp.nan, data.ys))
+        found, shifts = _iterate(system, method, data, found, seed, request)
+    results, status = found
+    (mean, cov, particles, weights), paths, size = void_unless(status.ok, results)
+    smoothed = dataclasses.replace(
+        estimate,
+        mean=mean,
+        _cov=jnp.diagonal(cov, axis1=1, axis2=2) if iterated and not kept.whole else cov,
+        particles=particles,
+        weights=weights,
+        paths=None if paths is None else jnp.swapaxes(paths, 0, 1),
+        effective_size=size,
+        state=void_if_failed(dataclasses.replace(estimate.state, status=status)),
+    )
+    return smoothed, shifts
