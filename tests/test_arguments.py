@@ -64,6 +64,7 @@ WRONG_VALUES = {
     r"`measurement` must return a scalar or": lambda: run(measurement=lambda t, x, u, p: x[None]),
     r"`measurement` returns 1 .* have 2": lambda: run(measurement=lambda t, x, u, p: x[0]),
     r"`steps` must be at least 1": lambda: cdf.Euler(0),
+    r"`noise` must be .*two-point": lambda: cdf.Euler(1, noise="binary"),
     r"`members` must be at least 2": lambda: cdf.EnKF(1),
     r"`resample_below` must .* \[0, 1\]": lambda: cdf.ParticleFilter(9, resample_below=50),
     r"`alpha` must be positive": lambda: cdf.UKF(alpha=0),

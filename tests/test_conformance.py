@@ -1,5 +1,7 @@
 """What every method must do. A new filter is added to `linear.METHODS`."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -162,9 +164,16 @@ def test_an_online_failure_leaves_the_last_state_usable(method):
     np.testing.assert_allclose(state.mean, exact.mean[-1], atol=tolerance(method))
 
 
-def test_lowers_for_cuda_without_callbacks_or_cpu_hints(method):
-    program = jax.jit(lambda ys: run(method, ys=ys).mean)
-    text = jax.export.export(program, platforms=["cuda"])(YS).mlir_module()
+@pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
+def test_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
+    method = dataclasses.replace(method, solver=solver)
+
+    def score(linear):
+        estimate = run(method, linear)
+        return estimate.log_likelihood, estimate.mean
+
+    program = jax.jit(lambda linear: (score(linear), jax.grad(score, has_aux=True)(linear)))
+    text = jax.export.export(program, platforms=["cuda"])(OSCILLATOR).mlir_module()
     assert "stablehlo.while" in text
     assert "custom_call" not in text
     assert "xla_cpu" not in text

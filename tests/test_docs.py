@@ -52,6 +52,17 @@ def test_the_page_on_fitting_finds_the_truth():
     assert names["checks"].accuracy.coverage[0] > 0.8
 
 
+@pytest.mark.slow
+def test_the_pages_on_smoothing_and_samples_run():
+    names = run_examples("docs/smoothing.md")
+    assert (names["past"].std[:-1] < names["now"].std[:-1]).all()
+    assert names["past"].paths.shape == (20, 41, 1)
+    assert (names["slopes"][:-1] > 0).all()
+    names = run_examples("docs/samples.md")
+    assert names["estimate"].std[-1].mean() < 0.5
+    assert (names["low"] < names["high"]).all()
+
+
 def test_links_lead_to_files():
     targets = [
         page.parent / target

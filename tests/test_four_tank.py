@@ -63,7 +63,12 @@ def test_the_plant_runs_the_reference_schedule(record):
 
 @pytest.mark.slow
 def test_the_command_reproduces_the_study(tmp_path):
-    command = [Path(sys.executable).with_name("cdfilter-four-tank"), "--out=new", "--runs=20"]
+    command = [
+        Path(sys.executable).with_name("cdfilter-four-tank"),
+        "--out=new",
+        "--runs=20",
+        "--device=cpu",
+    ]
     environment = {**os.environ, "XLA_FLAGS": ""}
     printed = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert printed.returncode == 0, printed.stderr
@@ -80,7 +85,9 @@ def test_the_command_reproduces_the_study(tmp_path):
     assert matplotlib.image.imread(tmp_path / "new" / "states.png").std() > 0.05
 
 
-@pytest.mark.parametrize("flag", ["--runs=0", "--runs=two", "--seed=-1", f"--out={__file__}"])
+@pytest.mark.parametrize(
+    "flag", ["--runs=0", "--runs=two", "--seed=-1", f"--out={__file__}", "--device=abacus"]
+)
 def test_the_command_refuses_a_bad_flag_before_it_works(flag, capsys):
     with pytest.raises(SystemExit):
         _command.main([flag])

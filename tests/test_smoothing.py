@@ -151,7 +151,7 @@ def test_collapsed_paths_are_reported_and_a_lag_cures_them():
     model = cdf.Model(lambda t, x, u, p: -x, 1, lambda t, x, u, p: x, 0.3, cdf.Gaussian(0, 1))
     method = cdf.ParticleFilter(300, solver=cdf.Euler(2))
     data = cdf.Data(np.arange(400.0), np.sin(np.arange(400.0)))
-    with pytest.warns(cdf.CollapseWarning, match="paths collapsed .* `lag`"):
+    with pytest.warns(cdf.CollapseWarning, match=r"paths collapsed .*\n.* `lag`"):
         assert cdf.smooth(model, method, data, key=KEY).effective_size[0] < 5
     assert cdf.smooth(model, method, data, key=KEY, lag=2).effective_size.min() > 20
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from linear import COUNT, KEY, OSCILLATOR, Linear, assert_matches, kalman, model_of, slow
 from scipy.integrate import solve_ivp
+from scipy.stats import binom
 
 import cdfilter_jax as cdf
 from cdfilter_jax._solvers import default
@@ -31,8 +32,12 @@ def test_order_of_convergence_on_the_moment_equations(solver, order):
 
 @pytest.mark.parametrize(
     ("solver", "decay"),
-    [(cdf.Euler(4), 1 - 1 / 2), (cdf.RK4(4), 1 - 1 / 2 + 1 / 8 - 1 / 48 + 1 / 384)],
-    ids=["Euler", "RK4"],
+    [
+        (cdf.Euler(4), 1 - 1 / 2),
+        (cdf.Euler(4, noise="two-point"), 1 - 1 / 2),
+        (cdf.RK4(4), 1 - 1 / 2 + 1 / 8 - 1 / 48 + 1 / 384),
+    ],
+    ids=["Euler", "two-point", "RK4"],
 )
 def test_sampled_paths_follow_their_difference_equation(solver, decay):
     """Each step of dx = -2 x dt + dw is x ← decay x + N(0, 1/4): of first order in variance."""
@@ -41,6 +46,22 @@ def test_sampled_paths_follow_their_difference_equation(solver, decay):
     variance = sum(decay ** (2 * k) for k in range(4)) / 4
     assert state.mean[0] == pytest.approx(10 * decay**4, abs=5 * np.sqrt(variance / COUNT))
     assert state.cov[0, 0] == pytest.approx(variance, rel=5 * np.sqrt(2 / COUNT))
+
+
+def test_two_point_noise_makes_independent_binomial_walks():
+    """Seventy steps take their bits from three words, and each row draws afresh."""
+    model = cdf.Model(lambda t, x, u, p: 0 * x, 1, whole_state, 1, cdf.Gaussian([0, 0, 0], 0))
+    method = cdf.EnKF(COUNT, solver=cdf.Euler(70, noise="two-point"))
+    first = predicted(model, method, 70.0)
+    second = cdf.predict(model, method, first, 140.0)
+    walks = np.hstack([first.particles, second.particles - first.particles])
+    ups = (walks + 70) / 2
+    np.testing.assert_array_equal(ups, ups.round())
+    levels = np.arange(71)
+    shares = (ups[..., None] <= levels).mean(axis=0)
+    assert np.abs(shares - binom.cdf(levels, 70, 0.5)[None]).max() < 2.5 / np.sqrt(COUNT)
+    pairs = np.hstack([walks[1:], walks[:-1]]).T
+    assert np.abs(np.corrcoef(pairs) - np.eye(12)).max() < 5 / np.sqrt(COUNT)
 
 
 def test_the_default_pair_has_orders_five_and_four():

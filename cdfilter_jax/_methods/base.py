@@ -127,6 +127,7 @@ class Method(eqx.Module):
 
     draws: ClassVar[bool]
     takes_density: ClassVar[bool] = False
+    linearises: ClassVar[bool] = False
     rate_multiple: ClassVar[int] = 1
     """How many times as fast as the drift the equations that it hands its solver can be."""
 
@@ -155,10 +156,7 @@ class Method(eqx.Module):
 
     def about(self, before: Moments, here: Moments) -> "Method":
         """The method for one row, linearised about the smoothed states of it and the one before."""
-        raise ValueError(
-            f"`iterations` must be 1 for {self.label}, which linearises nothing. "
-            "Iterated smoothing needs EKF, UKF or AugmentedUKF."
-        )
+        return self
 
     @property
     def label(self) -> str:

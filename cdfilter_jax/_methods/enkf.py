@@ -1,7 +1,7 @@
 """The ensemble Kalman filter."""
 
 from functools import partial
-from typing import Any, ClassVar, Literal, final
+from typing import Any, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,19 +23,10 @@ from .._problem.checks import (
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import (
-    Method,
-    Outcome,
-    Reading,
-    Record,
-    Smoother,
-    measure,
-    propagate,
-    solver_cause,
-    update_cause,
-)
+from .base import Outcome, Reading, Record, Smoother, measure, solver_cause, update_cause
 from .localization import GaspariCohn
 from .sample_smoothers import MixingSmoother, RegressionSmoother
+from .sampled import SampledMethod
 
 _MOST_ROTATED = 2000  # a rotation takes members³ operations
 
@@ -58,7 +49,7 @@ def _ensemble(system: System, members: Points) -> Ensemble:
 
 
 @final
-class EnKF(Method):
+class EnKF(SampledMethod):
     """The ensemble Kalman filter.
 
     Each member follows the stochastic equation between rows. At a row, the gain is
@@ -73,9 +64,9 @@ class EnKF(Method):
         localization: a `GaspariCohn`, which with `"transform"` makes this the LETKF.
         rotate: turn the anomalies at random after each analysis, keeping their mean and covariance.
             That stops a transform from leaving the spread to one outlying member.
+        sharding: as in `ParticleFilter`.
     """
 
-    draws: ClassVar[bool] = True
     members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
     inflation: Scalar | float = eqx.field(default=1.0, converter=_as_inflation, kw_only=True)
     analysis: Literal["perturbed", "transform"] = eqx.field(
@@ -99,12 +90,12 @@ class EnKF(Method):
         return 0 if self.localization is None else n * self.members**2 // 4
 
     def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Ensemble:
-        return _ensemble(system, draw_normal(seed, mean, cov, self.members))
+        return _ensemble(system, self._placed(draw_normal(seed, mean, cov, self.members)))
 
     def predict(
         self, system: System, belief: Ensemble, interval: Interval, seed: Seed
     ) -> tuple[Ensemble, Code]:
-        members, accurate = propagate(system, self.solver, belief.members, interval, seed)
+        members, accurate = self._propagate(system, belief.members, interval, seed)
         belief = _ensemble(system, members)
         return belief, solver_cause(accurate, belief.mean, belief.variances)
 
@@ -118,7 +109,7 @@ class EnKF(Method):
             old = new = centred(members)
             new = matmul(self._rotation(system, seed), new) if self.rotate else new
             members += (new if inflation is None else inflation * new) - old
-        belief = _ensemble(system, members)
+        belief = _ensemble(system, self._placed(members))
         code = first_cause(passed(outcome.code), (all_finite(belief.variances), Cause.ANALYSIS))
         return belief, outcome._replace(code=code)
 
@@ -138,7 +129,8 @@ class EnKF(Method):
 
     def _recombination(self, system: System, record: Record) -> Square:
         """The matrix, or one for each state, that took a row's anomalies to its new members."""
-        mixing, _ = self._analyse(system, record.predicted, record.reading, record.seed)
+        reading = record.reading._replace(whole=False)  # a recorded flag has become an array
+        mixing, _ = self._analyse(system, record.predicted, reading, record.seed)
         identity = np.eye(self.members, dtype=system.dtype)[(None,) * (mixing.weights.ndim - 2)]
         matrix = mixing.matrix() + identity
         if self.rotate:
@@ -162,6 +154,7 @@ class EnKF(Method):
             perturbations = jnp.where(used[:, None], white, 0)
         anomalies = jnp.where(used[:, None], centred(values.members).T, 0)
         evidence = Evidence(anomalies, jnp.where(used, found.innovation, 0), perturbations)
+        evidence = self._everywhere(evidence)
         if few_channels:
             mixing, log_likelihood = ensemble.among_channels(evidence, cov, noise, used)
         else:
@@ -176,4 +169,4 @@ class EnKF(Method):
                 independent = noise.ndim == 1 or jnp.all(noise == dense(diagonal(noise)))
                 code = first_cause(passed(code), (jnp.asarray(independent), Cause.CORRELATED))
         code = update_cause(reading, values.mean[None], code, log_likelihood)
-        return mixing, Outcome(found, log_likelihood, code)
+        return self._everywhere(mixing), Outcome(found, log_likelihood, code)

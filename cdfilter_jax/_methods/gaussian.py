@@ -63,6 +63,7 @@ class GaussianMethod(Method):
     """A filter whose belief is a Gaussian. It never hands on an invalid covariance."""
 
     draws: ClassVar[bool] = False
+    linearises: ClassVar[bool] = True
     iterations: int = eqx.field(
         default=1, converter=partial(as_count, "iterations", least=1), static=True, kw_only=True
     )

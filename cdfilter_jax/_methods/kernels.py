@@ -55,8 +55,12 @@ def guided(
         )
         values = jnp.where(used[None], system.near(values, values[0]), 0)
         slopes = (values[1 : n + 1] - values[n + 1 :]).T / 2
-        miss: Channels = system.near(reading.y, values[0]) - values[0]
+        bends = (values[1 : n + 1] + values[n + 1 :]) / 2 - values[:1]
+        miss: Channels = system.near(reading.y, values[0]) - values[0] - jnp.sum(bends, axis=0)
         noise = restrict(system.measurement_cov(reading.t, centre, reading.u, used)[0], used)
+        # What the line misses counts as noise, or a precise sensor would aim the draw beside it.
+        curvature = 2 * jnp.sum(bends**2, axis=0)
+        noise += curvature if noise.ndim == 1 else dense(curvature)
         blind = white[:n]
         # A blind draw, corrected by the gain for the error in its own simulated reading.
         simulated = matmul(slopes, blind) + colour(noise, white[n:-1, None])[:, 0]

@@ -25,9 +25,10 @@ from .._problem.checks import as_count, as_setting, check_choice
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Method, Outcome, Reading, Smoother, measure, propagate, solver_cause, update_cause
+from .base import Outcome, Reading, Smoother, measure, solver_cause, update_cause
 from .kernels import guided, jittered
 from .sample_smoothers import AncestrySmoother
+from .sampled import SampledMethod
 
 
 def _cloud(system: System, particles: Points, log_weights: Weights) -> Cloud:
@@ -72,7 +73,7 @@ def _mean_noise(system: System, cloud: Cloud, reading: Reading) -> tuple[Compact
 
 
 @final
-class ParticleFilter(Method):
+class ParticleFilter(SampledMethod):
     """The particle filter with systematic resampling.
 
     Each particle follows the stochastic equation between rows. At a row its weight is multiplied
@@ -90,9 +91,10 @@ class ParticleFilter(Method):
             process noise, whose copies would otherwise never part.
         proposal: `"guided"` draws each particle from its kernel given the measurement, and
             corrects its weight. That keeps the particles alive under a precise sensor.
+        sharding: a `jax.NamedSharding` that splits the particles over devices. The results stay
+            the same, up to rounding.
     """
 
-    draws: ClassVar[bool] = True
     takes_density: ClassVar[bool] = True
     particles: int = eqx.field(static=True, converter=partial(as_count, "particles", least=2))
     resample_below: float = eqx.field(
@@ -120,12 +122,12 @@ class ParticleFilter(Method):
     def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Cloud:
         log_weights = jnp.full(self.particles, -math.log(self.particles), mean.dtype)
         particles = system.bounds.clip(draw_normal(seed, mean, cov, self.particles))
-        return _cloud(system, particles, log_weights)
+        return _cloud(system, self._placed(particles), log_weights)
 
     def predict(
         self, system: System, belief: Cloud, interval: Interval, seed: Seed
     ) -> tuple[Cloud, Code]:
-        particles, accurate = propagate(system, self.solver, belief.particles, interval, seed)
+        particles, accurate = self._propagate(system, belief.particles, interval, seed)
         cloud = _cloud(system, particles, belief.log_weights)
         return cloud, solver_cause(accurate, cloud.mean, cloud.cov)
 
@@ -172,6 +174,6 @@ class ParticleFilter(Method):
         inherited = cloud.log_weights[parents]
         equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
         return cloud._replace(
-            particles=jnp.where(due, children, cloud.particles),
+            particles=self._placed(jnp.where(due, children, cloud.particles)),
             log_weights=jnp.where(due, equal, cloud.log_weights),
         ), jnp.where(due, parents, jnp.arange(self.particles, dtype=parents.dtype))

@@ -1,6 +1,7 @@
 """Random draws, resampling and the moments of a sample."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .linalg import Compact, Matrix, Moments, Vector, colour, diagonal, matmul, symmetric
+from .linalg import Compact, Matrix, Moments, Vector, colour, diagonal, matmul, row_at, symmetric
 
 Points = Float[Array, "count n"]
 Weights = Float[Array, " count"]
@@ -91,6 +92,21 @@ def standard_normal(
     angle = (_unit(second) - 0.5) * math.pi  # half a turn; the spare bit picks which half
     across = jnp.where(second & 1 == 1, radius, -radius) * _sine(math.pi / 2 - jnp.abs(angle))
     return jnp.concatenate([radius * _sine(angle), across])[:rows].astype(dtype)
+
+
+def coin_flips(
+    seed: Seed, steps: int, rows: int, count: int, dtype: np.dtype
+) -> Callable[[Int[Array, ""]], Float[Array, "rows count"]]:
+    """Independent draws of ±1, as a function of the step. All are drawn at once, as bits."""
+    shape = (steps + 31) // 32, rows, count
+    counters = lax.broadcast(lax.iota(np.uint32, rows * count).reshape(rows, count), shape[:1])
+    words = threefry(seed, lax.broadcasted_iota(np.uint32, shape, 0), counters)[0]
+
+    def at(step: Int[Array, ""]) -> Float[Array, "rows count"]:
+        bits = row_at(words, step >> 5) >> (step & 31).astype(np.uint32)
+        return jnp.where(bits & 1 == 1, dtype.type(1), dtype.type(-1))
+
+    return at
 
 
 def draw_normal(seed: Seed, mean: Vector, cov: Compact, count: int) -> Points:

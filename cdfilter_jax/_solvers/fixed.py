@@ -2,7 +2,8 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, final
+from functools import partial
+from typing import ClassVar, Literal, final
 
 import equinox as eqx
 import jax
@@ -10,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Points, Seed, standard_normal
+from .._numerics.sampling import Points, Seed, coin_flips, standard_normal
 from .._numerics.scalar import Scalariser
-from .._problem.checks import as_count
+from .._problem.checks import as_count, check_choice
 from .base import TIME_UPDATE, Ode, Sde, Solver
 
 Rates = Callable[[Scalar, PyTree], PyTree]
@@ -32,6 +33,12 @@ class FixedSteps(Solver):
     """The largest rate of decay, times the step, that the rule does not amplify."""
 
     steps: int = eqx.field(static=True, converter=lambda steps: as_count("steps", steps, 1))
+    noise: Literal["gaussian", "two-point"] = eqx.field(
+        default="gaussian", static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        check_choice("noise", self.noise, "gaussian", "two-point")
 
     @abc.abstractmethod
     def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
@@ -60,9 +67,11 @@ class FixedSteps(Solver):
             push = sde.push(share, x, noise_size * white)
             return sde.confine(self._step(sde.drift, share, step, x) + push)
 
-        def noise(index: Int[Array, ""]) -> Float[Array, "m count"]:
-            return standard_normal(seed, index, sde.noise_count, len(starts), starts.dtype)
-
+        rows, count, dtype = sde.noise_count, len(starts), starts.dtype
+        if self.noise == "two-point":
+            noise = coin_flips(seed, self.steps, rows, count, dtype)
+        else:
+            noise = partial(standard_normal, seed, rows=rows, count=count, dtype=dtype)
         ends = scalariser.repeat(
             TIME_UPDATE, advance, starts, self.steps, batched=True, drive=noise
         )
@@ -75,6 +84,8 @@ class Euler(FixedSteps):
 
     Args:
         steps: the number of equal steps between two rows. Only a blow-up is noticed.
+        noise: `"two-point"` gives sampled paths Δw = ±√Δt, which is much cheaper to draw. The
+            error in distribution keeps its order, but few steps give coarse tails.
     """
 
     order: ClassVar[int] = 1
@@ -92,7 +103,7 @@ class RK4(FixedSteps):
     distribution is therefore of order Δt.
 
     Args:
-        steps: the number of equal steps between two rows. Only a blow-up is noticed.
+        steps, noise: as in `Euler`.
     """
 
     order: ClassVar[int] = 4

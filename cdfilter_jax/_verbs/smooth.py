@@ -75,6 +75,11 @@ def smooth(
         as_count("iterations", iterations, 1),
         as_count("paths", paths, 0),
     )
+    if request.iterations > 1 and not method.linearises:
+        raise ValueError(
+            f"`iterations` must be 1 for {method.label}, which linearises nothing. "
+            "Iterated smoothing needs EKF, UKF or AugmentedUKF."
+        )
     if request.lag is not None and request.lag >= len(data.ts) - 1:
         request = request._replace(lag=None)
     if request.paths and request.lag is not None:

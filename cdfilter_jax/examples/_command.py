@@ -2,8 +2,6 @@
 
 import argparse
 import csv
-import os
-import platform
 import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -12,6 +10,7 @@ import jax
 import numpy as np
 
 from . import four_tank
+from ._device import add_device_flag, describe_device
 from ._study import Score, Study, run_study
 
 # Table 1 of Nielsen et al. The times are Matlab's, on the authors' machine.
@@ -48,6 +47,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     add("--out", metavar="DIR", type=Path, default="four-tank-results", help="folder for results")
     add("--runs", metavar="N", type=_whole_number(1), default=10, help="number of simulated runs")
     add("--seed", metavar="S", type=_whole_number(0), default=0, help="seed of all the noise")
+    add_device_flag(parser)
     arguments = parser.parse_args(argv)
     try:  # before the work, not after it
         arguments.out.mkdir(parents=True, exist_ok=True)
@@ -80,16 +80,6 @@ def _table(study: Study) -> str:
     )
 
 
-def _device() -> str:
-    device = jax.devices()[0]
-    if device.platform != "cpu":
-        return device.device_kind
-    details = Path("/proc/cpuinfo")
-    lines = details.read_text().splitlines() if details.exists() else []
-    names = (line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
-    return f"CPU ({next(names, platform.machine())}, {os.cpu_count()} cores)"
-
-
 def _write_csv(study: Study, path: Path) -> None:
     columns = [f"{column}_{part}" for column in _COLUMNS for part in ("mean", "std", "paper")]
     with path.open("w", newline="", encoding="utf-8") as file:
@@ -98,7 +88,7 @@ def _write_csv(study: Study, path: Path) -> None:
         for name in study.scores:
             figures = [figure for column in _summary(study, name) for figure in column]
             writer.writerow(
-                [name, *figures, study.compile_time, len(study.scores[name]), _device()]
+                [name, *figures, study.compile_time, len(study.scores[name]), describe_device()]
             )
 
 
@@ -108,7 +98,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     jax.config.update("jax_enable_x64", True)
     study = run_study(arguments.runs, arguments.seed)
     print(f"\nMean ± standard deviation of {arguments.runs} run(s), in float64")
-    print(f"jax {jax.__version__} on {_device()}\n\n{_table(study)}\n")
+    print(f"jax {jax.__version__} on {describe_device()}\n\n{_table(study)}\n")
     print(f"Compiling all five took {study.compile_time:.1f} s, which the table leaves out.")
     print("Times cover a whole run. The paper's are Matlab's, on its own machine.")
     table, picture = arguments.out / "table.csv", arguments.out / "states.png"

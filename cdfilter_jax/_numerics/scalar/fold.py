@@ -88,6 +88,13 @@ def _as_small_call(*closure: Array, body: Traced) -> list[Array]:
     return lax.optimization_barrier((outputs, receipt))[0]
 
 
+def _lower_on_cpu(context: Any, *closure: Any, body: Traced) -> Any:
+    """A program that XLA splits over devices gains collectives, which a small call cannot hold."""
+    split = getattr(context.module_context.axis_context, "num_devices", 1) > 1
+    lower = mlir.lower_fun(_inline if split else _as_small_call, multiple_results=True)
+    return lower(context, *closure, body=body)
+
+
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: Traced) -> tuple[Any, Any]:
     """Two folds, so that the second is linear in the tangents and can be transposed."""
     moving = [not isinstance(x, ad.Zero) for x in tangents]
@@ -143,7 +150,7 @@ def _fold() -> Primitive:
     fold.def_impl(_inline)
     fold.def_abstract_eval(lambda *_, body: [var.aval for var in body.jaxpr.outvars])
     mlir.register_lowering(fold, mlir.lower_fun(_inline, multiple_results=True))
-    mlir.register_lowering(fold, mlir.lower_fun(_as_small_call, multiple_results=True), "cpu")
+    mlir.register_lowering(fold, _lower_on_cpu, "cpu")
     ad.primitive_jvps[fold] = _jvp
     ad.primitive_transposes[fold] = _transpose
     batching.primitive_batchers[fold] = _batch

@@ -1,0 +1,64 @@
+"""Runs that need processes of their own: several devices, several processes, an exported step."""
+
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from linear import Linear, kalman
+
+DEVICES = Path(__file__).with_name("devices.py")
+PAGE = Path(__file__).parents[1] / "docs" / "devices.md"
+
+pytestmark = pytest.mark.slow
+
+
+def outputs(*commands, cwd=None):
+    """Run Pythons at the same time, and return what each printed."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "cwd": cwd}
+    processes = [subprocess.Popen([sys.executable, *command], **pipes) for command in commands]
+    try:
+        printed = [process.communicate(timeout=600)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert not any(process.returncode for process in processes), "\n".join(printed)
+    return printed
+
+
+def example(word):
+    blocks = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
+    (block,) = (block for block in blocks if word in block)
+    return block
+
+
+def test_four_devices_agree_with_one():
+    assert "agreed on 4 devices in 1" in outputs([DEVICES])[0]
+
+
+def test_two_processes_agree_with_one():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = str(probe.getsockname()[1])
+    for printed in outputs([DEVICES, port, "0"], [DEVICES, port, "1"]):
+        assert "agreed on 4 devices in 2" in printed
+
+
+def test_the_manual_s_sharded_example_runs():
+    ending = "print(len(estimate.state.particles.devices()), len(scores.devices()), scores.shape)"
+    assert "2 2 (8,)" in outputs(["-c", example("make_mesh") + ending])[0]
+
+
+def test_an_exported_step_runs_without_the_library(tmp_path):
+    outputs(["-c", example(".serialize()")], cwd=tmp_path)
+    barred = "import sys; sys.modules.update(cdfilter_jax=None, equinox=None, diffrax=None)\n"
+    ending = "np.save('found.npy', [mean[0], std[0] ** 2, ok])"
+    outputs(["-c", barred + example("deserialize") + ending], cwd=tmp_path)
+    one, zero = np.ones((1, 1)), np.zeros(1)
+    linear = Linear(-one, one[0], 0.3 * one, one, zero, 0.01 * one, zero, one)
+    exact = kalman(linear, 0.5 * np.arange(4), np.c_[[np.nan, 0.4, 0.7, 0.9]], np.ones(4))
+    expected = exact.mean[-1, 0], exact.cov[-1, 0, 0], 1
+    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-4)
