@@ -1,9 +1,24 @@
 """Random linear models, gaps, missing patterns and units, against the closed-form filter."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linear import COUNT, GAUSSIAN, KEY, METHODS, Linear, in_units, kalman, model_of, over
+from linear import (
+    COUNT,
+    GAUSSIAN,
+    KEY,
+    METHODS,
+    TS,
+    US,
+    YS,
+    Linear,
+    assert_matches,
+    in_units,
+    kalman,
+    model_of,
+    over,
+)
 
 import cdfilter_jax as cdf
 
@@ -89,3 +104,24 @@ def test_a_missing_channel_equals_a_model_without_that_sensor(method, seed, miss
     np.testing.assert_allclose(whole.mean[0], state.mean, atol=atol)
     np.testing.assert_allclose(whole.cov[0], state.cov, atol=atol)
     np.testing.assert_allclose(whole.log_likelihood, info.log_likelihood, atol=1e-10)
+
+
+def many_states(n=30):
+    normal = np.random.default_rng(0).normal
+    a, g, c = normal(size=(n, n)) / n - np.eye(n), normal(size=(n, 3)) / 3, normal(size=(2, n)) / n
+    return Linear(a, normal(size=n), g, c, np.zeros(2), np.eye(2), normal(size=n), np.eye(n))
+
+
+def test_many_states_equal_the_closed_form():
+    """They take their own way to A P, and their own check of the covariance."""
+    linear = many_states()
+    linear.cov[0, 0] = 0
+    estimate = cdf.filter(model_of(linear), cdf.EKF(), cdf.Data(TS, YS, US))
+    assert_matches(estimate, kalman(linear), 1e-6)
+
+
+def test_an_invalid_covariance_of_many_states_is_refused():
+    linear = many_states()
+    linear.cov[3, 20] = linear.cov[20, 3] = 1.01
+    with pytest.raises(cdf.FilterError, match="`prior` is not"):
+        cdf.filter(model_of(linear), cdf.EKF(), cdf.Data(TS, YS, US))

@@ -6,15 +6,20 @@ from typing import final
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector
+from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector, matmul
+from .._numerics.once import once
+from .._problem.bounds import Bounded
 from .._problem.system import System
 from .base import MEASUREMENT, Reading
 from .gaussian import moved
 from .moment_equations import MomentEquations
 
+_MOST_SCALAR_STATES = 14  # scalar code gains more from the zeros in A
+
 
 def _tangent(function: Callable[[Vector], Float[Array, " k"]], x: Vector) -> Linearised:
-    return Linearised(function(x), jax.jacfwd(function)(x))
+    slopes, value = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)  # evaluated once
+    return Linearised(value, slopes)
 
 
 @final
@@ -38,6 +43,14 @@ class EKF(MomentEquations):
         centre = system.bounds.centre(*belief)
         line = _tangent(lambda x: system.drift(t, x, u), centre)
         return moved(system, line, centre, belief.mean), system.process_cov(t, belief.mean, u)
+
+    def _spread(
+        self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, cov: Matrix
+    ) -> Matrix:
+        """With many states, f's slopes along P's rows spare both A and its product with P."""
+        if len(mean) <= _MOST_SCALAR_STATES or isinstance(system.bounds, Bounded):
+            return matmul(slopes, cov)
+        return once(jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), mean)[1])(cov))
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
         def tangent(x: Vector) -> Linearised:

@@ -112,8 +112,14 @@ class MomentEquations(GaussianMethod):
         """The rates of the mean and of the `part` of the covariance that takes the noise, and A."""
         (rate, slopes, _), noise = self._dynamics(system, t, belief, u)
         rate, slopes = system.bounds.stop(belief.mean, rate, slopes, noise)
-        spread = matmul(slopes, part)
+        spread = self._spread(system, t, belief.mean, u, slopes, part)
         return Moments(rate, spread + spread.T + noise), slopes
+
+    def _spread(
+        self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, cov: Matrix
+    ) -> Matrix:
+        """A P, or its transpose."""
+        return matmul(slopes, cov)
 
     def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
         # A fast transient stretches P too far for any tolerance on its own entries.

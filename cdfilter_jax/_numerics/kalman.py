@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .linalg import (
     Compact,
+    Matrix,
     Moments,
     Scalar,
     Vector,
@@ -18,6 +19,8 @@ from .linalg import (
     matmul,
     symmetric,
 )
+from .once import once
+from .tracing import OLD_COMPILER
 
 Channels = Float[Array, " ny"]
 Observed = Bool[Array, " ny"]
@@ -48,6 +51,13 @@ def _is_rounding(after: Vector, before: Vector) -> Bool[Array, " n"]:
     return jnp.abs(after) < (4 * len(before) * float(jnp.finfo(before.dtype).eps)) ** 2 * before
 
 
+def _product(matrix: Matrix, vector: Vector) -> Vector:
+    """Under `vmap`, a `dot` takes half the time of the written-out sum."""
+    return once(
+        matmul(matrix, vector) if OLD_COMPILER else jnp.dot(matrix, vector, precision="highest")
+    )
+
+
 def condition(
     prior: Moments,
     sensitivity: Float[Array, "ny n"],
@@ -67,12 +77,12 @@ def condition(
         (shift, cov), (row, variance) = change, channel
         slope: Vector = row[:-1]
         residual = row[-1] - jnp.sum(slope * shift)
-        cross = matmul(cov, slope)
+        cross = _product(cov, slope)
         total = jnp.sum(slope * cross) + variance
-        gain = cross / total
+        gain = once(cross / total)
         kept = cov - jnp.outer(gain, cross)
-        kept = symmetric(kept - jnp.outer(matmul(kept, slope), gain))
-        pinned = _is_rounding(diagonal(kept), diagonal(cov))
+        kept = symmetric(kept - jnp.outer(_product(kept, slope), gain))
+        pinned = once(_is_rounding(diagonal(kept), diagonal(cov)))
         cov = flushed(kept, pinned[:, None] | pinned[None, :]) + variance * jnp.outer(gain, gain)
         return Moments(shift + gain * residual, cov), (residual, total)
 

@@ -20,6 +20,9 @@ Flag = Bool[Array, ""]
 _Progress = tuple[Int[Array, ""], Float[Array, "n width"]]
 
 _MOST_INLINE_PRODUCTS = 1024
+_MOST_ELIMINATED = (
+    24  # a check of a larger covariance is faster by LAPACK, and is not folded anyway
+)
 
 
 class Moments(NamedTuple):
@@ -165,5 +168,9 @@ def is_valid(cov: Compact) -> Flag:
         return jnp.all(jnp.isfinite(cov) & (cov >= 0))
     variances = diagonal(cov)
     certain = variances == 0
-    pivots = eliminate(cov + dense(jnp.where(certain, 1, slack(cov.dtype) * variances))).pivots
+    padded = cov + dense(jnp.where(certain, 1, slack(cov.dtype) * variances))
+    if len(cov) > _MOST_ELIMINATED:
+        pivots = diagonal(lax.linalg.cholesky(padded, symmetrize_input=False))  # NaN if it fails
+    else:
+        pivots = eliminate(padded).pivots
     return jnp.all(jnp.isfinite(cov) & (pivots > 0)[:, None] & (~certain[:, None] | (cov == 0)))

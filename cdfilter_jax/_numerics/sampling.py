@@ -12,6 +12,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from .linalg import Compact, Matrix, Moments, Vector, colour, diagonal, matmul, row_at, symmetric
+from .once import once
+from .tracing import OLD_COMPILER
 
 Points = Float[Array, "count n"]
 Weights = Float[Array, " count"]
@@ -91,7 +93,11 @@ def standard_normal(
     radius = jnp.sqrt(-2 * jnp.log(_unit(first)))
     angle = (_unit(second) - 0.5) * math.pi  # half a turn; the spare bit picks which half
     across = jnp.where(second & 1 == 1, radius, -radius) * _sine(math.pi / 2 - jnp.abs(angle))
-    return jnp.concatenate([radius * _sine(angle), across])[:rows].astype(dtype)
+    along = radius * _sine(angle)
+    if rows > 1 and not OLD_COMPILER:  # a CPU kernel has one result: each half would redo it all
+        pair = once(lax.complex(along, across))
+        along, across = pair.real, pair.imag
+    return jnp.concatenate([along, across])[:rows].astype(dtype)
 
 
 def coin_flips(

@@ -9,6 +9,9 @@ from jax.extend.core import Jaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
+OLD_COMPILER = jax.__version_info__ < (0, 11)
+"""jax 0.10 folds a loop only when asked, and not one with a `dot` or complex numbers in it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Traced:

@@ -19,15 +19,13 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
-from ..tracing import Traced, chosen, merged, trace
+from ..tracing import OLD_COMPILER, Traced, chosen, merged, trace
 from .movement import MOVES
 from .replay import DTYPES, ELEMENTWISE
 
-_MUST_ASK = jax.__version_info__[:2] == (0, 10)
-
 _ARITHMETIC = ELEMENTWISE | {"add_any", "erf_inv", "shift_left", "shift_right_logical"}
 _REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
-_MOVEMENT = {*MOVES, "dynamic_slice", "dynamic_update_slice", "iota", "unvmap_any"}
+_MOVEMENT = {*MOVES, "dynamic_slice", "dynamic_update_slice", "iota", "once", "unvmap_any"}
 _CONTROL = {"closed_call", "cond", "custom_jvp_call", "fold", "jit", "remat2", "scan", "while"}
 _DTYPES = DTYPES | {np.dtype(np.uint32)}
 
@@ -37,7 +35,7 @@ _MOST_COMPUTED = 8192  # a folded loop has one thread, and larger arrays are wor
 
 def folded(function: Callable[[], PyTree]) -> PyTree:
     """`function()`, as one CPU kernel if that is known to be safe."""
-    if not _MUST_ASK:
+    if not OLD_COMPILER:
         return function()
     traced, closure = trace(function)
     if not _is_safe(traced.jaxpr):

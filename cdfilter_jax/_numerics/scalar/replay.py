@@ -11,6 +11,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Shaped
 
+from ..once import once
 from .graph import Element, Graph, Node, NotScalarisable
 from .movement import MOVES, Elements, gather_positions, scatter_positions
 
@@ -89,6 +90,7 @@ _COMBINERS: dict[str, Callable[..., Any]] = {
     "mul": lax.mul,
     "or": lax.bitwise_or,
 }
+_WAVES = {"cos", "sin", "tan"}  # XLA takes them for cheap, and would repeat one for each use
 _ALIASES = {"sum": "add", "prod": "mul", "any": "add"}
 DTYPES = {np.dtype(name) for name in ("bool", "int32", "int64", "float32", "float64")}
 
@@ -133,6 +135,8 @@ def _evaluate(graph: Graph, eqn: JaxprEqn, *args: Elements) -> Any:
     name, params = eqn.primitive.name, eqn.params
     if name in ELEMENTWISE:
         return _elementwise(graph, eqn, *args)
+    if name == "once":
+        return args[0]
     if name in MOVES:
         return MOVES[name](*args, **params)
     if name in _RULES:
@@ -171,6 +175,11 @@ def _combiner(graph: Graph, eqn: JaxprEqn, name: str) -> Callable[[Element, Elem
     return partial(graph.apply, name, _COMBINERS[name], _dtype(eqn))
 
 
+def _computed(eqn: JaxprEqn, *operands: Any) -> Any:
+    value = eqn.primitive.bind(*operands, **eqn.params)
+    return once(value) if eqn.primitive.name in _WAVES else value
+
+
 def _elementwise(graph: Graph, eqn: JaxprEqn, *args: Elements) -> Any:
     name, dtype = eqn.primitive.name, _dtype(eqn)
     if name == "convert_element_type":
@@ -178,7 +187,7 @@ def _elementwise(graph: Graph, eqn: JaxprEqn, *args: Elements) -> Any:
     if name == "mul":  # it may widen its operands
         args = tuple(_cast(graph, x, dtype) for x in args)
     settings = tuple((key, value) for key, value in eqn.params.items() if value is not None)
-    compute = partial(eqn.primitive.bind, **eqn.params)
+    compute = partial(_computed, eqn)
     apply = partial(graph.apply, name, compute, dtype, settings=settings)
     return np.frompyfunc(apply, len(args), 1)(*args)
 
