@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PEERS ?= .venv-peers
+ON := $(if $(DEVICE),--device $(DEVICE))
+EXTRA := $(if $(filter gpu,$(DEVICE)),[cuda])
 # The notebooks' kernel is the first `python` on the path.
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadgroup
 
 .PHONY: demo test test-slow lint bench
 
 demo: $(VENV)/installed
-	$(BIN)/cdfilter-four-tank
+	$(BIN)/cdfilter-four-tank $(ON)
 
 test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow"
@@ -20,18 +23,24 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/installed
-	$(BIN)/python benchmarks/side_by_side.py
-	$(BIN)/python benchmarks/long_records.py
-	$(BIN)/python benchmarks/tuning.py
-	$(BIN)/python benchmarks/smoothing.py
-	$(BIN)/python benchmarks/ensembles.py
+bench: $(VENV)/installed $(PEERS)/installed
+	$(BIN)/python benchmarks/side_by_side.py $(ON)
+	$(PEERS)/bin/python benchmarks/against_peers.py $(ON)
+	for name in scaling long_records smoothing ensembles tuning; do \
+		$(BIN)/python benchmarks/$$name.py $(ON) || exit; \
+	done
+
+$(PEERS)/installed: benchmarks/peers/requirements.txt pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The peers need PYTHON= 3.12 or later.")'
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/python -m pip install --quiet --editable '.$(EXTRA)' --requirement $<
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --editable '.$(EXTRA)'
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python

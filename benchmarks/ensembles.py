@@ -1,20 +1,14 @@
-"""The sampled filters on Lorenz's systems: their errors beside DAPPER's, and their cost at scale.
-
-Run it with no argument for both parts, or with `errors` or `scale`.
-"""
+"""The sampled filters on Lorenz's systems: errors beside DAPPER's, and cost at scale."""
 
 import dataclasses
-import sys
 from functools import partial
 
 import jax
 import numpy as np
-from measuring import apart, peak_bytes, timed
+from measuring import apart, peak_bytes, run_parts, timed
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import lorenz63, lorenz96
-
-jax.config.update("jax_enable_x64", True)
 
 RUNS, CYCLES = 20, 1000  # DAPPER's length of a run; the burn-ins below are its too
 
@@ -76,12 +70,17 @@ def errors() -> None:
         )
 
 
-def one_size(states: int) -> str:
-    """100 cycles from a state on the attractor that is known to within the sensors' noise."""
-    model, method = lorenz96(states), letkf(20, states)
-    start = twin(model, method.solver, 0.05, 400, jax.random.key(0)).xs[-1]
+def on_the_attractor(states: int) -> tuple[cdf.Model, cdf.Simulation]:
+    """100 cycles from a chaotic state that is known to within the sensors' noise."""
+    model, solver = lorenz96(states), cdf.RK4(1)
+    start = twin(model, solver, 0.05, 400, jax.random.key(0)).xs[-1]
     model = dataclasses.replace(model, prior=cdf.Gaussian(start, 1.0))
-    truth = twin(model, method.solver, 0.05, 100, jax.random.key(1))
+    return model, twin(model, solver, 0.05, 100, jax.random.key(1))
+
+
+def one_size(states: int) -> str:
+    """The LETKF's figures, with 20 members."""
+    (model, truth), method = on_the_attractor(states), letkf(20, states)
     run = partial(cdf.filter, model, method, truth.data, key=jax.random.key(2), keep="std")
     (first, estimate), (warm, _) = timed(run), timed(run)
     return (
@@ -97,5 +96,4 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["scale", "errors"]:
-        {"errors": errors, "scale": scale}[part]()
+    run_parts(scale, errors)

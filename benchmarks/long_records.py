@@ -1,7 +1,4 @@
-"""Time and memory against the number of rows, and the time of one online step, in float64.
-
-Usage: python benchmarks/long_records.py
-"""
+"""Time and memory against the number of rows, and the time of one online step, in float64."""
 
 import sys
 import time
@@ -9,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from measuring import apart, peak_bytes
+from measuring import apart, peak_bytes, run_parts
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank
@@ -28,7 +25,6 @@ def steady_record(rows: int) -> cdf.Data:
 
 def whole_record(rows: int) -> tuple[float, float]:
     """The best of three warm times, and the peak memory."""
-    jax.config.update("jax_enable_x64", True)
     model, data, times = four_tank.model(), steady_record(rows), []
     for _ in range(4):
         start = time.perf_counter()
@@ -39,7 +35,6 @@ def whole_record(rows: int) -> tuple[float, float]:
 
 def online_step() -> dict[str, Any]:
     """Seconds a step in each of 40 rounds, for the filter and for a call that only passes data."""
-    jax.config.update("jax_enable_x64", True)
     model, rounds, steps = four_tank.model(), 40, 250
 
     @jax.jit
@@ -71,16 +66,20 @@ def online_step() -> dict[str, Any]:
     return dict(zip(jobs, times.T, strict=True))
 
 
-def main() -> None:
-    """Print both tables."""
-    print(f"jax {jax.__version__}\n     rows   seconds   µs a row   peak (GB)")
+def records() -> None:
+    """The four-tank EKF with `RK4(4)`."""
+    print("     rows   seconds   µs a row   peak (GB)")
     for rows in ROWS:
         seconds, peak = apart(whole_record, rows)
         print(f"{rows:9,}{seconds:10.2f}{1e6 * seconds / rows:11.1f}{peak / 1e9:12.2f}")
-    print(f"\n{'online (µs)':30}  best round  median round")
+
+
+def online() -> None:
+    """One jitted `predict` and `update`, called from Python."""
+    print(f"{'online (µs)':30}  best round  median round")
     for name, times in apart(online_step).items():
         print(f"{name:30}{1e6 * times.min():12.0f}{1e6 * np.median(times):14.0f}")
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(records, online)

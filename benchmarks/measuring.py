@@ -1,37 +1,135 @@
-"""What the benchmarks share: a process of one's own, its peak memory, and alternating timings."""
+"""What the benchmarks share: their flags, processes of their own, and timings taken in turns.
 
+Importing it turns on float64.
+"""
+
+import argparse
 import multiprocessing
+import os
+import platform
 import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+
+from cdfilter_jax.examples._device import add_device_flag, describe_device
+
+jax.config.update("jax_enable_x64", True)
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share one GPU
+
+Call = Callable[[], Any]
+
+_BUDGET, _MOST_ROUNDS = 6.0, 41  # seconds for a contest's warm calls
+_held: list[Call] = []
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or all, on the device that it names."""
+    known = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(known)}; by default all")
+    add_device_flag(parser)
+    chosen = parser.parse_args().parts or list(known)
+    if unknown := set(chosen) - set(known):
+        parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(known)}")
+    print(f"jax {jax.__version__}, Python {platform.python_version()}, on {describe_device()}")
+    for name in chosen:
+        print(f"\n== {name}: {known[name].__doc__}", flush=True)
+        known[name]()
+
+
+def _process() -> ProcessPoolExecutor:
+    device = jax.config.jax_default_device
+    context, kind = multiprocessing.get_context("spawn"), device and device.platform
+    return ProcessPoolExecutor(1, context, _use_device, (kind,))
+
+
+def _use_device(kind: str | None) -> None:
+    jax.config.update("jax_default_device", kind)
 
 
 def apart(function: Callable[..., Any], *args: Any) -> Any:
     """Call it in a new process, since a peak of memory never falls."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+    with _process() as process:
+        return process.submit(function, *args).result()
 
 
 def peak_bytes() -> float:
-    """The most memory that this process has held."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak * (1 if sys.platform == "darwin" else 1024)
+    """The most host memory that this process has held."""
+    if (status := Path("/proc/self/status")).exists():  # `getrusage` would count the parent's
+        return 1024 * float(status.read_text().partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+def timed(call: Call) -> tuple[float, Any]:
     """The seconds until its result is ready, and the result."""
     start = time.perf_counter()
     result = jax.block_until_ready(call())
     return time.perf_counter() - start, result
 
 
-def alternating(calls: Sequence[Callable[[], Any]], rounds: int) -> list[float]:
-    """Each call's median time. They take turns, so that a slow spell hits them all."""
-    times = [[timed(call)[0] for call in calls] for _ in range(rounds)]
+def _medians(clocks: Sequence[Callable[[], float]]) -> list[float]:
+    """The clocks take turns, so that a slow spell hits them all."""
+    times = [[clock() for clock in clocks]]
+    while len(times) < _MOST_ROUNDS and np.sum(times) < _BUDGET * (4 if len(times) < 3 else 1):
+        times.append([clock() for clock in clocks])
     return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def alternating(calls: Sequence[Call]) -> list[float]:
+    """Each call's median time."""
+    return _medians([lambda call=call: timed(call)[0] for call in calls])
+
+
+class Figures(NamedTuple):
+    """The seconds of the first call and of a warm one, the peak bytes, and what was returned."""
+
+    first: float
+    warm: float
+    peak: float
+    result: Any
+
+
+def _first(build: Callable[[], Call]) -> tuple[float, Any]:
+    _held.append(build())
+    return jax.device_get(timed(_held[0]))
+
+
+def _warm() -> float:
+    seconds = timed(_held[0])[0]
+    return timed(_held[0])[0] if seconds < 0.1 else seconds  # the other process left cold caches
+
+
+def contest(entries: Mapping[str, Callable[[], Call]], allowed: float) -> dict[str, Figures]:
+    """Build each entry in a process of its own, time them in turns, and print their figures.
+
+    No result may differ from the first entry's by more than `allowed` of its mean size.
+    """
+    with ExitStack() as stack:
+        processes = [stack.enter_context(_process()) for _ in entries]
+        pairs = zip(processes, entries.values(), strict=True)
+        firsts, results = zip(
+            *(x.submit(_first, build).result() for x, build in pairs), strict=True
+        )
+        for name, result in zip(entries, results, strict=True):
+            for ours, theirs in zip(*map(jax.tree.leaves, (results[0], result)), strict=True):
+                if not (gap := np.abs(ours - theirs).mean()) <= allowed * np.abs(ours).mean():
+                    sys.exit(f"{name} differs by {gap:.3g} in {np.abs(ours).mean():.3g}.")
+        warms = _medians([lambda x=x: x.submit(_warm).result() for x in processes])
+        peaks = [x.submit(peak_bytes).result() for x in processes]
+    found = dict(zip(entries, map(Figures, firsts, warms, peaks, results), strict=True))
+    for name, (first, warm, peak, _) in found.items():
+        print(
+            f"{name:34}{1e3 * warm:11.2f} ms {warm / warms[0]:8.2f}x   first call {first:5.1f} s"
+            f"   peak {peak / 1e9:.2f} GB",
+            flush=True,
+        )
+    return found

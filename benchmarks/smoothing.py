@@ -1,7 +1,4 @@
-"""The smoothers and the particle filter's options on the four-tank study: errors and cost.
-
-Run it with no argument for both parts, or with `errors` or `cost`.
-"""
+"""The smoothers and the particle filter's options on the four-tank study: errors and cost."""
 
 import dataclasses
 import sys
@@ -10,15 +7,14 @@ from functools import partial
 
 import jax
 import numpy as np
-from measuring import alternating, timed
+from measuring import alternating, run_parts, timed
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank
 
-jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore", cdf.CollapseWarning)
 
-RUNS, ROUNDS = 20, 15
+RUNS = 20
 
 
 def errors() -> None:
@@ -60,7 +56,7 @@ def cost() -> None:
         _, (first, smoothed) = map(timed, calls)
         if not smoothed.status.ok:
             sys.exit(smoothed.status.message)
-        forward, both = alternating(calls, ROUNDS)
+        forward, both = alternating(calls)
         print(
             f"{name:25} filter {1e3 * forward:6.1f} ms  smooth {1e3 * both:6.1f} ms  "
             f"{both / forward:.1f}x  first call {first:.1f} s",
@@ -69,5 +65,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["cost", "errors"]:
-        {"errors": errors, "cost": cost}[part]()
+    run_parts(cost, errors)

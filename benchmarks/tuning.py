@@ -1,9 +1,5 @@
-"""What a fit costs and whether its intervals hold, in float64. Each part has a process of its own.
+"""What a fit costs and whether its intervals hold, in float64."""
 
-Usage: python benchmarks/tuning.py [house coverage memory]
-"""
-
-import sys
 import time
 from typing import Any
 
@@ -11,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from long_records import steady_record
-from measuring import apart, peak_bytes
+from measuring import apart, peak_bytes, run_parts
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank, load_test_house
@@ -19,9 +15,8 @@ from cdfilter_jax.examples import four_tank, load_test_house
 DATA_SETS = 200
 
 
-def house() -> str:
+def house() -> None:
     """The time for a first fit of the test house with its errors, compilation included."""
-    jax.config.update("jax_enable_x64", True)
     table = {name: column[:-1] for name, column in load_test_house().items()}
     start = time.perf_counter()
 
@@ -43,15 +38,14 @@ def house() -> str:
     first = str(cdf.fit(model, cdf.EKF(), data, progress=False))
     middle = time.perf_counter()
     cdf.fit(model, cdf.EKF(), data, progress=False)
-    return f"{first}\nFirst fit {middle - start:.1f} s, second {time.perf_counter() - middle:.1f} s"
+    print(f"{first}\nFirst fit {middle - start:.1f} s, second {time.perf_counter() - middle:.1f} s")
 
 
-def coverage() -> str:
+def coverage() -> None:
     """How often each kind of 95% interval holds the truth of dx = (gain u - rate x) dt + noise dw.
 
     The data come from the exact transition, not from the library.
     """
-    jax.config.update("jax_enable_x64", True)
     truth, gap, rows = {"gain": 2.0, "noise": 0.6, "rate": 0.5, "sensor": 0.3}, 0.5, 300
     model = cdf.Model(
         lambda t, x, u, p: p["gain"] * u - p["rate"] * x,
@@ -80,12 +74,10 @@ def coverage() -> str:
     shares = 100 * np.reshape(hits, (DATA_SETS, len(truth), 2)).mean(axis=0)
     lines = [f"{name:8}{a:15.1f}{b:9.1f}" for name, (a, b) in zip(truth, shares, strict=True)]
     heading = f"{converged} of {DATA_SETS} converged\ncovered %  ±1.96 errors  profile"
-    return "\n".join([heading, *lines])
+    print(heading, *lines, sep="\n")
 
 
-def memory() -> str:
-    """The peak memory of a gradient over 100,000 rows of 100 Euler steps."""
-    jax.config.update("jax_enable_x64", True)
+def _gradient() -> str:
 
     def log_likelihood(sigma: Any, data: cdf.Data) -> Any:
         method = cdf.EKF(solver=cdf.Euler(100))
@@ -97,15 +89,10 @@ def memory() -> str:
     return f"Gradient {slope:.6g} in {seconds:.0f} s with compilation; {peak_bytes() / 1e9:.2f} GB"
 
 
-def main() -> None:
-    """Run the parts that are named, or all."""
-    known = {part.__name__: part for part in (house, coverage, memory)}
-    if unknown := set(sys.argv[1:]) - set(known):
-        sys.exit(f"Unknown part {unknown.pop()!r}; choose from {', '.join(known)}.")
-    print(f"jax {jax.__version__}")
-    for name in sys.argv[1:] or known:
-        print(f"\n{apart(known[name])}", flush=True)
+def memory() -> None:
+    """The peak memory of a gradient over 100,000 rows of 100 Euler steps."""
+    print(apart(_gradient))
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(house, coverage, memory)

@@ -1,0 +1,1 @@
+"""Other people's filters, set up for the benchmarks' problems. They need their own environment."""

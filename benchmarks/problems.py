@@ -1,0 +1,126 @@
+"""Models of several kinds and sizes, written as users write them, each with a simulated record.
+
+For the baseline's sake, g is a matrix, R a scalar and the prior diagonal, and row 0 is empty.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+import cdfilter_jax as cdf
+from cdfilter_jax.examples import four_tank, lorenz96
+
+Record = tuple[np.ndarray, np.ndarray, np.ndarray]  # the arguments of a `Data`
+State = Float[Array, " n"]
+
+
+def _noise_on(*sizes: float) -> Callable[..., Float[Array, "n m"]]:
+    shape = np.diag(sizes)[:, np.flatnonzero(sizes)]
+    return lambda t, x, u, p: p["sigma"] * shape
+
+
+def pendulum() -> cdf.Model:
+    """A driven pendulum whose angle is measured."""
+
+    def drift(t: Array, x: State, u: Array, p: Any) -> State:
+        return jnp.array([x[1], u - 9.81 * jnp.sin(x[0]) - p["damping"] * x[1]])
+
+    prior, params = cdf.Gaussian([1.0, 0.0], [0.1, 0.1]), {"sigma": 0.3, "damping": 0.2}
+    return cdf.Model(drift, _noise_on(0, 1), lambda t, x, u, p: x[:1], 0.01, prior, params)
+
+
+def reactor() -> cdf.Model:
+    """A cooled tank with two reactions in series, of which the temperature is measured."""
+
+    def arrhenius(rate: Array, energy: float, temperature: Array) -> Array:
+        return rate * jnp.exp(energy * (1 / 350 - 1 / temperature))
+
+    def drift(t: Array, x: State, u: Array, p: Any) -> State:
+        a, b, temperature = x
+        first = arrhenius(p["rate"], 8750, temperature) * a
+        second = arrhenius(0.3, 9750, temperature) * b
+        cooling = 3 * (temperature - 340 - 5 * u)
+        return jnp.stack([1 - a - first, first - second - b, 40 * first + 10 * second - cooling])
+
+    prior = cdf.Gaussian([0.5, 0.3, 345.0], [0.01, 0.01, 4.0])
+    noise, params = _noise_on(0.02, 0.02, 1), {"sigma": 1.0, "rate": 1.0}
+    return cdf.Model(drift, noise, lambda t, x, u, p: x[2:], 0.25, prior, params)
+
+
+def boat() -> cdf.Model:
+    """Place, heading, their rates in the hull's frame, and a current: eight states."""
+
+    def drift(t: Array, x: State, u: Array, p: Any) -> State:
+        heading, speeds = x[2], x[3:6]
+        cosine, sine = jnp.cos(heading), jnp.sin(heading)
+        turn = jnp.array([[cosine, -sine], [sine, cosine]])
+        drag = p["drag"] * jnp.where(speeds > 0, 1, -2) * speeds**2 + 0.2 * speeds
+        rates = jnp.zeros(8).at[:2].set(turn @ speeds[:2] + x[6:]).at[2].set(speeds[2])
+        return rates.at[3:6].set(jnp.array([1, 0, 0.1 * u]) - drag).at[6:].set(-0.01 * x[6:])
+
+    prior, params = cdf.Gaussian(np.zeros(8), np.full(8, 0.1)), {"sigma": 0.05, "drag": 0.3}
+    noise = _noise_on(0, 0, 0, 1, 1, 1, 1, 1)
+    return cdf.Model(drift, noise, lambda t, x, u, p: x[:3], 0.04, prior, params)
+
+
+def network(states: int = 4, width: int = 32) -> cdf.Model:
+    """A decay plus a neural network with one hidden layer."""
+
+    def drift(t: Array, x: State, u: Array, p: Any) -> State:
+        return p["out"] @ jnp.tanh(p["in"] @ x + p["bias"] * u) - x
+
+    normal = np.random.default_rng(0).normal
+    params = {
+        "sigma": 0.3,
+        "in": normal(size=(width, states)) / states**0.5,
+        "bias": normal(size=width),
+        "out": normal(size=(states, width)) / width**0.5,
+    }
+    prior, noise = cdf.Gaussian(np.zeros(states), np.ones(states)), _noise_on(*[1] * states)
+    return cdf.Model(drift, noise, lambda t, x, u, p: x[:2], 0.01, prior, params)
+
+
+def ring(states: int) -> cdf.Model:
+    """Lorenz-96 with process noise, and every other state measured."""
+    return dataclasses.replace(
+        lorenz96(states),
+        diffusion=_noise_on(*[1] * states),
+        measurement=lambda t, x, u, p: x[::2],
+        prior=cdf.Gaussian(np.eye(states)[0], np.ones(states)),
+        params={"sigma": 1.0, "forcing": 8.0},
+    )
+
+
+_MODELS = {  # and the time between rows
+    "pendulum": (pendulum, 0.1),
+    "reactor": (reactor, 0.1),
+    "network": (network, 0.2),
+    "tanks": (four_tank.model, 15.0),
+    "boat": (boat, 0.5),
+    **{f"ring{n}": (partial(ring, n), 0.02) for n in (4, 8, 12, 20, 40, 100)},
+}
+
+
+def model_of(name: str) -> cdf.Model:
+    """The model of that name."""
+    return _MODELS[name][0]()
+
+
+@cache
+def record_of(name: str, rows: int = 121) -> Record:
+    """A run of the model. The four tanks get the study's run, there and back as often as needed."""
+    ts, key = _MODELS[name][1] * np.arange(rows), jax.random.key(0)
+    if name == "tanks":
+        data = four_tank.simulate(key).data
+        order = np.append(0, np.pad(np.arange(1, 121), (0, rows), "symmetric"))[:rows]
+        return ts, np.array(data.ys)[order], np.array(data.us)[order]
+    us = np.sin(np.arange(rows) / 10)
+    ys = np.array(cdf.simulate(model_of(name), ts, us, key=key, solver=cdf.RK4(20)).ys)
+    ys[0] = np.nan
+    return ts, ys, us

@@ -1,0 +1,107 @@
+"""How the cost grows with each size, and what a second core and a compilation cache gain."""
+
+import os
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import baseline
+import jax
+import numpy as np
+from entries import Filter, batch, entry, library, means
+from jax.sharding import NamedSharding, PartitionSpec
+from matplotlib.figure import Figure
+from measuring import Call, alternating, contest, run_parts
+from problems import Record, model_of, record_of
+
+import cdfilter_jax as cdf
+
+STEPS = 100
+EULER = cdf.Euler(STEPS)
+EKF = library(cdf.EKF(solver=EULER)), partial(baseline.ekf, steps=STEPS)
+PICTURE = Path(__file__).parents[1] / "docs" / "scaling.png"
+
+
+def _particles(count: int, **options: object) -> Filter:
+    return library(cdf.ParticleFilter(count, solver=EULER, resample_below=1, **options))
+
+
+def curves() -> None:
+    """Warm milliseconds of the library and of plain JAX, with 100 Euler steps a row."""
+    plain = partial(baseline.particle_filter, steps=STEPS)
+    sweeps = {
+        "states (Lorenz-96, EKF)": {n: (EKF, f"ring{n}", 121) for n in (4, 8, 12, 20, 40, 100)},
+        "particles (four tanks)": {
+            n: ((_particles(n), partial(plain, count=n)), "tanks", 121) for n in (100, 1000, 10_000)
+        },
+        "rows (four tanks, EKF)": {n: (EKF, "tanks", n) for n in (10, 100, 1000, 10_000)},
+        "records (four tanks, EKF)": {
+            n: ([partial(batch, run, size=n) for run in EKF], "tanks", 121) for n in (4, 32, 256)
+        },
+    }
+    figure = Figure(figsize=(11, 3), layout="constrained")
+    for axis, (label, sweep) in zip(figure.subplots(1, 4), sweeps.items(), strict=True):
+        times = []
+        for size, (runs, *problem) in sweep.items():
+            calls = [entry(run, *problem)() for run in runs]
+            ours, theirs = (call()[0] for call in calls)
+            allowed = 0.1 if label.startswith("particles") else 1e-9
+            assert np.abs(ours - theirs).mean() < allowed * np.abs(ours).mean(), (label, size)
+            times.append(1e3 * np.array(alternating(calls)))
+            print(f"{label:27}{size:7}{times[-1][0]:11.2f}{times[-1][1]:11.2f}", flush=True)
+        axis.loglog(list(sweep), times, "o-", label=["cdfilter_jax", "plain JAX"])
+        axis.set_xlabel(label)
+        axis.set_xticks(list(sweep), map(str, sweep))
+        axis.set_xticks([], minor=True)
+    figure.axes[0].set_ylabel("warm time (ms)")
+    figure.axes[0].legend()
+    figure.savefig(PICTURE, dpi=90)
+
+
+def million() -> None:
+    """Many particles on the four tanks' first ten intervals."""
+    counts = 100_000, 300_000, 1_000_000
+    contest({f"{n:,}": entry(partial(means, _particles(n)), rows=11) for n in counts}, 0.003)
+
+
+def _on_cores(job: str, cores: int, devices: int, record: Record) -> Call:
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    jax.config.update("jax_num_cpu_devices", devices)
+    mesh = jax.make_mesh((devices,), ("all",), devices=jax.devices("cpu"))
+    model, split = model_of("tanks"), PartitionSpec("all")
+    if job == "particles":
+        run = _particles(10_000, sharding=NamedSharding(mesh, split) if devices > 1 else None)
+        return partial(jax.jit(run), model, cdf.Data(*record))
+    ts, ys, us = record
+    run = jax.vmap(lambda ys: EKF[0](model, cdf.Data(ts, ys, us)))
+    run = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    records = ys + np.linspace(-1, 1, 256)[:, None, None]
+    return partial(jax.jit(run), jax.device_put(records, NamedSharding(mesh, split)))
+
+
+def cores() -> None:
+    """10,000 particles and 256 EKFs on CPU cores, whole and split."""
+    if not hasattr(os, "sched_setaffinity") or jax.numpy.zeros(()).device.platform != "cpu":
+        print("This part runs only on Linux, and on the CPU.")
+        return
+    layouts = {"one core": (1, 1), "two cores": (2, 1), "two cores, split": (2, 2)}
+    for job in "particles", "records":
+        build = partial(_on_cores, job, record=record_of("tanks"))
+        contest({f"{job}, {name}": partial(build, *x) for name, x in layouts.items()}, 1e-9)
+
+
+def _cached(folder: str, build: partial) -> Call:
+    jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    return build()
+
+
+def cache() -> None:
+    """The default EKF's first call, with an empty compilation cache and then a filled one."""
+    with tempfile.TemporaryDirectory() as folder:
+        build = partial(_cached, folder, entry(library(cdf.EKF())))
+        contest({"empty": build, "filled": build}, 0)
+
+
+if __name__ == "__main__":
+    run_parts(curves, million, cores, cache)
