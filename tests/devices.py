@@ -46,6 +46,15 @@ def check_sample(verb, method):
     assert_same(split.log_likelihood, whole.log_likelihood)
 
 
+def check_gradient():
+    def score(linear, sharding):
+        method = cdf.ParticleFilter(400, solver=EULER, sharding=sharding)
+        return cdf.filter(model_of(linear), method, DATA, key=KEY).log_likelihood
+
+    split, whole = (jax.grad(score)(OSCILLATOR, x) for x in (NamedSharding(MESH, SPLIT), None))
+    jax.tree.map(assert_same, split, whole)
+
+
 def check_records():
     def means(ys):
         return cdf.filter(MODEL, cdf.EKF(solver=EULER), cdf.Data(TS, ys, US)).mean
@@ -81,6 +90,7 @@ else:
     two_point = cdf.Euler(5, noise="two-point")
     check_sample(cdf.smooth, cdf.ParticleFilter(400, solver=two_point, resample_below=1))
     check_sample(cdf.filter, cdf.EnKF(400))
+    check_gradient()
     check_refusals()
 check_records()
 print("agreed on", jax.device_count(), "devices in", jax.process_count())

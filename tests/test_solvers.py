@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from scipy.stats import binom
 
 import cdfilter_jax as cdf
-from cdfilter_jax._solvers import default
+from cdfilter_jax._solvers import default, parts
 
 
 def whole_state(t, x, u, p):
@@ -62,6 +62,17 @@ def test_two_point_noise_makes_independent_binomial_walks():
     assert np.abs(shares - binom.cdf(levels, 70, 0.5)[None]).max() < 2.5 / np.sqrt(COUNT)
     pairs = np.hstack([walks[1:], walks[:-1]]).T
     assert np.abs(np.corrcoef(pairs) - np.eye(12)).max() < 5 / np.sqrt(COUNT)
+
+
+@pytest.mark.parametrize("noise", ["gaussian", "two-point"])
+def test_a_large_sample_moves_in_blocks_as_it_would_whole(noise, monkeypatch):
+    def moved():
+        model = cdf.Model(lambda t, x, u, p: -x, 1, whole_state, 1, cdf.Gaussian([0, 1, 2], 1))
+        return predicted(model, cdf.EnKF(5003, solver=cdf.Euler(3, noise=noise)), 1.0).particles
+
+    blocked = moved()
+    monkeypatch.setattr(parts, "_MOST_AT_ONCE", 5003)
+    np.testing.assert_allclose(blocked, moved(), rtol=0, atol=1e-6)  # the draws are float32
 
 
 def test_the_default_pair_has_orders_five_and_four():

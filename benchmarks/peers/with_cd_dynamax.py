@@ -43,7 +43,9 @@ def _parts(model: cdf.Model, data: cdf.Data, square: bool) -> tuple[Any, ...]:
     )
     noise = model.measurement_cov * jnp.eye(ny)
     sensor = (
-        _Function(lambda x, u, t: model.measurement(t, x, u, p)),
+        _Function(
+            lambda x, u, t: jnp.apply_along_axis(lambda x: model.measurement(t, x, u, p), -1, x)
+        ),
         _Function(lambda x, u, t: jnp.where(t == data.ts[0], _DEAF, 1) * noise),
     )
     return dynamics, sensor, jnp.nan_to_num(data.ys)

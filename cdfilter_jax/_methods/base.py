@@ -199,12 +199,17 @@ def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
 
 
 def propagate(
-    system: System, solver: Solver, points: Points, interval: Interval, seed: Seed
+    system: System,
+    solver: Solver,
+    points: Points,
+    interval: Interval,
+    seed: Seed,
+    sharding: jax.NamedSharding | None = None,
 ) -> tuple[Points, Flag]:
     """Move each point along a path of its own of the model's stochastic equation."""
     noise_count = system.noise_count(interval.start, points[0], interval.u)
     drift, push = during(interval, system.drift), during(interval, system.push)
-    sde = Sde(drift, push, system.bounds.clip, noise_count, interval.duration)
+    sde = Sde(drift, push, system.bounds.clip, noise_count, interval.duration, sharding)
     return solver.sample(sde, points, seed, system.scalariser)
 
 

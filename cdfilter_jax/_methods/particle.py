@@ -165,7 +165,8 @@ class ParticleFilter(SampledMethod):
     ) -> tuple[Cloud, Int[Array, " count"]]:
         weights = lax.stop_gradient(jnp.exp(cloud.log_weights))
         due = (effective_size < self.resample_below * self.particles) | (self.resample_below == 1)
-        parents = systematic_resample(seed, weights)
+        # XLA takes quadratic time over a cumulative sum that is split over devices.
+        parents = self._everywhere(systematic_resample(seed, self._everywhere(weights)))
         children = cloud.particles[parents]
         if self.regularization:
             children = system.bounds.clip(jittered(cloud, children, self.regularization, seed))
@@ -175,5 +176,5 @@ class ParticleFilter(SampledMethod):
         equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
         return cloud._replace(
             particles=self._placed(jnp.where(due, children, cloud.particles)),
-            log_weights=jnp.where(due, equal, cloud.log_weights),
+            log_weights=self._everywhere(jnp.where(due, equal, cloud.log_weights)),
         ), jnp.where(due, parents, jnp.arange(self.particles, dtype=parents.dtype))

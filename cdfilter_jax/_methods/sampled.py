@@ -69,5 +69,6 @@ class SampledMethod(Method):
     def _propagate(
         self, system: System, points: Points, interval: Interval, seed: Seed
     ) -> tuple[Points, Flag]:
-        ends, accurate = propagate(system, self.solver, self._placed(points), interval, seed)
+        points = self._placed(points)
+        ends, accurate = propagate(system, self.solver, points, interval, seed, self.sharding)
         return self._placed(ends), accurate

@@ -19,6 +19,8 @@ Points = Float[Array, "count n"]
 Weights = Float[Array, " count"]
 Words = UInt32[Array, "..."]
 Seed = UInt32[Array, " 2"]
+Part = tuple[UInt32[Array, ""], np.uint32]
+"""Where some of a sample's points start in it, and how many it has in all."""
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -79,16 +81,29 @@ def _sine(angle: Float[Array, "..."]) -> Float[Array, "..."]:
     return angle * series
 
 
+def _counters(rows: int, count: int, part: Part) -> Words:
+    """A number for each draw, which does not depend on how the sample is split."""
+    first, total = part
+    row, column = (lax.broadcasted_iota(np.uint32, (rows, count), axis) for axis in (0, 1))
+    return row * total + column + first
+
+
 @partial(jax.jit, static_argnames=("rows", "count", "dtype"), inline=True)  # traced once
 def standard_normal(
-    seed: Seed, index: Int[Array, ""] | int, rows: int, count: int, dtype: np.dtype
+    seed: Seed,
+    index: Int[Array, ""] | int,
+    rows: int,
+    count: int,
+    dtype: np.dtype,
+    part: Part | None = None,
 ) -> Float[Array, "rows count"]:
     """Standard normal numbers by Box and Muller's method, independent for each `index`.
 
     They are drawn in float32 whatever `dtype`, which is faster, and so end at ±6.7.
     """
-    pairs = (rows + 1) // 2
-    counters = lax.iota(np.uint32, pairs * count).reshape(pairs, count)
+    # XLA shares a large draw among threads, and stops vectorising it unless the shares are equal.
+    width = count if count < 500 else count + -count % 48
+    counters = _counters((rows + 1) // 2, width, part or (np.uint32(0), np.uint32(count)))
     first, second = threefry(seed, jnp.asarray(index).astype(np.uint32), counters)
     radius = jnp.sqrt(-2 * jnp.log(_unit(first)))
     angle = (_unit(second) - 0.5) * math.pi  # half a turn; the spare bit picks which half
@@ -97,15 +112,15 @@ def standard_normal(
     if rows > 1 and not OLD_COMPILER:  # a CPU kernel has one result: each half would redo it all
         pair = once(lax.complex(along, across))
         along, across = pair.real, pair.imag
-    return jnp.concatenate([along, across])[:rows].astype(dtype)
+    return jnp.concatenate([along, across])[:rows, :count].astype(dtype)
 
 
 def coin_flips(
-    seed: Seed, steps: int, rows: int, count: int, dtype: np.dtype
+    seed: Seed, steps: int, rows: int, count: int, dtype: np.dtype, part: Part
 ) -> Callable[[Int[Array, ""]], Float[Array, "rows count"]]:
     """Independent draws of ±1, as a function of the step. All are drawn at once, as bits."""
     shape = (steps + 31) // 32, rows, count
-    counters = lax.broadcast(lax.iota(np.uint32, rows * count).reshape(rows, count), shape[:1])
+    counters = lax.broadcast(_counters(rows, count, part), shape[:1])
     words = threefry(seed, lax.broadcasted_iota(np.uint32, shape, 0), counters)[0]
 
     def at(step: Int[Array, ""]) -> Float[Array, "rows count"]:

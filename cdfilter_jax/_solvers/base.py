@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector
@@ -39,7 +40,8 @@ class Ode(NamedTuple):
 class Sde(NamedTuple):
     """dx = drift(share, x) dt + push(share, x, dw), where dw has `noise_count` entries.
 
-    `confine` brings the state back within its bounds after each step.
+    `confine` brings the state back within its bounds after each step. `sharding` says how the
+    paths are split over devices.
     """
 
     drift: Callable[[Scalar, Vector], Vector]
@@ -47,6 +49,7 @@ class Sde(NamedTuple):
     confine: Callable[[Vector], Vector]
     noise_count: int
     duration: Scalar
+    sharding: NamedSharding | None
 
 
 class Solver(eqx.Module):

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Points, Seed, coin_flips, standard_normal
+from .._numerics.sampling import Part, Points, Seed, coin_flips, standard_normal
 from .._numerics.scalar import Scalariser
 from .._problem.checks import as_count, check_choice
 from .base import TIME_UPDATE, Ode, Sde, Solver
+from .parts import in_parts
 
 Rates = Callable[[Scalar, PyTree], PyTree]
 
@@ -67,15 +68,19 @@ class FixedSteps(Solver):
             push = sde.push(share, x, noise_size * white)
             return sde.confine(self._step(sde.drift, share, step, x) + push)
 
-        rows, count, dtype = sde.noise_count, len(starts), starts.dtype
-        if self.noise == "two-point":
-            noise = coin_flips(seed, self.steps, rows, count, dtype)
-        else:
-            noise = partial(standard_normal, seed, rows=rows, count=count, dtype=dtype)
-        ends = scalariser.repeat(
-            TIME_UPDATE, advance, starts, self.steps, batched=True, drive=noise
-        )
-        return ends, jnp.array(True)
+        def move(points: Points, part: Part) -> Points:
+            rows, count, dtype = sde.noise_count, len(points), points.dtype
+            if self.noise == "two-point":
+                noise = coin_flips(seed, self.steps, rows, count, dtype, part)
+            else:
+                noise = partial(
+                    standard_normal, seed, rows=rows, count=count, dtype=dtype, part=part
+                )
+            return scalariser.repeat(
+                TIME_UPDATE, advance, points, self.steps, batched=True, drive=noise
+            )
+
+        return in_parts(move, starts, sde.sharding), jnp.array(True)
 
 
 @final
