@@ -19,7 +19,7 @@ Points = Float[Array, "count n"]
 Weights = Float[Array, " count"]
 Words = UInt32[Array, "..."]
 Seed = UInt32[Array, " 2"]
-Part = tuple[UInt32[Array, ""], np.uint32]
+Part = tuple[UInt32[Array, ""] | np.uint32, np.uint32]
 """Where some of a sample's points start in it, and how many it has in all."""
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
