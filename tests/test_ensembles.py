@@ -182,3 +182,11 @@ def test_localisation_refuses_noise_that_it_cannot_taper(noise, message):
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_local_analyses_run_in_one_loop_whatever_the_number_of_states():
+    """A second, independent batch of decompositions could deadlock jax 0.10."""
+    cells = np.arange(203)
+    method = cdf.EnKF(5, solver=cdf.RK4(1), localization=cdf.GaspariCohn(cells, cells, 2))
+    run = jax.make_jaxpr(lambda ys: cdf.filter(lorenz96(203), method, cdf.Data([0], ys), key=KEY))
+    assert str(run(np.ones((1, 203)))).count("eigh[") == 1

@@ -6,6 +6,7 @@ from typing import Any, Literal, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .._numerics import ensemble
 from .._numerics.ensemble import Evidence, Mixing, Square
@@ -107,7 +108,7 @@ class EnKF(SampledMethod):
         inflation = self._inflation(system)
         if self.rotate or inflation is not None:
             old = new = centred(members)
-            new = matmul(self._rotation(system, seed), new) if self.rotate else new
+            new = matmul(self._rotation(system, seed, new), new) if self.rotate else new
             members += (new if inflation is None else inflation * new) - old
         belief = _ensemble(system, self._placed(members))
         code = first_cause(passed(outcome.code), (all_finite(belief.variances), Cause.ANALYSIS))
@@ -124,7 +125,9 @@ class EnKF(SampledMethod):
             return None
         return jnp.asarray(self.inflation, system.dtype)
 
-    def _rotation(self, system: System, seed: Seed) -> Square:
+    def _rotation(self, system: System, seed: Seed, after: Array) -> Square:
+        """It waits for `after`, since two batched LAPACK calls at once can deadlock jax 0.10."""
+        seed += jnp.isnan(after.ravel()[0]).astype(seed.dtype)
         return ensemble.random_rotation(seed, self.members, system.dtype)
 
     def _recombination(self, system: System, record: Record) -> Square:
@@ -134,7 +137,7 @@ class EnKF(SampledMethod):
         identity = np.eye(self.members, dtype=system.dtype)[(None,) * (mixing.weights.ndim - 2)]
         matrix = mixing.matrix() + identity
         if self.rotate:
-            turn = self._rotation(system, record.seed)
+            turn = self._rotation(system, record.seed, matrix)
             matrix = jnp.einsum("ij,...jk->...ik", turn, matrix, precision="highest")
         return matrix
 

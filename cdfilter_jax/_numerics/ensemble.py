@@ -118,7 +118,12 @@ def locally(
             Evidence(weights[:, None] * anomalies[near], weights * innovation[near], noise)
         )
 
-    return lax.map(analyse, (neighbours, tapers), batch_size=_LOCAL_BATCH)
+    # Equal batches, since a remainder would run beside them. On jax 0.10, two batched LAPACK calls
+    # at once can each wait for the other's thread, without end.
+    n, batches = len(tapers), -(-len(tapers) // _LOCAL_BATCH)
+    size = -(-n // batches)
+    padded = tuple(jnp.pad(x, ((0, batches * size - n), (0, 0))) for x in (neighbours, tapers))
+    return lax.map(analyse, padded, batch_size=size)[:n]
 
 
 def low_rank_log_density(evidence: Evidence, variances: Channels, used: Observed) -> Scalar:

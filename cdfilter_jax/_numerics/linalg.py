@@ -12,6 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .tracing import OLD_COMPILER
+
 Vector = Float[Array, " n"]
 Matrix = Float[Array, "n n"]
 Compact = Float[Array, "n *n_again"]
@@ -169,7 +171,7 @@ def is_valid(cov: Compact) -> Flag:
     variances = diagonal(cov)
     certain = variances == 0
     padded = cov + dense(jnp.where(certain, 1, slack(cov.dtype) * variances))
-    if len(cov) > _MOST_ELIMINATED:
+    if len(cov) > _MOST_ELIMINATED and not OLD_COMPILER:  # where two batched calls can deadlock
         pivots = diagonal(lax.linalg.cholesky(padded, symmetrize_input=False))  # NaN if it fails
     else:
         pivots = eliminate(padded).pivots
