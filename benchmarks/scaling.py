@@ -13,12 +13,10 @@ from jax.sharding import NamedSharding, PartitionSpec
 from matplotlib.figure import Figure
 from measuring import Call, alternating, contest, run_parts
 from problems import Record, model_of, record_of
+from side_by_side import EKF, EULER, STEPS
 
 import cdfilter_jax as cdf
 
-STEPS = 100
-EULER = cdf.Euler(STEPS)
-EKF = library(cdf.EKF(solver=EULER)), partial(baseline.ekf, steps=STEPS)
 PICTURE = Path(__file__).parents[1] / "docs" / "scaling.png"
 
 

@@ -6,7 +6,7 @@ from typing import final
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector, matmul
+from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector
 from .._numerics.once import once
 from .._problem.bounds import Bounded
 from .._problem.system import System
@@ -49,7 +49,7 @@ class EKF(MomentEquations):
     ) -> Matrix:
         """With many states, f's slopes along P's rows spare both A and its product with P."""
         if len(mean) <= _MOST_SCALAR_STATES or isinstance(system.bounds, Bounded):
-            return matmul(slopes, cov)
+            return super()._spread(system, t, mean, u, slopes, cov)
         return once(jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), mean)[1])(cov))
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:

@@ -22,9 +22,7 @@ Flag = Bool[Array, ""]
 _Progress = tuple[Int[Array, ""], Float[Array, "n width"]]
 
 _MOST_INLINE_PRODUCTS = 1024
-_MOST_ELIMINATED = (
-    24  # a check of a larger covariance is faster by LAPACK, and is not folded anyway
-)
+_MOST_ELIMINATED = 24  # LAPACK checks a larger covariance faster, and it is not folded anyway
 
 
 class Moments(NamedTuple):
@@ -171,7 +169,7 @@ def is_valid(cov: Compact) -> Flag:
     variances = diagonal(cov)
     certain = variances == 0
     padded = cov + dense(jnp.where(certain, 1, slack(cov.dtype) * variances))
-    if len(cov) > _MOST_ELIMINATED and not OLD_COMPILER:  # where two batched calls can deadlock
+    if len(cov) > _MOST_ELIMINATED and not OLD_COMPILER:  # batched LAPACK can deadlock jax 0.10
         pivots = diagonal(lax.linalg.cholesky(padded, symmetrize_input=False))  # NaN if it fails
     else:
         pivots = eliminate(padded).pivots
