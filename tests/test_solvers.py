@@ -81,7 +81,7 @@ def test_the_default_pair_has_orders_five_and_four():
     def errors(h):
         slopes, start = np.zeros(7), 1 / 1.09
         for i, (node, weights) in enumerate(zip(default._NODES, default._STAGES, strict=True)):
-            y = start + h * weights @ slopes
+            y = start + h * weights @ slopes[:6]
             slopes[i] = -2 * (0.3 + node * h) * y**2
         return np.abs([y - 1 / (1 + (0.3 + h) ** 2), h * default._ERROR @ slopes])
 

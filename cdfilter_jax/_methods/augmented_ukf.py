@@ -5,7 +5,7 @@ from typing import Literal, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.linalg import (
     Flag,
@@ -21,9 +21,9 @@ from .._numerics.sigma_points import SigmaRule
 from .._problem.checks import check_choice
 from .._problem.system import System
 from .._problem.time import Interval
-from .._solvers.base import MEAN_WEIGHT, Ode
+from .._solvers.base import MEAN_WEIGHT
 from .._solvers.fixed import FixedSteps
-from .base import during
+from .time_update import integrate
 from .unscented import Unscented
 
 Forced = tuple[
@@ -83,15 +83,16 @@ class AugmentedUKF(Unscented):
             rate = system.drift(t, x, u) + system.push(t, x if free is None else free, u, push)
             return rate, jnp.zeros_like(push), None if free is None else system.drift(t, free, u)
 
-        def scale(points: Forced, least: float) -> Forced:
+        def scale(points: Forced, least: float, steps: Int[Array, ""]) -> Forced:
             xs, pushes, free = points
             spread = jnp.max(jnp.abs(xs - xs[:1]), axis=0, keepdims=True)
             sizes = spread + self.alpha * (MEAN_WEIGHT * jnp.abs(xs) + least)
             return sizes, jnp.ones_like(pushes), None if free is None else sizes
 
-        ode = Ode(during(interval, rates), scale, interval.duration, batched=True)
         start = states, pushes, states if follows else None
-        (states, *_), accurate = self.solver.solve(ode, start, system.scalariser)
+        (states, *_), accurate = integrate(
+            system, self.solver, rates, scale, start, interval, batched=True
+        )
         slopes, pushed = jnp.split(rule.slopes(states) / shrinkage, [n], axis=1)
         noise = matmul(pushed, pushed.T) + rule.curvature_cov(states)
         return Linearised(rule.mean(states), slopes, noise), accurate

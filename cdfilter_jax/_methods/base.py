@@ -18,7 +18,7 @@ from .._problem.checks import as_probability, check_type
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .._solvers.base import Sde, Solver
+from .._solvers.base import Solver
 from .._solvers.default import DefaultSolver
 
 MEASUREMENT = "measurement"
@@ -181,36 +181,6 @@ class Method(eqx.Module):
         width = -NormalDist().inv_cdf(min(self.gate, 1 - self.gate) / 2)
         wild = jnp.abs(innovation) > width * jnp.sqrt(diagonal(cov))
         return Comparison(expected, innovation, cov, reading.observed & ~wild)
-
-
-def during(interval: Interval, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn a function of `(t, x, u, ...)` into one of `(share of the interval, x, ...)`."""
-
-    def at_share(share: Scalar, x: PyTree, *rest: Any) -> Any:
-        t, u = interval.at(share)
-        return function(t, x, u, *rest)
-
-    return at_share
-
-
-def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
-    """Why a solver's result is unusable, if it is."""
-    return first_cause((accurate, Cause.STEP_SIZE), (all_finite(*ends), Cause.DYNAMICS))
-
-
-def propagate(
-    system: System,
-    solver: Solver,
-    points: Points,
-    interval: Interval,
-    seed: Seed,
-    sharding: jax.NamedSharding | None = None,
-) -> tuple[Points, Flag]:
-    """Move each point along a path of its own of the model's stochastic equation."""
-    noise_count = system.noise_count(interval.start, points[0], interval.u)
-    drift, push = during(interval, system.drift), during(interval, system.push)
-    sde = Sde(drift, push, system.bounds.clip, noise_count, interval.duration, sharding)
-    return solver.sample(sde, points, seed, system.scalariser)
 
 
 def measure(system: System, points: Points, reading: Reading) -> Float[Array, "count ny"]:

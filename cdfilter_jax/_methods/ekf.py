@@ -44,13 +44,13 @@ class EKF(MomentEquations):
         line = _tangent(lambda x: system.drift(t, x, u), centre)
         return moved(system, line, centre, belief.mean), system.process_cov(t, belief.mean, u)
 
-    def _spread(
-        self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, cov: Matrix
+    def _times_jacobian(
+        self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, rows: Matrix
     ) -> Matrix:
-        """With many states, f's slopes along P's rows spare both A and its product with P."""
+        """With many states, f's slopes along the rows spare both A and its product with them."""
         if len(mean) <= _MOST_SCALAR_STATES or isinstance(system.bounds, Bounded):
-            return super()._spread(system, t, mean, u, slopes, cov)
-        return once(jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), mean)[1])(cov))
+            return super()._times_jacobian(system, t, mean, u, slopes, rows)
+        return once(jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), mean)[1])(rows))
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
         def tangent(x: Vector) -> Linearised:

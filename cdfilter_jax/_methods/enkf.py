@@ -24,10 +24,11 @@ from .._problem.checks import (
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Outcome, Reading, Record, Smoother, measure, solver_cause, update_cause
+from .base import Outcome, Reading, Record, Smoother, measure, update_cause
 from .localization import GaspariCohn
 from .sample_smoothers import MixingSmoother, RegressionSmoother
 from .sampled import SampledMethod
+from .time_update import solver_cause
 
 _MOST_ROTATED = 2000  # a rotation takes members³ operations
 

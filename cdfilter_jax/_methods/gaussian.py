@@ -32,8 +32,9 @@ from .._problem.checks import as_count
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Comparison, Method, Outcome, Reading, Smoother, solver_cause, update_cause
+from .base import Comparison, Method, Outcome, Reading, Smoother, update_cause
 from .rts import RauchTungStriebel
+from .time_update import solver_cause
 
 _STEP_LENGTHS = 2.0 ** -np.arange(12)
 

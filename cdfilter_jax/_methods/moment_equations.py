@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import PyTree
+from jaxtyping import Array, Int, PyTree
 
 from .._numerics.factored import Factored, Normal, as_sum, factorise, factorise_sum
 from .._numerics.linalg import (
@@ -21,43 +21,52 @@ from .._numerics.linalg import (
     Moments,
     Scalar,
     Vector,
+    dense,
     diagonal,
-    flushed,
+    least_independence,
     matmul,
+    reciprocal,
+    slack,
     symmetric,
+    without_vanished,
 )
+from .._numerics.once import once
 from .._numerics.sampling import Seed
 from .._problem.checks import as_switch
 from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.adaptive import Adaptive
-from .._solvers.base import MEAN_WEIGHT, Ode
-from .base import during
+from .._solvers.base import MEAN_WEIGHT, Scale
+from .._solvers.fixed import FixedSteps
 from .gaussian import GaussianMethod
+from .time_update import integrate
 
 _VANISHED = 100  # rounding errors of a variance's first value
 _STRETCH = 3
+_FEW_STEPS = 16  # accurate steps, in which no direction shrinks more than about a hundredfold
+_LENIENCE = 10  # a direction less than this much narrower than the states needs no extra care
 
 
 class _Split(NamedTuple):
-    """P = F Fᵀ + Q. `rest` is the mean with Q, which takes the noise, and `root` is F."""
+    """P = F W Fᵀ + Q. `rest` is the mean with Q, which takes the noise, and `root` is F.
+
+    The weights W are constant, and the identity unless they are given.
+    """
 
     rest: Moments
     root: Matrix
     least_std: Any  # a Vector since Q was last moved into F, or None if it never is
 
     @staticmethod
-    def of(belief: Normal) -> "_Split":
-        """Factors go into F, and a covariance into Q."""
-        if isinstance(belief, Factored):
-            root, rest = as_sum(belief)
-        else:
-            root, rest = jnp.zeros_like(belief.cov), belief.cov
+    def of(belief: Factored) -> "_Split":
+        """The factors go into F."""
+        root, rest = as_sum(belief)
         return _Split(Moments(belief.mean, rest), root, _std(belief.cov))
 
-    def whole(self) -> Moments:
+    def whole(self, weights: Matrix | None = None) -> Moments:
         """The mean and P."""
-        return Moments(self.rest.mean, symmetric(matmul(self.root, self.root.T) + self.rest.cov))
+        weighted = self.root if weights is None else matmul(self.root, weights)
+        return Moments(self.rest.mean, symmetric(matmul(weighted, self.root.T) + self.rest.cov))
 
     def factors(self) -> Factored:
         """The mean and the factors of P."""
@@ -77,6 +86,33 @@ class _Split(NamedTuple):
 
 def _std(cov: Matrix) -> Vector:
     return jnp.sqrt(jnp.abs(diagonal(lax.stop_gradient(cov))))
+
+
+def _error_scales(start: _Split, weights: Matrix | None) -> Scale:
+    """The sizes against which the errors of a split are judged.
+
+    An error in F turns all of P alike, and is judged against the standard deviations. One in the
+    mean or in Q can fall in any direction, so it is judged against the narrowest. That is known
+    at the start, and after many steps it may have shrunk to what Q holds.
+    """
+    cov = lax.stop_gradient(start.whole().cov if weights is None else weights)
+    sources = jnp.ones_like(cov[0]) if weights is None else _std(weights)
+    columns, floor = reciprocal(sources, sources > 0), slack(cov.dtype)
+    narrowest = _std(cov) * jnp.minimum(_LENIENCE * jnp.sqrt(least_independence(cov)), 1)
+
+    def scale(split: _Split, least: float, steps: Int[Array, ""]) -> _Split:
+        noise = jnp.abs(split.rest.variances)
+        std = once(jnp.sqrt(jnp.sum((split.root * sources[None]) ** 2, axis=1) + noise))
+        narrow = jnp.where(steps < _FEW_STEPS, narrowest, 0) + jnp.sqrt(noise)
+        narrow = once(jnp.clip(narrow, floor * std, std) + least)
+        # A variance errs by twice the fraction by which its root does.
+        return _Split(
+            Moments(narrow + MEAN_WEIGHT * jnp.abs(split.rest.mean), 2 * jnp.outer(narrow, narrow)),
+            jnp.outer(std + least, columns),
+            None if split.least_std is None else std,
+        )
+
+    return scale
 
 
 class MomentEquations(GaussianMethod):
@@ -112,27 +148,48 @@ class MomentEquations(GaussianMethod):
         """The rates of the mean and of the `part` of the covariance that takes the noise, and A."""
         (rate, slopes, _), noise = self._dynamics(system, t, belief, u)
         rate, slopes = system.bounds.stop(belief.mean, rate, slopes, noise)
-        spread = self._spread(system, t, belief.mean, u, slopes, part)
+        spread = self._times_jacobian(system, t, belief.mean, u, slopes, part)
         return Moments(rate, spread + spread.T + noise), slopes
 
-    def _spread(
-        self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, cov: Matrix
+    def _times_jacobian(
+        self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, rows: Matrix
     ) -> Matrix:
-        """A P, or its transpose."""
-        return matmul(slopes, cov)
+        """M Aᵀ, for the matrix M of these rows."""
+        return matmul(slopes, rows.T).T
+
+    def _keeps_transition(self) -> bool:
+        return self.square_root or not isinstance(self.solver, FixedSteps)
 
     def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
         # A fast transient stretches P too far for any tolerance on its own entries.
         if self.square_root or (isinstance(self.solver, Adaptive) and self.solver.stiff):
-            end, accurate = self._move_split(system, _Split.of(belief), interval, _Split.regrouped)
-            return end.factors() if self.square_root else _settled(end.whole(), belief), accurate
+            factors = belief if isinstance(belief, Factored) else factorise(*belief)
+            end, accurate = self._move_split(system, _Split.of(factors), interval, _Split.regrouped)
+            return end.factors() if self.square_root else end.whole(), accurate
+        if self._keeps_transition():
+            return self._move_by_transition(system, Moments(belief.mean, belief.cov), interval)
 
         def rates(t: Scalar, belief: Moments, u: PyTree) -> Moments:
             return self._rates(system, t, belief, u, belief.cov)[0]
 
-        ode = Ode(during(interval, rates), lambda *x: _scales(*x)[0], interval.duration)
-        (mean, cov), accurate = self.solver.solve(ode, belief, system.scalariser)
-        return _settled(Moments(mean, symmetric(cov)), belief), accurate
+        (mean, cov), accurate = integrate(system, self.solver, rates, None, belief, interval)
+        return Moments(mean, _settled(symmetric(cov), belief.variances)), accurate
+
+    def _move_by_transition(
+        self, system: System, belief: Moments, interval: Interval
+    ) -> tuple[Moments, Flag]:
+        """P' = Φ P Φᵀ + Q. An error in Φ turns P a little, but leaves its narrow directions narrow.
+
+        A known state gets no column in Φ, which nothing would keep stable. Its entries of P are
+        zero, and go into Q for the sake of their derivatives.
+        """
+        std = _std(belief.cov)
+        unknown = std > 0
+        known_part = jnp.where(unknown[:, None] & unknown[None], 0, belief.cov)
+        start = _Split(Moments(belief.mean, known_part), dense(unknown.astype(std.dtype)), None)
+        end, accurate = self._move_split(system, start, interval, None, belief.cov)
+        mean, cov = end.whole(belief.cov)
+        return Moments(mean, _settled(cov, matmul(jnp.abs(end.root), std) ** 2)), accurate
 
     def _transition(
         self, system: System, belief: Moments, factor: Matrix, interval: Interval
@@ -147,29 +204,17 @@ class MomentEquations(GaussianMethod):
         start: _Split,
         interval: Interval,
         regroup: Callable[[_Split], _Split] | None,
+        weights: Matrix | None = None,
     ) -> tuple[_Split, Flag]:
         def rates(t: Scalar, split: _Split, u: PyTree) -> _Split:
-            rest, slopes = self._rates(system, t, split.whole(), u, split.rest.cov)
-            return _Split(
-                rest, matmul(slopes, split.root), jax.tree.map(jnp.zeros_like, split.least_std)
-            )
+            rest, slopes = self._rates(system, t, split.whole(weights), u, split.rest.cov)
+            root = self._times_jacobian(system, t, split.rest.mean, u, slopes, split.root.T).T
+            return _Split(rest, root, jax.tree.map(jnp.zeros_like, split.least_std))
 
-        def scale(split: _Split, least: float) -> _Split:
-            rest, std = _scales(split.whole(), least)
-            return _Split(rest, jnp.broadcast_to(std[:, None], rest.cov.shape), regroup and std)
-
-        ode = Ode(during(interval, rates), scale, interval.duration, regroup=regroup)
-        return self.solver.solve(ode, start, system.scalariser)
+        scale = _error_scales(start, weights)
+        return integrate(system, self.solver, rates, scale, start, interval, regroup=regroup)
 
 
-def _scales(belief: Moments, least: float) -> tuple[Moments, Vector]:
-    """The sizes against which errors in the moments are judged, and the spread behind them."""
-    std = _std(belief.cov) + least
-    return Moments(std + MEAN_WEIGHT * jnp.abs(belief.mean), jnp.outer(std, std)), std
-
-
-def _settled(end: Moments, start: Normal) -> Moments:
-    """A variance that has decayed to nothing, on either side of zero, is zero."""
-    eps, after, before = float(jnp.finfo(end.cov.dtype).eps), diagonal(end.cov), diagonal(start.cov)
-    vanished = (after <= eps**2 * before) & (after > -_VANISHED * eps * before)
-    return end._replace(cov=flushed(end.cov, vanished[:, None] | vanished[None, :]))
+def _settled(cov: Matrix, sizes: Vector) -> Matrix:
+    """A variance that is negative by the rounding of terms of these sizes is zero."""
+    return without_vanished(cov, _VANISHED * float(jnp.finfo(cov.dtype).eps) * sizes)

@@ -25,10 +25,11 @@ from .._problem.checks import as_count, as_setting, check_choice
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Outcome, Reading, Smoother, measure, solver_cause, update_cause
+from .base import Outcome, Reading, Smoother, measure, update_cause
 from .kernels import guided, jittered
 from .sample_smoothers import AncestrySmoother
 from .sampled import SampledMethod
+from .time_update import solver_cause
 
 
 def _cloud(system: System, particles: Points, log_weights: Weights) -> Cloud:

@@ -12,7 +12,8 @@ from .._numerics.sampling import Points, Seed
 from .._problem.checks import check_type
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Method, propagate
+from .base import Method
+from .time_update import propagate
 
 
 def _as_sharding(sharding: Any) -> NamedSharding | None:

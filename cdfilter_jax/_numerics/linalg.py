@@ -161,16 +161,37 @@ def slack(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).eps) ** (1 / 3)
 
 
+def underflow(dtype: np.dtype) -> float:
+    """The size below which the smaller terms of a sum underflow, and its digits are lost."""
+    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
+
+
+def without_vanished(cov: Matrix, rounding: Vector | float = 0.0) -> Matrix:
+    """The covariance, with zero for each variance that has underflowed or is -`rounding` to 0."""
+    least, variances = underflow(cov.dtype), diagonal(cov)
+    vanished = (variances < least) & (variances > -least - rounding)
+    return flushed(cov, vanished[:, None] | vanished[None, :])
+
+
+def _pivots(cov: Matrix) -> Vector:
+    """D in cov = L D Lᵀ. Where the matrix is not positive definite, they may be NaN."""
+    if len(cov) > _MOST_ELIMINATED and not OLD_COMPILER:  # batched LAPACK can deadlock jax 0.10
+        return diagonal(lax.linalg.cholesky(cov, symmetrize_input=False)) ** 2
+    return eliminate(cov).pivots
+
+
+def least_independence(cov: Matrix) -> Scalar:
+    """The least fraction of a state's variance that the states before it leave unexplained."""
+    padded = cov + dense(jnp.full(len(cov), underflow(cov.dtype), cov.dtype))
+    fractions = _pivots(padded) / diagonal(padded)
+    return jnp.min(jnp.where(fractions > 0, fractions, 0))
+
+
 def is_valid(cov: Compact) -> Flag:
     """Whether a covariance is finite and positive semidefinite, in any units."""
     cov = lax.stop_gradient(cov)
     if cov.ndim == 1:
         return jnp.all(jnp.isfinite(cov) & (cov >= 0))
     variances = diagonal(cov)
-    certain = variances == 0
-    padded = cov + dense(jnp.where(certain, 1, slack(cov.dtype) * variances))
-    if len(cov) > _MOST_ELIMINATED and not OLD_COMPILER:  # batched LAPACK can deadlock jax 0.10
-        pivots = diagonal(lax.linalg.cholesky(padded, symmetrize_input=False))  # NaN if it fails
-    else:
-        pivots = eliminate(padded).pivots
-    return jnp.all(jnp.isfinite(cov) & (pivots > 0)[:, None] & (~certain[:, None] | (cov == 0)))
+    pivots = _pivots(cov + dense(slack(cov.dtype) * variances + underflow(cov.dtype)))
+    return jnp.all(jnp.isfinite(cov) & ((pivots > 0) & (variances >= 0))[:, None])

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr
-from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 OLD_COMPILER = jax.__version_info__ < (0, 11)
@@ -38,12 +37,6 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[
         (), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names()
     )
     return Traced(opened, result), list(closed.consts)
-
-
-def reads(function: Callable[[Array], PyTree], argument: Array) -> bool:
-    """Whether a function's result is computed from its argument."""
-    jaxpr = trace(function, argument)[0].jaxpr
-    return partial_eval.dce_jaxpr(jaxpr, True)[1][-1]
 
 
 def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:

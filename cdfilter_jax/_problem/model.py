@@ -21,6 +21,7 @@ from .checks import (
     check_finite,
     check_type,
     describe,
+    refuse,
 )
 from .gaussian import Gaussian
 
@@ -79,6 +80,17 @@ def _as_diffusion(value: Any) -> Float[Array, "..."]:
     return as_floats("diffusion", diffusion)
 
 
+def _as_breakpoints(value: Any) -> UserFunction | Float[Array, "..."] | None:
+    if value is None:
+        return None
+    if callable(value):
+        return _as_function("breakpoints", value, ("u", "p"))
+    times = as_numbers("breakpoints", value)
+    if isinstance(times, np.ndarray):
+        refuse("breakpoints", times, np.isnan(times), "times, or infinite for none")
+    return as_floats("breakpoints", times)
+
+
 def _as_angles(angles: Any) -> tuple[int, ...]:
     indices = np.ravel(angles).tolist()
     if any(isinstance(x, bool) or not isinstance(x, numbers.Integral) for x in indices):
@@ -120,6 +132,9 @@ class Model(eqx.Module):
         measurement_log_density: log p(y | x) in place of the Gaussian, for `ParticleFilter`. A
             callable `(t, x, u, p, y)` that returns one value for each channel `(ny,)`, or a scalar
             for all. h and R then serve as y's mean and covariance, in innovations and forecasts.
+        breakpoints: the times at which f or g is discontinuous: a number, an array, or a callable
+            `(u, p)` that returns one. Steps end on them, each side sees its own value, and
+            derivatives with respect to them are right. An infinite one is never reached.
         state_names, channel_names: `n` and `ny` names for frames and messages.
         fast_path: `False` runs plain array code where scalar code would be used; see `explain`.
     """
@@ -132,6 +147,7 @@ class Model(eqx.Module):
     params: PyTree
     bounds: Limits | None
     measurement_log_density: UserFunction | None
+    breakpoints: UserFunction | Float[Array, "..."] | None
     angles: tuple[int, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -149,6 +165,7 @@ class Model(eqx.Module):
         bounds: tuple[Any, Any] | None = None,
         angles: Sequence[int] = (),
         measurement_log_density: Callable[..., Any] | None = None,
+        breakpoints: Any = None,
         state_names: Sequence[str] | None = None,
         channel_names: Sequence[str] | None = None,
         fast_path: bool = True,
@@ -177,6 +194,7 @@ class Model(eqx.Module):
                 "measurement_log_density", measurement_log_density, (*_SIGNATURE, "y")
             )
         )
+        self.breakpoints = _as_breakpoints(breakpoints)
         self.state_names = as_names("state_names", state_names)
         self.channel_names = as_names("channel_names", channel_names)
         self.fast_path = as_switch("fast_path", fast_path)

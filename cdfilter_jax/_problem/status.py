@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._numerics.linalg import Flag
+from .checks import working_dtype
 
 Code = Int[Array, ""]
 
@@ -37,17 +38,32 @@ class Cause(enum.IntEnum):
     CORRELATED = 15
     LOG_DENSITY = 16
     SMOOTHED_COV = 17
+    BREAKPOINTS = 18
+    JACOBIAN = 19
+    PRECISION = 20
 
 
-_BETWEEN_ROWS = (Cause.TIME, Cause.DYNAMICS, Cause.STEP_SIZE, Cause.PREDICTED_COV, Cause.UNSTABLE)
+_BETWEEN_ROWS = (
+    Cause.TIME,
+    Cause.DYNAMICS,
+    Cause.STEP_SIZE,
+    Cause.PREDICTED_COV,
+    Cause.UNSTABLE,
+    Cause.BREAKPOINTS,
+    Cause.JACOBIAN,
+)
 _DOMAIN = "If the model takes a root or a logarithm of a state, give the Model `bounds`."
 _STIFF = "If it is stiff, use `Adaptive(stiff=True)`; if it is just fast, more steps or no solver."
-_FORM = "use `square_root=True` or float64"
+_FORM = "use `square_root=True`{or_float64}"
+_NO_DERIVATIVE = (
+    "`norm` and `sqrt` have no derivative at zero: start the mean just off that point, or use "
+    "`UKF`, which needs none."
+)
 _MESSAGES = {
     Cause.PRIOR: "`prior` is not finite, or its covariance is not symmetric and positive "
     "semidefinite, {where}.\nCheck the parameters that it is built from.",
-    Cause.TIME: "time falls, is not finite or is too coarse in float32 {where}.\nSort the rows by "
-    "time. Build a `Data` of Unix times outside `jit`, and give `predict` a `dt`.",
+    Cause.TIME: "time falls or is not finite{or_coarse} {where}.\nSort the rows by time. "
+    "Build a `Data` of Unix times outside `jit`, and give `predict` a `dt`.",
     Cause.INPUT: "an input is not finite {where}.\nFill the gaps in the inputs.",
     Cause.DYNAMICS: "the state became NaN or infinite {where}, in `drift` or `diffusion`.\n"
     f"{_DOMAIN} {_STIFF}",
@@ -57,7 +73,8 @@ _MESSAGES = {
     Cause.PREDICTED_COV: "the predicted covariance is not positive semidefinite {where}.\nWith "
     f"equal steps, the model may be too fast for them. {_STIFF} Otherwise, {_FORM}.",
     Cause.READING: "a measurement is infinite {where}.\nMark it as missing, with NaN.",
-    Cause.MEASUREMENT: "`measurement` or its slope is NaN or infinite {where}.\n" + _DOMAIN,
+    Cause.MEASUREMENT: "`measurement` or its Jacobian is NaN or infinite {where}.\n"
+    f"{_DOMAIN} {_NO_DERIVATIVE}",
     Cause.MEASUREMENT_COV: "`measurement_cov` is not finite, symmetric and positive semidefinite "
     "{where}.\nIt is a variance: check the values that it is built from.",
     Cause.NO_DENSITY: "the measurement has no finite likelihood {where}.\nEither an exact sensor "
@@ -71,14 +88,32 @@ _MESSAGES = {
     f"variances differ greatly, {_FORM}. With sigma points, keep `beta` at least `alpha`².",
     Cause.ANALYSIS: "the ensemble's analysis broke down {where}.\nWith `localization`, or more "
     "channels than members, no sensor may be exact or far more precise than the ensemble's "
-    "spread. Raise `measurement_cov`, or use float64. Check `inflation` too.",
+    "spread. Raise `measurement_cov`{or_use_float64}. Check `inflation` too.",
     Cause.CORRELATED: "`measurement_cov` is not diagonal {where}, as `localization` needs.\n"
     "Give just the variances, or leave `localization` out.",
     Cause.LOG_DENSITY: "`measurement_log_density` is NaN or +∞ at some particle {where}.\nIf a "
     "channel is missing there, return one value for each channel. " + _DOMAIN,
     Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite {where}.\nWith "
     f"equal steps, take more, or `RK4`. With either those or a wide prior, {_FORM}.",
+    Cause.BREAKPOINTS: "`breakpoints` is NaN {where}.\nCheck the parameters and inputs that it is "
+    "built from. For a switch that never comes, give infinity.",
+    Cause.JACOBIAN: "the Jacobian of `drift` is NaN or infinite at the mean {where}, though the "
+    f"drift itself is finite.\n{_NO_DERIVATIVE} {_DOMAIN}",
+    Cause.PRECISION: "rounding has swamped the covariance {where}: the measurement is far more "
+    "precise than the states that it combines.\nNarrow the prior. If the filter is a plain EKF or "
+    f"UKF, {_FORM}.",
 }
+
+
+def _message(cause: Cause, where: str) -> str:
+    """The cause and its cures, of which float64 is one only while it is off."""
+    single = working_dtype() == np.float32
+    return _MESSAGES[cause].format(
+        where=where,
+        or_float64=" or float64" * single,
+        or_use_float64=", or use float64" * single,
+        or_coarse=", or is too coarse in float32," * single,
+    )
 
 
 class FilterError(ArithmeticError):
@@ -129,7 +164,7 @@ class Status:
         codes, rows = np.ravel(self._code), np.ravel(self.row)
         run = np.argmax(codes != 0)
         where = f"at row {rows[run]}" + (f" of run {run}" if np.ndim(self.row) else "")
-        return _MESSAGES[Cause(codes[run])].format(where=where) if codes[run] else "ok"
+        return _message(Cause(codes[run]), where) if codes[run] else "ok"
 
 
 def success() -> Status:
@@ -167,4 +202,4 @@ def raise_on_failure(status: Status, scene: Callable[[int], tuple[float, float, 
         if cause in _BETWEEN_ROWS:
             rows = f"between rows {row - 1} and {row}" if row else "before row 0"
             where = f"{rows} (t = {before:.12g} to {time:.12g})"
-        raise FilterError(_MESSAGES[cause].format(where=where) + details, row, time)
+        raise FilterError(_message(cause, where) + details, row, time)

@@ -1,5 +1,6 @@
 """A model as the methods see it: parameters bound, and every result checked and shaped."""
 
+import enum
 import math
 from functools import cached_property, partial
 from typing import Any
@@ -7,8 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from .._numerics.dependence import is_trigonometric_polynomial, reads
 from .._numerics.kalman import Channels, Observed, restrict
 from .._numerics.linalg import (
     Compact,
@@ -25,7 +27,6 @@ from .._numerics.linalg import (
     symmetric,
 )
 from .._numerics.scalar import Scalariser
-from .._numerics.tracing import reads
 from .bounds import Bounded, Unbounded
 from .checks import (
     check_covariance,
@@ -67,14 +68,30 @@ def verify(model: Model) -> bool:
     return True
 
 
+class TimeDependence(enum.Enum):
+    """How the dynamics read t. `SMOOTH` is by sums, products, sines and cosines alone."""
+
+    NONE = enum.auto()
+    SMOOTH = enum.auto()
+    ANY = enum.auto()
+
+
 class System:
     """The functions of a model, of `(t, x, u)`. It lives for one trace.
 
     Without `reverse`, only forward derivatives will be taken, which compile much sooner.
+    A `refinement` makes every solver's steps that many times shorter.
     """
 
-    def __init__(self, model: Model, verified: bool = False, *, reverse: bool = True) -> None:
-        self._model, self._verified = model, verified
+    def __init__(
+        self,
+        model: Model,
+        verified: bool = False,
+        *,
+        reverse: bool = True,
+        refinement: Int[Array, ""] | int = 1,
+    ) -> None:
+        self._model, self._verified, self.refinement = model, verified, refinement
         self._params = plain(model.params)
         self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
@@ -227,11 +244,33 @@ class System:
         """Whether the model's field of that name depends on the state."""
         return reads(lambda x: self._evaluate(name, t, x, u), x)
 
+    def time_dependence(self, t: Scalar, u: PyTree) -> TimeDependence:
+        """How the drift and the diffusion read t."""
+        x = jnp.zeros(self.state_count(), self.dtype)
+
+        def dynamics(t: Scalar) -> tuple[Array, Array]:
+            return self.drift(t, x, u), self.diffusion(t, x, u)
+
+        if not reads(dynamics, t):
+            return TimeDependence.NONE
+        smooth = is_trigonometric_polynomial(dynamics, t)
+        return TimeDependence.SMOOTH if smooth else TimeDependence.ANY
+
+    def breakpoints(self, u: PyTree) -> Float[Array, " k"] | None:
+        """The times at which the dynamics are discontinuous, or None if there are none."""
+        if (field := self._model.breakpoints) is None:
+            return None
+        times = self._as_array("breakpoints", field(u, self._params) if callable(field) else field)
+        return times.ravel() if times.size else None
+
     def _evaluate(
         self, name: str, t: Scalar, x: Vector, u: PyTree, *y: Channels
     ) -> Float[Array, "..."]:
         field: Any = getattr(self._model, name)
         value = field(t, self.bounds.inside(x), u, self._params, *y) if callable(field) else field
+        return self._as_array(name, value)
+
+    def _as_array(self, name: str, value: Any) -> Float[Array, "..."]:
         problem = f"`{name}` must return an array of real numbers; got {describe(value)}."
         try:
             array = jnp.asarray(value)

@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._numerics.linalg import Scalar
 from .checks import Numbers, as_floats, check_finite, working_dtype
 
+_CLEARANCE = 4  # rounding errors, so that a test such as t / 24 > p / 24 falls on the right side
+
 
 class Time(NamedTuple):
     """A time as its nearest float and the remainder: float32 alone rounds Unix time to minutes."""
@@ -60,12 +62,22 @@ def is_too_coarse(times: Any, gaps: Any) -> Bool[Array | np.ndarray, "..."]:
 
 
 class Interval(NamedTuple):
-    """The time between two rows. The input runs from `u` to `u_end`, or holds if that is None."""
+    """The time between two rows. The input runs from `u` to `u_end`, or holds if that is None.
+
+    If it is `open`, the model sees only times that lie strictly between its ends.
+    """
 
     start: Scalar
+    end: Scalar
     duration: Scalar
     u: PyTree
     u_end: PyTree
+    open: bool = False
+
+    @staticmethod
+    def between(first: Time, last: Time, u: PyTree, u_end: PyTree) -> "Interval":
+        """The interval from one time to another."""
+        return Interval(first.rounded, last.rounded, last.since(first), u, u_end)
 
     def at(self, share: Scalar) -> tuple[Scalar, PyTree]:
         """The time and the input when `share` of the interval has passed."""
@@ -75,4 +87,12 @@ class Interval(NamedTuple):
             return first + share * (last - first)
 
         u = self.u if self.u_end is None else jax.tree.map(between, self.u, self.u_end)
-        return self.start + share * self.duration, u
+        t = self.start + share * self.duration
+        return self._inside(t) if self.open else t, u
+
+    def _inside(self, t: Scalar) -> Scalar:
+        """t, a few rounding errors clear of the ends; if there is no room, just before the end."""
+        size = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end)) + self.duration
+        margin = _CLEARANCE * float(jnp.finfo(t.dtype).eps) * size
+        inside = jnp.minimum(jnp.maximum(t, self.start + margin), self.end - margin)
+        return t + lax.stop_gradient(inside - t)

@@ -17,6 +17,14 @@ from .path_steps import PathStep, locally_linear
 from .step_size import Effort
 
 
+def _as_max_step(value: Any) -> float | None:
+    if value is None or (isinstance(value, float) and value == math.inf):
+        return None
+    if as_setting("max_step", value) <= 0:
+        raise ValueError(f"`max_step` must be positive; got {value}.")
+    return float(value)
+
+
 @final
 class Adaptive(ControlledSolver):
     """A solver that chooses its steps to meet the given tolerances, for stiff models too.
@@ -31,6 +39,8 @@ class Adaptive(ControlledSolver):
             units. With 0, the steps do not depend on the units.
         stiff: take steps that are stable whatever the rates of decay.
         max_steps: the attempts between two rows after which it reports a failure.
+        max_step: the longest step, in the model's unit of time. A pulse in the drift that lasts
+            longer than this is never stepped over.
     """
 
     rtol: float = eqx.field(
@@ -40,6 +50,9 @@ class Adaptive(ControlledSolver):
     stiff: bool = eqx.field(default=False, converter=partial(as_switch, "stiff"), static=True)
     max_steps: int = eqx.field(
         default=2**14, converter=partial(as_count, "max_steps", least=1), static=True, kw_only=True
+    )
+    max_step: float | None = eqx.field(
+        default=None, converter=_as_max_step, static=True, kw_only=True
     )
 
     def __check_init__(self) -> None:
@@ -52,7 +65,8 @@ class Adaptive(ControlledSolver):
                 f"`rtol` must be at least {eps:.2g} in {dtype}; got {self.rtol}."
                 + (" Raise it, or turn on `jax_enable_x64`." if dtype == np.float32 else "")
             )
-        return Settings(self.rtol, self.atol, Effort(self.max_steps, self.max_steps))
+        effort = Effort(self.max_steps, self.max_steps)
+        return Settings(self.rtol, self.atol, effort, self.max_step or math.inf)
 
     def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
         """diffrax takes the step and our loop the decisions, so that every derivative passes."""

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 from jax.sharding import NamedSharding
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector
 from .._numerics.sampling import Points, Seed
@@ -22,17 +22,35 @@ MEAN_WEIGHT = 0.01
 """An error in a mean is judged against the standard deviation plus this share of the mean."""
 
 
+Scale = Callable[[PyTree, float, Int[Array, ""]], PyTree]
+"""`scale(y, least, steps)` is shaped like y, and holds the size against which each entry's error
+is judged after so many steps, where no state counts as smaller than `least`."""
+
+
+class Resolution(NamedTuple):
+    """What a problem asks of the steps, beyond the solver's own settings.
+
+    Attributes:
+        longest: the largest fraction of the interval that an error-controlled step may cover.
+        refinement: how many times shorter than usual the steps are to be. It may be traced where
+            only forward derivatives of an `Ode` are taken.
+    """
+
+    longest: float
+    refinement: Int[Array, ""] | int
+
+
 class Ode(NamedTuple):
     """dy/dt = rates(share, y). If `batched`, y has a leading axis that `rates` is mapped over.
 
-    `scale(y, least)` is shaped like y, and holds the size against which each entry's error is
-    judged, where no state counts as smaller than `least`. `regroup` rewrites y in a better
+    Only a solver that controls its error needs the `scale`. `regroup` rewrites y in a better
     conditioned form that means the same, which a solver may do between steps.
     """
 
     rates: Callable[[Scalar, PyTree], PyTree]
-    scale: Callable[[PyTree, float], PyTree]
+    scale: Scale | None
     duration: Scalar
+    resolution: Resolution
     batched: bool = False
     regroup: Callable[[PyTree], PyTree] | None = None
 
@@ -49,6 +67,7 @@ class Sde(NamedTuple):
     confine: Callable[[Vector], Vector]
     noise_count: int
     duration: Scalar
+    resolution: Resolution
     sharding: NamedSharding | None
 
 

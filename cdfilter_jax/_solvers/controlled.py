@@ -1,6 +1,7 @@
 """What the solvers that choose their own steps share: how each kind of error is judged."""
 
 import abc
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, NamedTuple
@@ -8,8 +9,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.linalg import Flag, Scalar, Vector
 from .._numerics.sampling import Points, Seed, centred, standard_normal
@@ -34,10 +34,27 @@ class Settings(NamedTuple):
     rtol: float
     atol: float
     effort: Effort
+    max_step: float = math.inf
+
+    def longest_stride(self, equation: Ode | Sde) -> Scalar:
+        """The largest share of the equation's interval that one step may cover."""
+        longest, refinement = equation.resolution
+        duration = jax.lax.stop_gradient(equation.duration)
+        # Unless it is limited, a whole step stays allowed when the steps are refined.
+        limit = jnp.minimum(longest if longest < 1 else math.inf, self.max_step / duration)
+        return limit / jnp.asarray(refinement, duration.dtype)
 
 
 def _root_mean_square(paths: _Paths) -> Vector:
     return jnp.sqrt(jnp.mean(paths**2, axis=1))
+
+
+def _refined(tolerance: float, equation: Ode | Sde, order: int, dtype: np.dtype) -> Scalar | float:
+    """The tolerance that shortens the steps as the equation asks, as far as rounding allows."""
+    refinement, least = equation.resolution.refinement, min(tolerance, float(jnp.finfo(dtype).eps))
+    if isinstance(refinement, int):
+        return max(tolerance / refinement**order, least)
+    return jnp.maximum(tolerance / refinement.astype(dtype) ** order, least)
 
 
 def _run(
@@ -66,35 +83,45 @@ class ControlledSolver(Solver):
         return heun, sde.noise_count
 
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
-        flat, unflatten = ravel_pytree(start)
-        rtol, atol, effort = self._settings(flat.dtype, paths=False)
-        one = example(start, 0 if ode.batched else None)
-        rates = scalariser.function(TIME_UPDATE, ode.rates, ode.duration, one)
-        rates = jax.vmap(rates, (None, 0)) if ode.batched else rates
+        rates, pack, unpack = scalariser.packed(
+            TIME_UPDATE,
+            ode.rates,
+            ode.duration,
+            start,
+            batched=ode.batched,
+            with_constants=ode.regroup is not None,
+        )
+        dtype = ode.duration.dtype
+        settings = self._settings(dtype, paths=False)
+        rtol, atol, effort, _ = settings
 
-        def scale(y: Vector) -> Sizes:
-            return ravel_pytree(ode.scale(unflatten(y), atol / rtol))[0]
+        def scale(y: Vector, steps: Int[Array, ""]) -> Sizes:
+            assert ode.scale is not None
+            return pack(ode.scale(unpack(y), atol / rtol, steps))
 
         def attempt(position: Position, stride: Scalar) -> tuple[Vector, Sizes]:
             def change(node: Scalar, y: Vector) -> Vector:
-                slope = rates(position.share + node * stride, unflatten(y))
-                return stride * ode.duration * ravel_pytree(slope)[0]
+                return (
+                    stride * ode.duration * pack(rates(position.share + node * stride, unpack(y)))
+                )
 
-            allowed = rtol * scale(jax.lax.stop_gradient(position.y))
+            allowed = rtol * jax.lax.stop_gradient(scale(position.y, position.taken))
             y, errors = self._pair(change, position.y, allowed)
-            end = y if ode.regroup is None else ravel_pytree(ode.regroup(unflatten(y)))[0]
+            end = y if ode.regroup is None else pack(ode.regroup(unpack(y)))
             return end, above_rounding(errors, y)
 
-        scheme = Scheme(attempt, scale, rtol, 5, 1.0, effort)
-        end, accurate = _run(scheme, flat, ode.duration, scalariser)
-        return unflatten(end), accurate
+        tolerance = _refined(rtol, ode, 5, dtype)
+        scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.longest_stride(ode), effort)
+        end, accurate = _run(scheme, pack(start), ode.duration, scalariser)
+        return unpack(end), accurate
 
     def sample(
         self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
     ) -> tuple[Points, Flag]:
         """All paths share their steps, and the error is held small beside their spread."""
         (count, n), dtype, origin = starts.shape, starts.dtype, starts.T
-        rtol, atol, effort = self._settings(dtype, paths=True)
+        settings = self._settings(dtype, paths=True)
+        rtol, atol, effort, _ = settings
         rule, draws = self._path_step(sde, n)
         shapes = sde.duration, sde.duration, example(starts), jax.ShapeDtypeStruct((draws,), dtype)
         step = scalariser.function(TIME_UPDATE, partial(rule, sde), *shapes)
@@ -108,7 +135,7 @@ class ControlledSolver(Solver):
                 [_root_mean_square(above_rounding(x, ends)) for x in (errors, centred(errors, 1))]
             )
 
-        def scale(paths: _Paths) -> Sizes:
+        def scale(paths: _Paths, steps: Int[Array, ""]) -> Sizes:
             """For the whole error, and for the part that differs between paths."""
             spread = _root_mean_square(centred(paths, 1))
             # A state without spread is judged by how far it moves. The estimate is of order 2,
@@ -117,6 +144,7 @@ class ControlledSolver(Solver):
             extras = travel, _DISTORTION * travel
             return jnp.concatenate([spread + (x + atol) / _PATH_TOLERANCE for x in extras])
 
-        scheme = Scheme(attempt, scale, _PATH_TOLERANCE, 2, _FIRST_PATH_STRIDE, effort)
+        tolerance, longest = _refined(_PATH_TOLERANCE, sde, 2, dtype), settings.longest_stride(sde)
+        scheme = Scheme(attempt, scale, tolerance, 2, _FIRST_PATH_STRIDE, longest, effort)
         ends, accurate = _run(scheme, origin, sde.duration, scalariser)
         return ends.T, accurate

@@ -11,27 +11,49 @@ from .._numerics.linalg import Vector
 from .controlled import Change, ControlledSolver, Settings
 from .step_size import Effort
 
-# Dormand and Prince's pair of orders 5 and 4. The last stage is taken at the new state.
-_STAGES = np.array(
+# Tsitouras's (2011) pair of orders 5 and 4. The last stage is taken at the new state.
+_STAGE_WEIGHTS: tuple[list[float], ...] = (
+    [],
+    [0.161],
+    [-0.008480655492356989, 0.335480655492357],
+    [2.8971530571054935, -6.359448489975075, 4.3622954328695815],
+    [5.325864828439257, -11.748883564062828, 7.4955393428898365, -0.09249506636175525],
     [
-        [0, 0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
+        5.86145544294642,
+        -12.92096931784711,
+        8.159367898576159,
+        -0.071584973281401,
+        -0.028269050394068383,
+    ],
+    [
+        0.09646076681806523,
+        0.01,
+        0.4798896504144996,
+        1.379008574103742,
+        -3.290069515436081,
+        2.324710524099774,
+    ],
+)
+_STAGES = np.array([row + [0.0] * (6 - len(row)) for row in _STAGE_WEIGHTS])
+_NODES = np.array([0, 0.161, 0.327, 0.9, 0.9800255409045097, 1, 1])
+_ERROR = np.array(
+    [
+        0.0017800110522257773,
+        0.0008164344596567463,
+        -0.007880878010261994,
+        0.1447110071732629,
+        -0.5823571654525552,
+        0.45808210592918686,
+        -0.015151515151515152,
     ]
 )
-_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
 
 _TOLERANCE = {"float64": (1e-7, 100), "float32": (1e-5, 10)}  # and how far it tightens
 
 
 @final
 class DefaultSolver(ControlledSolver):
-    """Dormand–Prince for moments and sigma points, and stochastic Heun for sampled paths."""
+    """Tsitouras's pair for moments and sigma points, and stochastic Heun for sampled paths."""
 
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         if paths:
@@ -42,8 +64,9 @@ class DefaultSolver(ControlledSolver):
     def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
         dtype = start.dtype
 
-        def weighed(weights: Float[Array, " 7"], slopes: Float[Array, "7 size"]) -> Vector:
-            return sum((weights[i] * slopes[i] for i in range(1, 7)), weights[0] * slopes[0])
+        def weighed(weights: Float[Array, " count"], slopes: Float[Array, "7 size"]) -> Vector:
+            terms = [weights[i] * slopes[i] for i in range(len(weights))]
+            return sum(terms[1:], terms[0])
 
         # A loop, so that the model is compiled once rather than seven times.
         def stage(carry: tuple[Array, Vector], row: PyTree) -> PyTree:
@@ -51,6 +74,6 @@ class DefaultSolver(ControlledSolver):
             y = start + weighed(weights, slopes)
             return (lax.dynamic_update_index_in_dim(slopes, change(node, y), index, 0), y), None
 
-        tableau = np.arange(7, dtype=np.int32), _NODES.astype(dtype), _STAGES.astype(dtype)
+        tableau = np.arange(7, dtype=np.uint32), _NODES.astype(dtype), _STAGES.astype(dtype)
         (slopes, y), _ = lax.scan(stage, (jnp.zeros((7, start.size), dtype), start), tableau)
         return y, weighed(jnp.asarray(_ERROR, dtype), slopes)

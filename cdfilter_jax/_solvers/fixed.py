@@ -17,13 +17,21 @@ from .._problem.checks import as_count, check_choice
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .parts import in_parts
 
-Rates = Callable[[Scalar, PyTree], PyTree]
+Rates = Callable[[float, PyTree], PyTree]
+"""dy/dt, given how far through the step it is, from 0 to 1."""
 
 _BLOW_UP = 100  # less is let pass, since one Euler step is also how to write a discrete map
 
 
 def _moved(y: PyTree, step: Scalar, rates: PyTree) -> PyTree:
     return jax.tree.map(lambda value, rate: value + step * rate, y, rates)
+
+
+def _within_step(
+    function: Callable[..., PyTree], index: Int[Array, ""], count: Scalar
+) -> Callable[..., PyTree]:
+    """A function of the share of the interval, as one of the share of one of `count` steps."""
+    return lambda node, *rest: function((index.astype(count.dtype) + node) / count, *rest)
 
 
 class FixedSteps(Solver):
@@ -42,43 +50,44 @@ class FixedSteps(Solver):
         check_choice("noise", self.noise, "gaussian", "two-point")
 
     @abc.abstractmethod
-    def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
-        """Advance y from `share` of the interval by the time `step`."""
+    def _step(self, rates: Rates, step: Scalar, y: PyTree) -> PyTree:
+        """Advance y by the time `step`."""
 
     def unstable_beyond(self) -> float:
         return self.steps * self.stable_up_to * _BLOW_UP ** (1 / (self.order * self.steps))
 
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
-        step = ode.duration / self.steps
+        steps = self.steps * ode.resolution.refinement
+        count = jnp.asarray(steps, ode.duration.dtype)
+        step = ode.duration / count
 
         def advance(index: Int[Array, ""], y: PyTree, _: None) -> PyTree:
-            return self._step(ode.rates, index.astype(step.dtype) / self.steps, step, y)
+            return self._step(_within_step(ode.rates, index, count), step, y)
 
-        end = scalariser.repeat(TIME_UPDATE, advance, start, self.steps, batched=ode.batched)
+        end = scalariser.repeat(TIME_UPDATE, advance, start, steps, batched=ode.batched)
         return end, jnp.array(True)
 
     def sample(
         self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
     ) -> tuple[Points, Flag]:
-        step = sde.duration / self.steps
+        steps = self.steps * int(sde.resolution.refinement)
+        step = sde.duration / steps
         noise_size = safe_sqrt(step)
 
         def advance(index: Int[Array, ""], x: Vector, white: Float[Array, " m"]) -> Vector:
-            share = index.astype(step.dtype) / self.steps
-            push = sde.push(share, x, noise_size * white)
-            return sde.confine(self._step(sde.drift, share, step, x) + push)
+            count = jnp.asarray(steps, step.dtype)
+            push = _within_step(sde.push, index, count)(0, x, noise_size * white)
+            return sde.confine(self._step(_within_step(sde.drift, index, count), step, x) + push)
 
         def move(points: Points, part: Part) -> Points:
             rows, count, dtype = sde.noise_count, len(points), points.dtype
             if self.noise == "two-point":
-                noise = coin_flips(seed, self.steps, rows, count, dtype, part)
+                noise = coin_flips(seed, steps, rows, count, dtype, part)
             else:
                 noise = partial(
                     standard_normal, seed, rows=rows, count=count, dtype=dtype, part=part
                 )
-            return scalariser.repeat(
-                TIME_UPDATE, advance, points, self.steps, batched=True, drive=noise
-            )
+            return scalariser.repeat(TIME_UPDATE, advance, points, steps, batched=True, drive=noise)
 
         return in_parts(move, starts, sde.sharding), jnp.array(True)
 
@@ -96,8 +105,8 @@ class Euler(FixedSteps):
     order: ClassVar[int] = 1
     stable_up_to: ClassVar[float] = 2.0
 
-    def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
-        return _moved(y, step, rates(share, y))
+    def _step(self, rates: Rates, step: Scalar, y: PyTree) -> PyTree:
+        return _moved(y, step, rates(0, y))
 
 
 @final
@@ -114,11 +123,10 @@ class RK4(FixedSteps):
     order: ClassVar[int] = 4
     stable_up_to: ClassVar[float] = 2.96  # the widest reach of its region of stability
 
-    def _step(self, rates: Rates, share: Scalar, step: Scalar, y: PyTree) -> PyTree:
-        middle, end = share + 0.5 / self.steps, share + 1 / self.steps
-        k1 = rates(share, y)
-        k2 = rates(middle, _moved(y, step / 2, k1))
-        k3 = rates(middle, _moved(y, step / 2, k2))
-        k4 = rates(end, _moved(y, step, k3))
+    def _step(self, rates: Rates, step: Scalar, y: PyTree) -> PyTree:
+        k1 = rates(0, y)
+        k2 = rates(0.5, _moved(y, step / 2, k1))
+        k3 = rates(0.5, _moved(y, step / 2, k2))
+        k4 = rates(1, _moved(y, step, k3))
         total = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
         return _moved(y, step / 6, total)

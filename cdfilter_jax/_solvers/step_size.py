@@ -18,10 +18,14 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int
 
-from .._numerics.linalg import Flag, Scalar, all_finite
+from .._numerics.linalg import Flag, Scalar, all_finite, underflow
+from .._numerics.once import once
 from .._numerics.tracing import chosen, merged, trace
 
 _FEW_STEPS = 16
+_HOPELESS = 1e30  # a ratio of errors that is still finite, as the errors themselves are
+_LANES = 16
+_SAFETY = 0.9
 
 Values = Float[Array, "*shape"]
 Sizes = Float[Array, " judged"]
@@ -52,14 +56,15 @@ class Scheme(NamedTuple):
 
     `attempt(position, stride)` gives the state a further `stride` of the interval on, and the
     sizes of its errors, which grow as stride ** `order`. Each must stay below `tolerance` times
-    its entry of `scale(y)`.
+    its entry of `scale(y, steps taken)`. No stride exceeds `longest_stride`.
     """
 
     attempt: Callable[[Position, Scalar], tuple[Values, Sizes]]
-    scale: Callable[[Values], Sizes]
-    tolerance: float
+    scale: Callable[[Values, Int[Array, ""]], Sizes]
+    tolerance: Scalar | float
     order: float
     first_stride: float
+    longest_stride: Scalar
     effort: Effort
 
 
@@ -74,8 +79,18 @@ class _Search(NamedTuple):
 
 
 def above_rounding(errors: Values, y: Values) -> Values:
-    """The sizes of the errors in y, less what no smaller step could remove."""
-    return jnp.maximum(jnp.abs(errors) - float(jnp.finfo(y.dtype).eps) * jnp.abs(y), 0)
+    """The sizes of the errors in y, less what no smaller step could remove.
+
+    They are not finite where y is not.
+    """
+    rounding = float(jnp.finfo(y.dtype).eps) * jnp.abs(y) + underflow(y.dtype)
+    return jnp.abs(errors) - jnp.minimum(jnp.abs(errors), rounding) + 0 * y
+
+
+def _largest(sizes: Sizes) -> Scalar:
+    """The maximum. XLA takes that of one long axis in windows, which it does not vectorise."""
+    lanes = jnp.pad(sizes, (0, -len(sizes) % _LANES)).reshape(-1, _LANES)
+    return jnp.max(once(jnp.max(once(lanes), axis=0)))
 
 
 def _origin(y: Values) -> Position:
@@ -95,7 +110,9 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
     def try_step(search: _Search) -> _Search:
         position, stride, before, peak, undefined, attempts, strides = search
         y, errors = scheme.attempt(position, stride)
-        errors, after = lax.stop_gradient((errors, scheme.scale(y)))
+        errors, after = lax.stop_gradient(
+            (errors, scheme.scale(lax.stop_gradient(y), position.taken))
+        )
         # Growth from zero has the same relative error at any stride, so it is judged against the
         # growth over the whole interval. A variance's decay is followed until its root is lost
         # in the rounding of its peak, unless that takes strides that the clock can barely count.
@@ -104,13 +121,17 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
         steps = position.taken.astype(y.dtype)
         strictness = jnp.clip(steps / _FEW_STEPS, 1, scheme.effort.tightening)
         allowed = scheme.tolerance / strictness * jnp.maximum(scale, negligible)
-        ratio = jnp.max(jnp.where(errors == 0, 0, errors / allowed))
-        finite, active = all_finite(y, errors), stride > 0
+        ratios = jnp.where(errors == 0, 0, jnp.minimum(errors / allowed, _HOPELESS))
+        ratio = _largest(jnp.where(jnp.isfinite(errors), ratios, jnp.inf))
+        finite, active = ratio < jnp.inf, stride > 0
         accepted = active & finite & (ratio <= 1)
         taken = jnp.where(accepted, stride, 0)
         position = _moved(position, taken, y)
-        growth = jnp.where(finite, jnp.clip(0.9 * ratio ** (-1 / scheme.order), 0.1, 5), 0.1)
+        growth = jnp.clip(_SAFETY * ratio ** (-1 / scheme.order), 0.1, 5)
         stride = stride * growth
+        # After a success the safety factor is given up, if that spares a last sliver of a step.
+        stride = jnp.where(accepted & (stride >= _SAFETY * (1 - position.share)), 1, stride)
+        stride = jnp.minimum(stride, scheme.longest_stride)
         moves_time = stride > eps * jnp.maximum(position.share, eps)
         if strides is not None:
             strides = lax.dynamic_update_index_in_dim(strides, taken, attempts, 0)
@@ -127,10 +148,11 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
     def goes_on(search: _Search) -> Flag:
         return unvmap_any(search.stride > 0) & (search.attempts < most)
 
-    scale, undefined = lax.stop_gradient(scheme.scale(start)), ~all_finite(start)
-    stride = jnp.where(needed & ~undefined, scheme.first_stride, 0).astype(start.dtype)
+    origin, undefined = _origin(start), ~all_finite(start)
+    scale = lax.stop_gradient(scheme.scale(lax.stop_gradient(start), origin.taken))
+    first_stride = jnp.minimum(scheme.first_stride, scheme.longest_stride)
+    stride = jnp.where(needed & ~undefined, first_stride, 0).astype(start.dtype)
     strides = jnp.zeros(most, start.dtype) if keep else None
-    origin = _origin(start)
     search = _Search(origin, stride, scale, scale, undefined, origin.taken, strides)
     search = lax.while_loop(goes_on, try_step, search)
     arrived = ~needed | (search.position.share >= 1 - eps)
@@ -174,13 +196,15 @@ def controlled(
 
 def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Flag, Flag]:
     attempt, attempt_closure = trace(scheme.attempt, _origin(start), jnp.zeros((), start.dtype))
-    scale, scale_closure = trace(scheme.scale, start)
+    scale, scale_closure = trace(scheme.scale, start, _origin(start).taken)
 
     def unpack(arrays: Sequence[Array]) -> tuple[Scheme, Values, Flag]:
-        start, needed, *closure = arrays
+        start, needed, longest_stride, *closure = arrays
         split = len(attempt_closure)
         bound = scheme._replace(
-            attempt=partial(attempt, closure[:split]), scale=partial(scale, closure[split:])
+            attempt=partial(attempt, closure[:split]),
+            scale=partial(scale, closure[split:]),
+            longest_stride=longest_stride,
         )
         return bound, start, needed
 
@@ -201,4 +225,4 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fl
         still = np.zeros((), jax.dtypes.float0)
         return (end, *flags), (slope, still, still)
 
-    return run(start, needed, *attempt_closure, *scale_closure)
+    return run(start, needed, scheme.longest_stride, *attempt_closure, *scale_closure)

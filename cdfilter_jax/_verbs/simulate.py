@@ -8,8 +8,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
-from .._methods.base import as_solver, propagate, solver_cause
+from .._methods.base import as_solver
 from .._methods.stability import is_stable
+from .._methods.time_update import propagate, solver_cause
 from .._numerics.linalg import Vector, all_finite
 from .._numerics.sampling import Seed, as_seed, draw_normal, next_seed
 from .._problem.checks import as_key, is_traced
@@ -93,7 +94,7 @@ def _simulate(
     def step(carry: _Carry, inputs: tuple[Row, Int[Array, ""]]) -> tuple[_Carry, PyTree]:
         (time, x, path_seed, status), (row, index) = carry, inputs
         sensor_seed = next_seed(path_seed)
-        interval = Interval(time.rounded, row.time.since(time), row.u_before, row.u_end)
+        interval = Interval.between(time, row.time, row.u_before, row.u_end)
         starts = jnp.tile(x, (solver.least_paths, 1))
         ends, accurate = propagate(system, solver, starts, interval, path_seed)
         exact = jnp.zeros_like(x)
@@ -102,7 +103,7 @@ def _simulate(
         value = system.measurement(t, x, row.u)
         noise, noise_code = system.measurement_cov(t, x, row.u, observed)
         code = first_cause(
-            passed(interval_cause(interval, solver_cause(accurate, x))),
+            passed(interval_cause(system, interval, solver_cause(accurate, x))),
             (stable, Cause.UNSTABLE),
             (all_finite(value), Cause.MEASUREMENT),
             passed(noise_code),

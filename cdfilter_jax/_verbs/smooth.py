@@ -121,7 +121,7 @@ def _backward(
 
     def step(later: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         before, after, time, row, guide, seed = inputs
-        interval = Interval(time.rounded, row.time.since(time), row.u_before, row.u_end)
+        interval = Interval.between(time, row.time, row.u_before, row.u_end)
         local = smoother if guide is None else method.about(*guide).smoother(system, request.paths)
         back, code = local.link(before, after, interval, seed)
         if lag is None:
@@ -130,7 +130,7 @@ def _backward(
             fresh, older = smoother.last(before, seed), jax.vmap(back)(row_of(later, np.s_[:-1]))
             later = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), fresh, older)
         results, own = seen(before, later)
-        code = interval_cause(interval, code)
+        code = interval_cause(system, interval, code)
         return later, (results, jnp.where(code == 0, own, code))
 
     draws = None if seed is None else seeds(seed, count)

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._methods.base import Belief, Method, Reading, Record
 from .._methods.stability import Spread, is_stable
 from .._numerics.kalman import Channels
-from .._numerics.linalg import Flag, Scalar, all_finite, diagonal
+from .._numerics.linalg import Flag, all_finite, diagonal
 from .._numerics.sampling import Seed, as_seed, next_seed
 from .._problem.model import Model
 from .._problem.status import Cause, Code, first_cause, passed, record, success, void_unless
@@ -39,12 +39,14 @@ def finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
     return all_finite(*leaves) if leaves else jnp.array(True), Cause.INPUT
 
 
-def interval_cause(interval: Interval, code: Code) -> Code:
+def interval_cause(system: System, interval: Interval, code: Code) -> Code:
     """Why a time update failed: a bad interval, or else the `code` that it ended with."""
-    duration: Scalar = interval.duration
+    duration, breakpoints = interval.duration, system.breakpoints(interval.u)
+    timed = [] if breakpoints is None else [(~jnp.isnan(breakpoints).any(), Cause.BREAKPOINTS)]
     return first_cause(
         (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
         finite_inputs(interval.u, interval.u_end),
+        *timed,
         ((duration == 0) | (code == 0), code),
     )
 
@@ -95,14 +97,14 @@ def advance(
     system: System, method: Method, state: State, time: Time, u: PyTree, u_end: PyTree
 ) -> State:
     """The time update. If no time passes, nothing changes, not even the seed."""
-    interval = Interval(state.t, time.since(state._time), u, u_end)
+    interval = Interval.between(state._time, time, u, u_end)
     seed, draw = _draw(state._seed)
     belief, code = method.predict(system, state._belief, interval, draw)
     ends = _spread(state._belief), _spread(belief)
     stable = is_stable(system, method.solver, method.rate_multiple, interval, *ends)
     code = first_cause(passed(code), (stable, Cause.UNSTABLE))
     belief, seed = _either(interval.duration == 0, (state._belief, state._seed), (belief, seed))
-    status = record(state.status, interval_cause(interval, code), state._row)
+    status = record(state.status, interval_cause(system, interval, code), state._row)
     return State(time, belief, state._row, seed, status, method.label)
 
 

@@ -1,16 +1,17 @@
 """Turns a function of small arrays into a function of scalars, or leaves it as it is."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Int, PyTree, Shaped
 
-from ..linalg import Moments
-from ..tracing import trace
+from ..linalg import Moments, Scalar, Vector
+from ..tracing import chosen, merged, trace
 from .fold import folded
 from .graph import Element, Graph, Node, NotScalarisable
 from .replay import check_array, constants, replay
@@ -94,6 +95,10 @@ class _Program:
                 self._fixed.update(zip(nodes, _entries(value), strict=True))
         _run((node for node in operations if not node.varies), self._fixed)
 
+    def nonzero(self) -> list[bool]:
+        """Which of the split results can be other than zero."""
+        return [isinstance(x, Node) or bool(x != 0) for x in self._outputs]
+
     def on_scalars(self, scalars: Scalars) -> Scalars:
         """Run the program on the split arguments."""
         values = self._fixed | dict(zip(self._inputs, scalars, strict=True))
@@ -119,6 +124,14 @@ def _run(nodes: Iterable[Node], values: dict[Any, Any]) -> None:
         values[node] = node.compute(*(values.get(x, x) for x in node.operands))
 
 
+class Packed(NamedTuple):
+    """A differential equation's rates, and the maps from its state to one vector and back."""
+
+    rates: Callable[[Scalar, PyTree], PyTree]
+    pack: Callable[[PyTree], Vector]
+    unpack: Callable[[Vector], PyTree]
+
+
 class Scalariser:
     """Speeds up the functions that it can, and notes why it left the others as array code.
 
@@ -136,6 +149,34 @@ class Scalariser:
         """A function equal to `function` on arguments that are shaped like `args`."""
         return self._compile(label, function, *args) or function
 
+    def packed(
+        self,
+        label: str,
+        rates: Callable[[Scalar, PyTree], PyTree],
+        t: Scalar,
+        start: PyTree,
+        *,
+        batched: bool,
+        with_constants: bool,
+    ) -> Packed:
+        """The equation dy/dt = rates(t, y) from `start`, on as short a vector as can be found.
+
+        That holds half of a covariance and, unless `with_constants`, no entry whose rate is zero.
+        If `batched`, `rates` is mapped over the first axis of y.
+        """
+        program = self._compile(label, rates, t, example(start, 0 if batched else None))
+        if program is None or batched:
+            rates = jax.vmap(program or rates, (None, 0)) if batched else rates
+            return Packed(rates, lambda y: ravel_pytree(y)[0], ravel_pytree(start)[1])
+        layout, kept = program.result, program.nonzero()
+        kept = [True] * len(kept) if with_constants or not any(kept) else kept
+        constants = layout.split(start)
+        return Packed(
+            program,
+            lambda y: jnp.array(chosen(layout.split(y), kept)),
+            lambda vector: layout.join(merged(constants, kept, _entries(vector))),
+        )
+
     def fold(self, function: Callable[[], PyTree]) -> PyTree:
         """`function()`, as one kernel if that is safe."""
         return folded(function) if self.enabled and self.reverse else function()
@@ -145,7 +186,7 @@ class Scalariser:
         label: str,
         step: Callable[[Int[Array, ""], PyTree, PyTree], PyTree],
         start: PyTree,
-        count: int,
+        count: Int[Array, ""] | int,
         *,
         batched: bool,
         drive: Callable[[Int[Array, ""]], PyTree] = lambda index: None,
@@ -154,14 +195,14 @@ class Scalariser:
 
         If `batched`, `step` is mapped over the first axis of the state and the last of the drive.
         """
-        zero = np.int32(0)
+        zero, last = np.int32(0), np.int32(count) if isinstance(count, int) else count
 
         def lift(function: Callable[..., PyTree], axes: Any = 0) -> Callable[..., PyTree]:
             return jax.vmap(function, axes) if batched else function
 
         def loop(body: Callable[..., PyTree], state: PyTree) -> PyTree:
             mapped = lift(body, (None, 0, -1))
-            return lax.fori_loop(zero, np.int32(count), lambda i, x: mapped(i, x, drive(i)), state)
+            return lax.fori_loop(zero, last, lambda i, x: mapped(i, x, drive(i)), state)
 
         one = example(start, 0 if batched else None)
         push = example(jax.eval_shape(drive, zero), -1 if batched else None)

@@ -1,0 +1,101 @@
+"""Hands a method's equations to its solver, for one interval between two rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._numerics.linalg import Flag, Scalar, all_finite
+from .._numerics.sampling import Points, Seed, threefry
+from .._problem.status import Cause, Code, first_cause
+from .._problem.system import System, TimeDependence
+from .._problem.time import Interval
+from .._solvers.base import Ode, Resolution, Scale, Sde, Solver
+from .breakpoints import in_pieces
+
+# The longest step, as a fraction of the interval. A wave needs only that the stages of a step do
+# not all fall in one phase of it. Anything else may hide a pulse, and the stages of a step for
+# moments lie at most 0.6 of it apart, while those for a path lie at its ends.
+_LONGEST_STEP = {
+    TimeDependence.NONE: (1.0, 1.0),
+    TimeDependence.SMOOTH: (0.618034, 1.0),
+    TimeDependence.ANY: (1 / 32, 1 / 64),
+}
+
+
+def _during(interval: Interval, function: Callable[..., Any]) -> Callable[..., Any]:
+    """Turn a function of `(t, x, u, ...)` into one of `(share of the interval, x, ...)`."""
+
+    def at_share(share: Scalar, x: PyTree, *rest: Any) -> Any:
+        t, u = interval.at(share)
+        return function(t, x, u, *rest)
+
+    return at_share
+
+
+def _resolution(system: System, interval: Interval, *, paths: bool) -> Resolution:
+    dependence = system.time_dependence(interval.start, interval.u)
+    return Resolution(_LONGEST_STEP[dependence][paths], system.refinement)
+
+
+def integrate(
+    system: System,
+    solver: Solver,
+    rates: Callable[[Scalar, PyTree, PyTree], PyTree],
+    scale: Scale | None,
+    start: PyTree,
+    interval: Interval,
+    **options: Any,
+) -> tuple[PyTree, Flag]:
+    """Solve dy/dt = rates(t, y, u), and say whether the solver kept its accuracy.
+
+    `scale` and the options are those of `Ode`.
+    """
+    resolution = _resolution(system, interval, paths=False)
+
+    def solve(piece: Interval, y: PyTree) -> tuple[PyTree, Flag]:
+        ode = Ode(_during(piece, rates), scale, piece.duration, resolution, **options)
+        return solver.solve(ode, y, system.scalariser)
+
+    if (breakpoints := system.breakpoints(interval.u)) is None:
+        return solve(interval, start)
+    return in_pieces(lambda piece, _, __, y: solve(piece, y), start, interval, breakpoints)
+
+
+def propagate(
+    system: System,
+    solver: Solver,
+    points: Points,
+    interval: Interval,
+    seed: Seed,
+    sharding: jax.NamedSharding | None = None,
+) -> tuple[Points, Flag]:
+    """Move each point along a path of its own of the model's stochastic equation."""
+    noise_count = system.noise_count(interval.start, points[0], interval.u)
+    resolution = _resolution(system, interval, paths=True)
+
+    def equation(piece: Interval) -> Sde:
+        drift, push = _during(piece, system.drift), _during(piece, system.push)
+        clip = system.bounds.clip
+        return Sde(drift, push, clip, noise_count, piece.duration, resolution, sharding)
+
+    def sample_piece(
+        piece: Interval, number: Int[Array, ""], lasts: Flag, points: Points
+    ) -> tuple[Points, Flag]:
+        # The noise grows as the root of a piece's length, whose derivative is infinite at zero.
+        sde = equation(piece)
+        quiet = sde._replace(push=lambda share, x, dw: sde.push(share, x, jnp.where(lasts, dw, 0)))
+        own_seed = jnp.stack(threefry(seed, np.uint32(0), number.astype(np.uint32)))
+        return solver.sample(quiet, points, own_seed, system.scalariser)
+
+    if (breakpoints := system.breakpoints(interval.u)) is None:
+        return solver.sample(equation(interval), points, seed, system.scalariser)
+    return in_pieces(sample_piece, points, interval, breakpoints)
+
+
+def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
+    """Why a solver's result is unusable, if it is."""
+    return first_cause((accurate, Cause.STEP_SIZE), (all_finite(*ends), Cause.DYNAMICS))
