@@ -1,14 +1,17 @@
+import dataclasses
 import datetime
 import decimal
 import io
 from zoneinfo import ZoneInfo
 
+import dateutil.tz
 import jax
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
+import pyarrow.csv
 import pytest
 from linear import KEY
 
@@ -136,7 +139,8 @@ def test_a_failure_speaks_in_the_frame_s_names():
     [
         ({"level": ["2", "1,5", "3"]}, "'level' must hold numbers; got the text '1,5' in row 1"),
         ({"level": ["2.0", None, "n/a"]}, "'level' .* 'n/a' in row 2"),
-        ({"level": [None, "2", "3"]}, "'level' .* the text '2' in row 1"),
+        ({"when": ["2026-02-28", "2026-02-30", "2026-03-01"]}, "'2026-02-30' in row 1"),
+        ({"when": ["2026-01-01T01:00", "2026-01-01T02:00Z", "2026-01-02"]}, "zone .* row 1"),
         ({"level": MOMENTS}, "'level' must hold numbers; got the .* in row 0"),
         ({"level": [1.0, np.inf, 2.0]}, "'level' must be finite, or null .* row 1"),
         ({"pump": [1, 0, None]}, "'pump' must be filled in every row.* row 2"),
@@ -162,7 +166,11 @@ def test_a_file_with_decimal_commas_is_refused_until_its_reader_is_told():
 
 FRAME = pd.DataFrame(COLUMNS)
 WRONG = {
-    "`measurements` names the column 'LEVEL'.* Did you mean 'level'": {"measurements": "LEVEL"},
+    "`measurements` names the column 'levl'.* Did you mean 'level'": {"measurements": "levl"},
+    "distinct; got 'level' twice": {"measurements": ["level", "LEVEL"]},
+    "Did you mean 'Level' or 'LEVEL'": {
+        "frame": FRAME.rename(columns={"level": "Level", "pump": "LEVEL"})
+    },
     "`inputs` names the column 'flow'": {"inputs": ["pump", "flow"]},
     "`time` names the column 't'": {"time": "t"},
     "`time` must name one of the columns": {"time": None},
@@ -189,3 +197,96 @@ def test_columns_that_would_share_a_name_are_refused():
     data = cdf.Data.from_frame(FRAME.rename(columns={"when": "depth"}), "depth", "level", "pump")
     with pytest.raises(ValueError, match="Two columns would be named 'depth'"):
         cdf.filter(TANK, METHOD, data).to_frame()
+
+
+READERS = {
+    "pandas": pd.read_csv,
+    "polars": pl.read_csv,
+    "pyarrow": pyarrow.csv.read_csv,
+}
+SAVED = {
+    "empty-last-row": "when,level,pump\n2026-03-01T00:00,2,1\n2026-03-01T01:30,,0\n,,\n",
+    "empty-middle-row": "when,level,pump\n2026-03-01 00:00,2,1\n, ,\n2026-03-01 01:30,,0\n",
+    "padded": "When, level, PUMP \n2026-03-01T00:00:00, 2.0, 1\n2026-03-01T01:30:00, , 0\n",
+    "offsets": "when,level,pump\n2026-03-01T00:00:00-00:30,2,1\n2026-03-01T04:00:00+02:00,,0\n",
+    "marked": "\ufeffwhen,level,pump\n2026-03-01T00:00:00Z,2,1\n2026-03-01T01:30:00.000Z,,0\n",
+}
+
+
+@pytest.mark.parametrize("text", SAVED.values(), ids=SAVED)
+@pytest.mark.parametrize("reader", READERS.values(), ids=READERS)
+def test_a_file_is_read_as_it_was_saved(reader, text):
+    data = read(reader(io.BytesIO(text.encode())))
+    assert (data.ts.tolist(), data.us.tolist()) == ([0, 1.5], [1, 0])
+    np.testing.assert_array_equal(data.ys, [[2], [NAN]])
+    assert len(cdf.filter(TANK, METHOD, data).to_frame()["when"]) == 2
+
+
+def test_a_row_with_only_a_time_is_kept_and_one_with_only_a_value_is_refused():
+    frame = pd.DataFrame({"level": [2.0, NAN, NAN]}, index=pd.Index([0, 1, NAN], name="when"))
+    assert cdf.Data.from_frame(frame, measurements="level").ts.tolist() == [0, 1]
+    with pytest.raises(ValueError, match="'when' must be free of nulls"):
+        cdf.Data.from_frame(frame.fillna(1.0), measurements="level")
+
+
+def test_text_keeps_its_nanoseconds(make):
+    times = [f"2026-03-01T00:00:00.00000000{digit}Z" for digit in (1, 2, 7)]
+    assert read(make(COLUMNS | {"when": times}), time_unit="ns").ts.tolist() == [0, 1, 6]
+
+
+def test_an_origin_beyond_the_range_of_nanoseconds(make):
+    stamps = np.array(["2026-01-01", "2026-01-02", "2026-01-03T12"], "M8[ns]")
+    origin = datetime.date(1601, 1, 1)
+    data = read(make(COLUMNS | {"when": stamps}), time_unit="d", origin=origin)
+    days = (datetime.date(2026, 1, 1) - origin).days
+    assert data.ts.tolist() == [days, days + 1, days + 2.5]
+
+
+def test_streams_whose_stamps_cannot_share_a_resolution_are_refused():
+    old, new = np.array(["1500-01-01"], "M8[us]"), np.array(["2026-01-01"], "M8[ns]")
+    streams = [
+        cdf.Data.from_frame(pl.DataFrame({"t": x, n: [1]}), "t", n)
+        for x, n in [(old, "a"), (new, "b")]
+    ]
+    with pytest.raises(ValueError, match="stream 0 lie outside"):
+        cdf.Data.merge(*streams)
+
+
+@pytest.mark.parametrize("library", MAKERS)
+@pytest.mark.parametrize(
+    "zone",
+    [
+        datetime.timezone(datetime.timedelta(hours=2), "plant time"),
+        datetime.timezone(datetime.timedelta(hours=-3.5), "CET"),
+        dateutil.tz.tzoffset("plant", 7200),
+        dateutil.tz.tzstr("EST5EDT"),
+    ],
+    ids=str,
+)
+def test_a_zone_with_a_name_of_its_own_comes_back_at_the_same_moments(zone, library):
+    frame = pd.DataFrame(COLUMNS | {"when": pd.DatetimeIndex(MOMENTS).tz_convert(zone)})
+    written = nw.from_native(cdf.filter(TANK, METHOD, read(frame)).to_frame(library=library))
+    assert [x.timestamp() for x in written["when"]] == [x.timestamp() for x in MOMENTS]
+
+
+HOUR = np.timedelta64(1, "h")
+WITH_A_UNIT = {
+    "dt": lambda state: cdf.predict(TANK, METHOD, state, u=0.0, dt=HOUR),
+    "dt-python": lambda state: cdf.predict(TANK, METHOD, state, u=0.0, dt=datetime.timedelta(1)),
+    "dt-pandas": lambda state: cdf.predict(TANK, METHOD, state, u=0.0, dt=pd.Timedelta("1h")),
+    "t": lambda state: cdf.predict(TANK, METHOD, state, MOMENTS[0], 0.0),
+    "t-init": lambda state: cdf.init(TANK, METHOD, np.datetime64("2026-01-01")),
+    "ts": lambda state: cdf.Data(pl.Series([datetime.timedelta(1)]), [1]),
+    "ts-list": lambda state: cdf.forecast(TANK, METHOD, state, [HOUR]),
+    "ts-zoned": lambda state: cdf.Data(FRAME["when"], [1, 2, 3]),
+    "us": lambda state: cdf.Data([0], [1], np.array([HOUR])),
+    "max_step": lambda state: cdf.Adaptive(max_step=HOUR),
+    "params": lambda state: dataclasses.replace(TANK, params={"delay": HOUR}),
+    "breakpoints": lambda state: dataclasses.replace(TANK, breakpoints=[HOUR]),
+}
+
+
+@pytest.mark.parametrize("case", WITH_A_UNIT)
+def test_a_time_with_a_unit_of_its_own_is_asked_for_the_model_s(case):
+    with pytest.raises(TypeError, match=f"`{case.partition('-')[0]}` .* the model's unit of time"):
+        WITH_A_UNIT[case](cdf.init(TANK, METHOD, 0))

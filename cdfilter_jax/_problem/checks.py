@@ -4,6 +4,7 @@ Shapes are always checked. Values are checked where they are known; a traced val
 to be wrong is caught by the status instead.
 """
 
+import datetime
 import math
 import numbers
 from collections import Counter
@@ -40,18 +41,46 @@ def describe(value: Any) -> str:
     return text if len(text) <= 60 else f"a {type(value).__name__}"
 
 
+def check_has_no_unit(name: str, value: Any) -> None:
+    """Refuse datetimes and durations, which NumPy would count in a unit of its own choice."""
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if kind in ("m", "M") or isinstance(value, datetime.date | datetime.timedelta):
+        raise TypeError(
+            f"`{name}` must hold real numbers, in the model's unit of time; got datetimes or "
+            'durations. Divide a duration by that unit, as in `dt / np.timedelta64(1, "h")`. For a '
+            "record, use `Data.from_frame` with a `time_unit`."
+        )
+
+
+def fits_integer_type(value: Any) -> bool:
+    """Whether JAX can hold these whole numbers, which unless asked it does in 32 bits."""
+    array = np.asarray(value)
+    if array.dtype == object:
+        return False
+    return bool((array.astype(jax.dtypes.canonicalize_dtype(array.dtype)) == array).all())
+
+
+def _unmasked(value: Any) -> Any:
+    """NaN in place of each masked entry, at any depth of lists."""
+    if isinstance(value, list | tuple):
+        plain = set(map(type, value)) <= {float, int}
+        return value if plain else [_unmasked(item) for item in value]
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf" and value.mask.any():
+        return np.where(value.mask, np.nan, value.data)
+    return value
+
+
 def as_numbers(name: str, value: Any) -> Numbers:
     """Real numbers as an array: NumPy's at full precision if they are known, else JAX's."""
     try:
-        array = jnp.asarray(value) if is_traced(value) else np.array(value)
+        array = jnp.asarray(_unmasked(value)) if is_traced(value) else np.array(_unmasked(value))
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`{name}` must be a rectangular array of numbers; got {describe(value)}."
         ) from error
+    check_has_no_unit(name, array.ravel()[0] if array.dtype == object and array.size else array)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"`{name}` must hold real numbers; got {describe(value)}.")
-    if np.ma.is_masked(value):
-        return np.where(value.mask, np.nan, array)
     return array
 
 
@@ -172,6 +201,7 @@ def as_count(name: str, value: Any, least: int) -> int:
 
 def as_setting(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     """A finite number between `low` and `high` that is known before tracing."""
+    check_has_no_unit(name, value)
     check_type(name, value, numbers.Real, "a Python number")
     if not (math.isfinite(value) and low <= value <= high):
         raise ValueError(f"`{name}` must be finite and lie in [{low}, {high}]; got {value}.")

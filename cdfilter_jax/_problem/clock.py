@@ -1,5 +1,6 @@
 """The time column of a frame, kept so that results can be given back on the same clock."""
 
+import math
 from typing import Any, final
 
 import equinox as eqx
@@ -12,10 +13,29 @@ Stamps = Shaped[np.ndarray, " N"]
 
 UNITS = {"ns": "ns", "us": "us", "ms": "ms", "s": "s", "min": "m", "h": "h", "d": "D"}
 
+_SECOND = 10**18
+_ATTOSECONDS = {
+    **{unit: 1000**power for power, unit in enumerate(["as", "fs", "ps", "ns", "us", "ms", "s"])},
+    **{"m": 60 * _SECOND, "h": 3600 * _SECOND, "D": 86_400 * _SECOND, "W": 604_800 * _SECOND},
+}
 
-def in_unit(durations: Stamps, unit: str) -> Float[np.ndarray, " N"]:
-    """Durations as numbers."""
-    return durations / np.timedelta64(1, UNITS[unit])  # type: ignore[call-overload]
+
+def _counted(stamps: Any) -> tuple[Any, int]:
+    """Stamps as whole numbers of ticks, and a tick's length in attoseconds."""
+    if np.datetime_data(stamps.dtype)[0] in ("Y", "M"):
+        stamps = stamps.astype(f"{stamps.dtype.kind}8[D]")
+    unit, multiple = np.datetime_data(stamps.dtype)
+    return stamps.astype(np.int64), multiple * _ATTOSECONDS[unit]
+
+
+def elapsed(stamps: Stamps, origin: Any, unit: str) -> Float[np.ndarray, " N"]:
+    """The time since `origin`, as numbers. NumPy's own difference wraps after 292 years of ns."""
+    (counts, tick), (start, start_tick) = _counted(stamps), _counted(origin)
+    common = math.gcd(tick, start_tick, _ATTOSECONDS[UNITS[unit]])
+    factor, offset = tick // common, int(start) * start_tick // common
+    if (int(np.abs(counts).max()) + 1) * factor + abs(offset) >= 2**63:
+        counts = counts.astype(object)  # Python's integers have no limit
+    return ((counts * factor - offset) / (_ATTOSECONDS[UNITS[unit]] // common)).astype(float)
 
 
 @final

@@ -67,8 +67,6 @@ def as_measurements(name: str, values: Numbers) -> Float[Array, "..."]:
 
 def as_times(ts: Any) -> Time:
     """At least one time, in an order that does not fall."""
-    if getattr(getattr(ts, "dtype", None), "kind", None) in ("m", "M"):
-        raise TypeError("`ts` must hold real numbers; got datetimes. Use `Data.from_frame`.")
     ts = as_numbers("ts", ts)
     if ts.ndim != 1 or ts.size == 0:
         raise ValueError(f"`ts` must have shape (N,), with at least one row; got {ts.shape}.")
@@ -162,8 +160,10 @@ class Data(eqx.Module):
         """Take a record from the columns of a pandas, Polars or Arrow frame.
 
         Args:
-            frame: the table, with its rows in order of time.
-            time: the column of numbers, datetimes or durations. None takes a pandas index.
+            frame: the table, with its rows in order of time. Wholly empty rows are left out, and
+                a name finds a header that differs from it only in case or padding.
+            time: the column of numbers, datetimes, durations or ISO 8601 text. None takes a
+                pandas index.
             measurements: the columns of `ys`, in the model's order. Null means "not measured".
             inputs: one column for a scalar `u`, a list for a vector, or a dict of either.
             time_unit: the model's unit of time, to which datetimes and durations are converted:
@@ -173,10 +173,15 @@ class Data(eqx.Module):
         """
         from . import frames  # narwhals is imported only when a frame is used
 
-        reader, columns = frames.Reader(frame), frames.as_list(measurements)
+        reader, columns = frames.Reader(frame, time), frames.as_list(measurements)
         names = as_names("measurements", map(str, columns))
-        ts, clock = reader.times(time, time_unit, origin)
-        ys, us = reader.measurements(columns), reader.inputs(inputs)
+        try:
+            ts, clock = reader.times(time_unit, origin)
+            ys, us = reader.measurements(columns), reader.inputs(inputs)
+        except ValueError as error:
+            if reader.empty_rows:
+                error.add_note(f"Rows are counted without the {len(reader.empty_rows)} empty ones.")
+            raise
         if ys is None and us is None:
             raise ValueError("`measurements` or `inputs` must name a column; got neither.")
         return Data(ts, ys, us, hold=hold, channel_names=names)._on(clock)

@@ -2,31 +2,29 @@
 
 import dataclasses
 import datetime
-import decimal
 import difflib
 import importlib.util
-import numbers
-import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from jaxtyping import Bool, Float, PyTree, Shaped
+from jaxtyping import Float, PyTree, Shaped
 
 from .checks import check_choice, describe
-from .clock import UNITS, Clock, Stamps, in_unit
-
-Column = Float[np.ndarray, " N"]
+from .clock import UNITS, Clock, Stamps, elapsed
+from .columns import (
+    FIXED_OFFSET,
+    READ_AS_TIMES,
+    Column,
+    as_numbers,
+    as_stamps,
+    cells_of,
+    in_utc,
+    refuse_rows,
+)
 
 _LIBRARIES = ("pandas", "polars", "pyarrow")
-_READABLE = re.compile(  # a number, or an ISO date
-    r"\s*([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?|\d{4}-\d\d-\d\d[\d T:.Z+-]*)\s*", re.ASCII
-)
-_READ_AS_NUMBERS = (
-    "Have the file's reader parse it, by naming its decimal mark and its null values."
-)
-_READ_AS_TIMES = "Have the file's reader parse it, by naming its format."
 
 
 def as_list(names: Any) -> list[Any]:
@@ -36,66 +34,15 @@ def as_list(names: Any) -> list[Any]:
     return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
 
 
-def _refuse(name: Any, values: Any, bad: Bool[np.ndarray, " N"], need: str) -> None:
-    if bad.any():
-        row = int(np.argmax(bad))
-        raise ValueError(f"Column {name!r} must be {need}; got {values[row]} in row {row}.")
+def _bare(header: Any) -> str:
+    """A header without its case, its padding or a byte order mark."""
+    return str(header).lstrip("\ufeff").strip().casefold()
 
 
-def _refuse_cells(name: Any, cells: list[Any], wrong: list[int], need: str, fix: str) -> NoReturn:
-    """One stray cell makes a reader take a whole column for text, so that cell is named."""
-    strays = [i for i in wrong if not (isinstance(cells[i], str) and _READABLE.fullmatch(cells[i]))]
-    row = (strays or wrong)[0]
-    kind = "the text" if isinstance(cells[row], str) else f"the {type(cells[row]).__name__}"
-    raise ValueError(
-        f"Column {name!r} must hold {need}; got {kind} {cells[row]!r} in row {row}. {fix}"
-    )
-
-
-def _cells(series: nw.Series[Any]) -> list[Any]:
-    nulls = series.is_null().to_list()
-    return [None if null else cell for cell, null in zip(series.to_list(), nulls, strict=True)]
-
-
-def _numbers(
-    name: Any, series: nw.Series[Any], need: str = "numbers", fix: str = _READ_AS_NUMBERS
-) -> Column:
-    """A column as floats, with NaN for null."""
-    if (values := series.to_numpy()).dtype.kind in "biuf":
-        return values.astype(float)
-    cells, real = _cells(series), numbers.Real | decimal.Decimal | np.bool_ | None
-    if wrong := [row for row, cell in enumerate(cells) if not isinstance(cell, real)]:
-        _refuse_cells(name, cells, wrong, need, fix)
-    return np.array([np.nan if cell is None else float(cell) for cell in cells])
-
-
-def _in_utc(moment: Any) -> tuple[np.datetime64, bool]:
-    """A date or a datetime as NumPy's, and whether it had a zone."""
-    zoned = getattr(moment, "tzinfo", None) is not None
-    if zoned:
-        moment = moment.astimezone(datetime.UTC).replace(tzinfo=None)
-    return np.datetime64(getattr(moment, "asm8", moment)), zoned  # pandas has nanoseconds
-
-
-def _stamps(name: Any, series: nw.Series[Any]) -> tuple[Stamps | None, str | None]:
-    """A column's datetimes or durations and their zone, or None if it holds something else."""
-    dtype, zone = series.dtype, None
-    if isinstance(dtype, nw.Datetime) and (zone := dtype.time_zone):
-        series = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-    if isinstance(dtype, nw.Datetime | nw.Duration) or dtype == nw.Date:
-        stamps = series.to_numpy()
-        if stamps.dtype.kind in "mM":
-            return stamps, zone
-    if dtype.is_numeric():
-        return None, None
-    cells = _cells(series)
-    if not any(isinstance(cell, datetime.date) for cell in cells):
-        return None, None
-    if wrong := [row for row, cell in enumerate(cells) if not isinstance(cell, datetime.date)]:
-        _refuse_cells(name, cells, wrong, "datetimes", _READ_AS_TIMES)
-    moments, zoned = zip(*map(_in_utc, cells), strict=True)
-    _refuse(name, cells, np.array(zoned) != zoned[0], "in a time zone in every row or in none")
-    return np.array(moments), "UTC" if zoned[0] else None
+def _are_blank(series: nw.Series[Any]) -> Any:
+    if series.dtype.is_numeric() or series.dtype.is_temporal():
+        return series.is_null().to_numpy()
+    return np.array([cell is None for cell in cells_of(series)])
 
 
 def _origin(origin: Any, stamps: Stamps, zone: str | None) -> Any:
@@ -108,7 +55,7 @@ def _origin(origin: Any, stamps: Stamps, zone: str | None) -> Any:
         raise TypeError(
             f"`origin` must be a datetime, for a column of datetimes; got {describe(origin)}."
         )
-    moment, zoned = _in_utc(origin)
+    moment, zoned = in_utc(origin)
     if zoned != (zone is not None):
         raise ValueError(
             f"`origin` must have a time zone if and only if the column has one; got {origin}."
@@ -117,28 +64,47 @@ def _origin(origin: Any, stamps: Stamps, zone: str | None) -> Any:
 
 
 class Reader:
-    """A frame, whose columns are checked as they are read. Rows are counted from 0."""
+    """A frame, whose columns are checked as they are read. Rows are counted from 0.
 
-    def __init__(self, frame: Any) -> None:
+    Rows that hold nothing, not even a `time`, are left out.
+    """
+
+    def __init__(self, frame: Any, time: Any) -> None:
         self._frame = nw.from_native(frame, eager_only=True, pass_through=True)
         if not isinstance(self._frame, nw.DataFrame):
             raise TypeError(
                 "`frame` must be a pandas or Polars DataFrame or an Arrow Table, read and "
                 f"collected; got {describe(frame)}."
             )
+        self._time = time
+        self.empty_rows = self._empty_rows() if len(self._frame) else []
+        if self.empty_rows:
+            kept = np.delete(np.arange(len(self._frame)), self.empty_rows)
+            self._frame = self._frame[kept.tolist()]
         if not len(self._frame):
             raise ValueError("`frame` must have at least one row; got none.")
 
-    def _column(self, argument: str, name: Any) -> nw.Series[Any]:
+    def _empty_rows(self) -> list[int]:
+        empty = _are_blank(self._time_column(self._time)[1])
+        for name in self._frame.columns if empty.any() else ():
+            empty = empty & _are_blank(self._frame.get_column(name))
+        return np.flatnonzero(empty).tolist()
+
+    def _header(self, argument: str, name: Any) -> Any:
+        """The column of that name, or else the only one that differs just in case or padding."""
         known = self._frame.columns
-        if name not in known:
-            folded = {str(column).casefold(): column for column in known}
-            close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-            raise ValueError(
-                f"`{argument}` names the column {name!r}, but the frame has only {known}."
-                + (f" Did you mean {folded[close[0]]!r}?" if close else "")
-            )
-        return self._frame.get_column(name)
+        alike = [name] if name in known else [x for x in known if _bare(x) == _bare(name)]
+        if len(alike) == 1:
+            return alike[0]
+        bare = {_bare(column): column for column in known}
+        close = alike or [bare[x] for x in difflib.get_close_matches(_bare(name), bare, n=1)]
+        raise ValueError(
+            f"`{argument}` names the column {name!r}, but the frame has only {known}."
+            + (f" Did you mean {' or '.join(map(repr, close))}?" if close else "")
+        )
+
+    def _column(self, argument: str, name: Any) -> nw.Series[Any]:
+        return self._frame.get_column(self._header(argument, name))
 
     def _time_column(self, time: Any) -> tuple[Clock, nw.Series[Any]]:
         library, index = self._frame.implementation.value, nw.maybe_get_index(self._frame)
@@ -155,20 +121,20 @@ class Reader:
             )
         return Clock(time, library), self._column("time", time)
 
-    def times(self, time: Any, unit: str, origin: Any) -> tuple[Column, Clock]:
+    def times(self, unit: str, origin: Any) -> tuple[Column, Clock]:
         """The times as numbers, and the clock that they came from."""
         check_choice("time_unit", unit, *UNITS)
-        clock, series = self._time_column(time)
-        stamps, zone = _stamps(clock.name, series)
+        clock, series = self._time_column(self._time)
+        stamps, zone = as_stamps(clock.name, series)
         if stamps is None:
-            order = ts = _numbers(clock.name, series, "numbers or datetimes", _READ_AS_TIMES)
-            _refuse(clock.name, ts, ~np.isfinite(ts), "free of nulls and infinities")
+            order = ts = as_numbers(clock.name, series, "numbers or datetimes", READ_AS_TIMES)
+            refuse_rows(clock.name, ts, ~np.isfinite(ts), "free of nulls and infinities")
             if origin is not None:
                 raise ValueError(f"`origin` needs datetimes, but {clock.name!r} holds numbers.")
         else:
-            _refuse(clock.name, stamps, np.isnat(stamps), "free of nulls")
+            refuse_rows(clock.name, stamps, np.isnat(stamps), "free of nulls")
             order, clock = stamps, clock.with_stamps(stamps, unit, zone)
-            ts = in_unit(stamps - _origin(origin, stamps, zone), unit)
+            ts = elapsed(stamps, _origin(origin, stamps, zone), unit)
         if (falls := order[1:] < order[:-1]).any():
             row = int(np.argmax(falls)) + 1
             before, now = map(str if stamps is None else clock.show, order[row - 1 : row + 1])
@@ -182,9 +148,14 @@ class Reader:
 
     def measurements(self, names: list[Any]) -> Float[np.ndarray, "N ny"] | None:
         """The channels side by side, with NaN for null."""
-        columns = [_numbers(name, self._column("measurements", name)) for name in names]
+        headers = [self._header("measurements", name) for name in names]
+        if repeated := [x for x in headers if headers.count(x) > 1]:
+            raise ValueError(f"`measurements` must be distinct; got {repeated[0]!r} twice.")
+        columns = [as_numbers(name, self._column("measurements", name)) for name in names]
         for name, values in zip(names, columns, strict=True):
-            _refuse(name, values, np.isinf(values), "finite, or null where nothing was measured")
+            refuse_rows(
+                name, values, np.isinf(values), "finite, or null where nothing was measured"
+            )
         return np.column_stack(columns) if columns else None
 
     def inputs(self, names: Any) -> PyTree:
@@ -196,8 +167,8 @@ class Reader:
             return np.column_stack(columns) if columns else None
         if names is None:
             return None
-        values = _numbers(names, self._column("inputs", names))
-        _refuse(names, values, ~np.isfinite(values), "filled in every row, as an input")
+        values = as_numbers(names, self._column("inputs", names))
+        refuse_rows(names, values, ~np.isfinite(values), "filled in every row, as an input")
         return values
 
 
@@ -233,7 +204,7 @@ def write(
     times = nw.new_series(clock.name, ts if stamps is None else stamps, backend=backend)
     if clock.zone:
         # Each library spells a fixed offset in its own way.
-        fixed = backend != clock.library and re.search(r"[+-]\d\d:\d\d$", clock.zone)
+        fixed = backend != clock.library and FIXED_OFFSET.fullmatch(clock.zone)
         times = times.dt.replace_time_zone("UTC").dt.convert_time_zone(
             "UTC" if fixed else clock.zone
         )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int, PyTree, Shaped
 
-from .clock import Clock, in_unit
+from .clock import Clock, elapsed
 
 Rows = Int[np.ndarray, " N"]
 
@@ -33,7 +33,7 @@ def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
     if clock.unit is not None:
         earliest = streams[int(np.argmin([x[0] for x in moments]))]
         clock = clock.with_stamps(ts, clock.unit, clock.zone)
-        ts = earliest.ts[0] + in_unit(ts - ts[0], earliest.clock.unit or "")
+        ts = earliest.ts[0] + elapsed(ts, ts[0], earliest.clock.unit or "")
 
     blocks, inputs = [], []
     for index, (stream, rows) in enumerate(zip(streams, owned, strict=True)):
@@ -64,7 +64,15 @@ def _moments(streams: Sequence[Stream]) -> list[Shaped[np.ndarray, " N"]]:
     kinds = [outline(stream.clock) for stream in streams]
     if len(set(kinds)) > 1:
         raise ValueError(f"The streams must keep time in the same way; got {kinds}.")
-    return [x.ts if (stamps := x.clock.stamps()) is None else stamps for x in streams]
+    moments = [x.ts if (stamps := x.clock.stamps()) is None else stamps for x in streams]
+    finest = np.result_type(*moments)
+    for index, own in enumerate(moments):
+        if (own.astype(finest).astype(own.dtype) != own).any():
+            raise ValueError(
+                f"The times of stream {index} lie outside the range of another's {finest}. Give "
+                "all the time columns a coarser resolution."
+            )
+    return moments
 
 
 def _held(
