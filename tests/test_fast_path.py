@@ -261,3 +261,33 @@ def test_the_fast_path_can_be_turned_off():
     explanation = cdf.explain(model, cdf.EKF(), DATA)
     assert not explanation.fast
     assert "fast_path=False" in explanation.reason
+
+
+TIE = np.array([-2.0, -2.0, -2.0])
+CORNERS = {
+    "empty min": lambda x, p: x + jnp.min(x[:0], initial=5.0) + jnp.max(x[:0], initial=-3.0),
+    "permuted": lambda x, p: lax.broadcast_in_dim(jnp.outer(x, p)[:2], (3, 2), (1, 0)).ravel(),
+    "signed zero": lambda x, p: jnp.arctan2(0 * x, -1.0),
+    "reciprocal zero": lambda x, p: jnp.tanh(1 / lax.stop_gradient(0 * x)),
+    "tie": lambda x, p: jnp.stack([x.max(), x.min()]),
+    "truth product": lambda x, p: ((SPARSE > 0) @ (x < p)).astype(float),
+    "saturating cast": lambda x, p: (
+        x + jnp.array([1e30, -1e30, np.nan]).astype(np.int32).astype(float)
+    ),
+    "division by zero": lambda x, p: x + (jnp.arange(3) // 0 + jnp.arange(3) % 0).astype(float),
+}
+
+
+@pytest.mark.parametrize("corner", CORNERS)
+def test_corners_of_array_code_are_kept(corner):
+    function, p = CORNERS[corner], np.array([1.0, 2.0, -3.0])
+
+    def fast(x, p):
+        return Scalariser(enabled=True).function("test", lambda x: function(x, p), x)(x)
+
+    assert_close(
+        *(
+            jax.jit(lambda x, p, f=f: (f(x, p), jax.jacrev(f)(x, p)))(TIE, p)
+            for f in (fast, function)
+        )
+    )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -46,7 +47,7 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "add": operator.add,
     "and": operator.and_,
     "convert_element_type": lambda x: x,
-    "div": operator.truediv,  # the cast to an integer type truncates, as XLA does
+    "div": operator.truediv,
     "eq": operator.eq,
     "ge": operator.ge,
     "gt": operator.gt,
@@ -61,9 +62,19 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "neg": operator.neg,
     "not": operator.invert,
     "or": operator.or_,
+    "reduce_max": lambda *values: np.max(values),
+    "reduce_min": lambda *values: np.min(values),
     "rem": np.fmod,
     "sqrt": np.sqrt,
     "sub": operator.sub,
+}
+_XLA_DEFINES = {"convert_element_type", "div", "rem"}  # as an integer: overflow, division by zero
+_READS_SIGN_OF_ZERO = {
+    "atan2": (0, 1),
+    "div": (1,),
+    "integer_pow": (0,),
+    "pow": (0,),
+    "rsqrt": (0,),
 }
 _COMMUTATIVE = {"add", "and", "eq", "max", "min", "mul", "ne", "or"}
 _KEEPS_NON_FINITE = {"abs", "add", "cos", "log", "mul", "neg", "sin", "sqrt", "square", "sub"}
@@ -71,6 +82,10 @@ _KEEPS_NON_FINITE = {"abs", "add", "cos", "log", "mul", "neg", "sin", "sqrt", "s
 
 def _equals(value: Value, number: int) -> bool:
     return not isinstance(value, Node) and bool(value == number)
+
+
+def _is_folded_zero(element: Element) -> bool:
+    return bool(element.hidden) and _equals(element.value, 0)
 
 
 def _identity(value: Value) -> tuple[int, str]:
@@ -108,7 +123,12 @@ class Graph:
             operands = tuple(Element(self._reveal(x.value, x.hidden)) for x in operands)
         values = [x.value for x in operands]
         hidden = reduce(operator.or_, (x.hidden for x in operands))
+        if any(_is_folded_zero(operands[i]) for i in _READS_SIGN_OF_ZERO.get(name, ())):
+            raise NotScalarisable(f"`{name}` reads the sign of a product with zero")
         if name in _ON_CONSTANTS and not any(isinstance(x, Node) for x in values):
+            if name in _XLA_DEFINES and dtype.kind == "i":
+                with jax.ensure_compile_time_eval():
+                    return Element(dtype.type(compute(*map(jax.numpy.asarray, values))), hidden)
             with np.errstate(all="ignore"):
                 return Element(_ON_CONSTANTS[name](*values).astype(dtype), hidden)
         if name in _COMMUTATIVE:

@@ -92,6 +92,7 @@ _COMBINERS: dict[str, Callable[..., Any]] = {
 }
 _WAVES = {"cos", "sin", "tan"}  # XLA takes them for cheap, and would repeat one for each use
 _ALIASES = {"sum": "add", "prod": "mul", "any": "add"}
+_ON_TRUTH_VALUES = {"add": "or", "max": "or", "mul": "and", "min": "and"}
 DTYPES = {np.dtype(name) for name in ("bool", "int32", "int64", "float32", "float64")}
 
 
@@ -172,6 +173,7 @@ def _cast(graph: Graph, elements: Elements, dtype: np.dtype) -> Elements:
 
 def _combiner(graph: Graph, eqn: JaxprEqn, name: str) -> Callable[[Element, Element], Element]:
     name = _ALIASES.get(name, name)
+    name = _ON_TRUTH_VALUES.get(name, name) if _dtype(eqn).kind == "b" else name
     return partial(graph.apply, name, _COMBINERS[name], _dtype(eqn))
 
 
@@ -196,11 +198,37 @@ def _add_any(graph: Graph, eqn: JaxprEqn, x: Elements, y: Elements) -> Any:
     return np.frompyfunc(_combiner(graph, eqn, "add"), 2, 1)(x, y)
 
 
+def _identity(name: str, dtype: np.dtype) -> Any:
+    """What a reduction makes of no entries."""
+    if name not in ("max", "min") or dtype.kind == "b":
+        return name in ("prod", "and", "min")
+    least, most = (
+        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    )
+    return least if name == "max" else most
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _extremum(name: str, *values: Any) -> Any:
+    return reduce(_COMBINERS[name], values)
+
+
+@_extremum.defjvp
+def _(name: str, values: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+    """Entries that tie share the derivative equally. Taken in pairs, the last would get half."""
+    result = _extremum(name, *values)
+    ties = [(x == result).astype(result.dtype) for x in values]
+    return result, reduce(lax.add, map(lax.mul, ties, tangents)) / reduce(lax.add, ties)
+
+
 def _fold_last(graph: Graph, eqn: JaxprEqn, name: str, terms: Elements) -> Elements:
     """Combine the entries along the last axis."""
-    rows = terms.reshape(math.prod(terms.shape[:-1]), terms.shape[-1])
-    if not rows.shape[1]:  # JAX allows an empty reduction only where it has an identity
-        return constants(np.full(len(rows), name in ("prod", "and")), _dtype(eqn))
+    rows, dtype = terms.reshape(math.prod(terms.shape[:-1]), terms.shape[-1]), _dtype(eqn)
+    if not rows.shape[1]:
+        return constants(np.full(len(rows), _identity(name, dtype)), dtype)
+    if name in ("max", "min") and dtype.kind == "f" and rows.shape[1] > 2:
+        extremum = partial(graph.apply, f"reduce_{name}", partial(_extremum, name), dtype)
+        return _objects([extremum(*row) for row in rows])
     return _objects([reduce(_combiner(graph, eqn, name), row) for row in rows])
 
 
