@@ -302,3 +302,49 @@ def test_the_gradient_at_repeated_eigenvalues(method):
         return first_update(method, cdf.Gaussian(ZEROS, s * EYE), ZEROS)[1].log_likelihood
 
     assert jax.jit(jax.grad(log_likelihood))(1.0) == pytest.approx(-0.5, abs=tolerance(method))
+
+
+@over(METHODS)
+def test_one_of_three_sensors_is_off(method):
+    """The prior is so wide that each value is plausible alone."""
+    method = dataclasses.replace(method, joint_gate=0.999)
+    state, info = first_update(method, cdf.Gaussian(0, 9), [0, 0, 5], 1e-4, np.ones((3, 1)))
+    assert info.gated.tolist() == [False, False, True]
+    found = np.array([state.mean[0], state.std[0]]) / np.sqrt(1e-4 / 2)
+    effective = COUNT if info.effective_size is None else info.effective_size
+    np.testing.assert_allclose(found, [0, 1], atol=5 / np.sqrt(effective) if method.draws else 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("y", "dropped"),
+    [
+        ([1, 1.01, 0.99, 1, 1], []),
+        ([1, 1e200, 1, -2, 1], [1, 3]),
+        ([NAN, 3, 1, 1, NAN], [1]),
+        ([NAN, NAN, 3.28 * 3, NAN, NAN], []),
+        ([NAN, NAN, 3.30 * 3, NAN, NAN], [2]),
+        ([50] * 5, [0, 1, 2, 3, 4]),
+        ([NAN] * 5, []),
+    ],
+)
+def test_the_joint_gate_drops_no_more_than_it_must(y, dropped):
+    """One channel alone passes within 3.29 standard deviations."""
+    method = cdf.EKF(joint_gate=0.999)
+    state, info = first_update(method, cdf.Gaussian(0, 9), y, 1e-4, np.ones((5, 1)))
+    assert np.flatnonzero(info.gated).tolist() == dropped
+    kept = np.delete(y, dropped)
+    assert state.mean[0] == pytest.approx(np.nansum(kept) / (np.isfinite(kept).sum() + 1e-4 / 9))
+
+
+@pytest.mark.parametrize("analysis", ["perturbed", "transform"])
+def test_inflation_leaves_a_state_that_no_measurement_reaches(analysis):
+    taper = cdf.GaspariCohn([0, 100], [0, 100], 1)
+    method = cdf.EnKF(
+        20, solver=cdf.Euler(1), inflation=1.04, localization=taper, analysis=analysis
+    )
+    model = cdf.Model(still, 0, sensors, 1, cdf.Gaussian(ZEROS, 1))
+    estimate = cdf.filter(model, method, cdf.Data(np.arange(200), [[0, NAN]] * 200), key=KEY)
+    np.testing.assert_allclose(estimate.std[:, 1], estimate.predicted.std[0, 1])
+    # The measured one settles where λ² P R / (P + R) = P.
+    slack = 1e-3 if analysis == "transform" else 0.5
+    assert estimate.std[-1, 0] == pytest.approx(np.sqrt(1.04**2 - 1), rel=slack)

@@ -42,7 +42,7 @@ class AugmentedUKF(Unscented):
     along the path without the push, as Itô's integral needs. No Jacobian is taken.
 
     Args:
-        solver, gate, iterations: as in `EKF`.
+        solver, gate, joint_gate, iterations: as in `EKF`.
         alpha, beta, kappa: as in `UKF`. With them, c = α² (n + m + κ).
         increment: `"interval"` spreads one push of √(c Δt) over the time Δt between the rows.
             `"step"` pushes by √(c dt) in every solver step dt, which multiplies the noise's

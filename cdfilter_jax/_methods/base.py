@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from statistics import NormalDist
+from functools import partial
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.kalman import Channels, Observed
-from .._numerics.linalg import Compact, Flag, Matrix, Moments, Scalar, Vector, all_finite, diagonal
+from .._numerics.linalg import Compact, Flag, Matrix, Moments, Scalar, Vector, all_finite
 from .._numerics.sampling import Points, Seed
 from .._numerics.scalar import example
 from .._problem.checks import as_probability, check_type
@@ -20,6 +20,7 @@ from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.base import Solver
 from .._solvers.default import DefaultSolver
+from .gates import pass_alone, pass_jointly
 
 MEASUREMENT = "measurement"
 
@@ -118,8 +119,8 @@ def as_solver(solver: Any) -> Solver:
     return DefaultSolver() if solver is None else solver
 
 
-def _as_gate(gate: Any) -> float | None:
-    return None if gate is None else as_probability("gate", gate)
+def _as_gate(name: str, gate: Any) -> float | None:
+    return None if gate is None else as_probability(name, gate)
 
 
 class Method(eqx.Module):
@@ -128,11 +129,17 @@ class Method(eqx.Module):
     draws: ClassVar[bool]
     takes_density: ClassVar[bool] = False
     linearises: ClassVar[bool] = False
+    needs_jacobian: ClassVar[bool] = False
     rate_multiple: ClassVar[int] = 1
     """How many times as fast as the drift the equations that it hands its solver can be."""
 
     solver: Solver = eqx.field(default=None, converter=as_solver, kw_only=True)
-    gate: float | None = eqx.field(default=None, converter=_as_gate, static=True, kw_only=True)
+    gate: float | None = eqx.field(
+        default=None, converter=partial(_as_gate, "gate"), static=True, kw_only=True
+    )
+    joint_gate: float | None = eqx.field(
+        default=None, converter=partial(_as_gate, "joint_gate"), static=True, kw_only=True
+    )
 
     @abc.abstractmethod
     def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Belief:
@@ -163,6 +170,11 @@ class Method(eqx.Module):
         """The name under which its states are stored."""
         return type(self).__name__
 
+    @property
+    def has_gate(self) -> bool:
+        """Whether it may drop a measurement."""
+        return self.gate is not None or self.joint_gate is not None
+
     def sample_size(self) -> int:
         """How many states its belief holds beside the moments."""
         return 0
@@ -174,13 +186,13 @@ class Method(eqx.Module):
     def _compare(
         self, system: System, reading: Reading, expected: Channels, cov: Compact
     ) -> Comparison:
-        """Wrap the angles, and put each channel to the gate."""
-        innovation = system.near(reading.y, expected) - expected
-        if self.gate is None:
-            return Comparison(expected, innovation, cov, reading.observed)
-        width = -NormalDist().inv_cdf(min(self.gate, 1 - self.gate) / 2)
-        wild = jnp.abs(innovation) > width * jnp.sqrt(diagonal(cov))
-        return Comparison(expected, innovation, cov, reading.observed & ~wild)
+        """Wrap the angles, and put the channels to the gates."""
+        innovation, used = system.near(reading.y, expected) - expected, reading.observed
+        if self.gate is not None:
+            used = pass_alone(innovation, cov, used, self.gate)
+        if self.joint_gate is not None:
+            used = pass_jointly(innovation, cov, used, self.joint_gate)
+        return Comparison(expected, innovation, cov, used)
 
 
 def measure(system: System, points: Points, reading: Reading) -> Float[Array, "count ny"]:

@@ -1,7 +1,7 @@
 """The extended Kalman filter."""
 
 from collections.abc import Callable
-from typing import final
+from typing import ClassVar, final
 
 import jax
 from jaxtyping import Array, Float, PyTree
@@ -34,8 +34,12 @@ class EKF(MomentEquations):
         square_root: carry factors of P, which keep small variances beside much larger ones.
         gate: a probability such as 0.999. A channel outside that interval of its prediction is
             dropped, and flagged in the result.
+        joint_gate: a probability. While a row's innovation fails the χ² test, the channel that
+            fits the others worst is dropped, and flagged in the result.
         iterations: how often an update linearises h, each time about the latest posterior.
     """
+
+    needs_jacobian: ClassVar[bool] = True
 
     def _dynamics(
         self, system: System, t: Scalar, belief: Moments, u: PyTree

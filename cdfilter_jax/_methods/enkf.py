@@ -24,7 +24,8 @@ from .._problem.checks import (
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Outcome, Reading, Record, Smoother, measure, update_cause
+from .angles import measure_unwrapped
+from .base import Outcome, Reading, Record, Smoother, update_cause
 from .localization import GaspariCohn
 from .sample_smoothers import MixingSmoother, RegressionSmoother
 from .sampled import SampledMethod
@@ -59,10 +60,11 @@ class EnKF(SampledMethod):
 
     Args:
         members: the size of the ensemble, at least 2.
-        solver, gate: as in `EKF`.
+        solver, gate, joint_gate: as in `EKF`.
         analysis: `"perturbed"` moves a member by K (y + vᵢ - h(xᵢ)), with vᵢ ~ N(0, R) less their
             mean. `"transform"` draws nothing, and gives the sample exactly Kalman's moments.
-        inflation: multiplies the anomalies after each analysis. It may be traced.
+        inflation: multiplies the anomalies after each analysis. It may be traced. With
+            `localization`, it fades with the taper, and leaves a state that no channel reaches.
         localization: a `GaspariCohn`, which with `"transform"` makes this the LETKF.
         rotate: turn the anomalies at random after each analysis, keeping their mean and covariance.
             That stops a transform from leaving the spread to one outlying member.
@@ -107,6 +109,9 @@ class EnKF(SampledMethod):
         mixing, outcome = self._analyse(system, belief, reading, seed)
         members = belief.members + mixing.shifts(centred(belief.members))
         inflation = self._inflation(system)
+        if inflation is not None and self.localization is not None:
+            reach = self.localization._reach(outcome.comparison.used).astype(system.dtype)
+            inflation = 1 + (inflation - 1) * reach[None]
         if self.rotate or inflation is not None:
             old = new = centred(members)
             new = matmul(self._rotation(system, seed, new), new) if self.rotate else new
@@ -145,11 +150,11 @@ class EnKF(SampledMethod):
     def _analyse(
         self, system: System, belief: Ensemble, reading: Reading, seed: Seed
     ) -> tuple[Mixing, Outcome]:
-        values = Ensemble.of(system.gathered(measure(system, belief.members, reading)))
+        values = Ensemble.of(measure_unwrapped(system, belief.mean, belief.members, reading))
         noise, code = system.measurement_cov(reading.t, belief.mean, reading.u, reading.observed)
         ny = len(values.mean)
         few_channels = ny <= self.members and self.localization is None
-        whole = few_channels or reading.whole
+        whole = few_channels or reading.whole or self.joint_gate is not None
         cov = values.cov + dense(noise) if whole else values.variances + diagonal(noise)
         found = self._compare(system, reading, values.mean, cov)
         used, perturbations = found.used, None

@@ -38,6 +38,9 @@ from .time_update import solver_cause
 
 _STEP_LENGTHS = 2.0 ** -np.arange(12)
 
+_Posterior = tuple[Normal, Scalar, Flag]
+"""The belief, the log-likelihood, and whether they have survived rounding."""
+
 
 def moved(system: System, line: Linearised, centre: Vector, mean: Vector) -> Linearised:
     """The same line, whose value was taken at `centre`, with its value at the mean."""
@@ -50,7 +53,7 @@ def _with_curvature(noise: Compact, line: Linearised) -> Compact:
     return noise if line.curvature is None else dense(noise) + line.curvature
 
 
-def _conditioned(belief: Normal, *evidence: jax.Array) -> tuple[Normal, Scalar]:
+def _conditioned(belief: Normal, *evidence: jax.Array) -> _Posterior:
     if isinstance(belief, Factored):
         return condition_factored(belief, *evidence)
     return condition(belief, *evidence)
@@ -68,6 +71,10 @@ class GaussianMethod(Method):
     iterations: int = eqx.field(
         default=1, converter=partial(as_count, "iterations", least=1), static=True, kw_only=True
     )
+
+    def _keeps_transition(self) -> bool:
+        """Whether the predicted covariance is the one that `_transition` implies."""
+        return True
 
     def _move(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
         """The predicted belief, and whether the solver kept its accuracy."""
@@ -117,14 +124,17 @@ class GaussianMethod(Method):
         result = _conditioned(belief, line.slopes, found.innovation, errors, found.used)
         if self.iterations > 1:
             result = self._iterate(system, belief, result, reading, noise, found)
-        belief, log_likelihood = result
+        belief, log_likelihood, precise = result
         values = jnp.vstack([line.value, line.slopes.T])
         code = update_cause(reading, values, noise_code, log_likelihood)
-        code = first_cause(passed(code), (is_valid(belief.cov), Cause.UPDATED_COV))
+        code = first_cause(
+            passed(code), (is_valid(belief.cov), Cause.UPDATED_COV), (precise, Cause.PRECISION)
+        )
         return _clipped(system, belief), Outcome(found, log_likelihood, code)
 
     def smoother(self, system: System, paths: int) -> Smoother:
-        return RauchTungStriebel(system, paths, partial(self._transition, system))
+        transition = partial(self._transition, system)
+        return RauchTungStriebel(system, paths, transition, self._keeps_transition())
 
     def about(self, before: Moments, here: Moments) -> Method:
         return Relinearised(self, before, here, solver=self.solver)
@@ -133,11 +143,11 @@ class GaussianMethod(Method):
         self,
         system: System,
         prior: Normal,
-        first: tuple[Normal, Scalar],
+        first: _Posterior,
         reading: Reading,
         noise: Compact,
         found: Comparison,
-    ) -> tuple[Normal, Scalar]:
+    ) -> _Posterior:
         """Condition the prior again on the sensor as linearised about the latest posterior.
 
         Whole Gauss–Newton steps can overshoot a sharp sensor without end. So the point of
@@ -156,7 +166,7 @@ class GaussianMethod(Method):
             total += jnp.sum(matmul(whitener, x - prior.mean) ** 2)
             return jnp.where(jnp.isnan(total), jnp.inf, total)
 
-        def again(carry: tuple[Vector, tuple[Normal, Scalar]], _: None) -> tuple[tuple, None]:
+        def again(carry: tuple[Vector, _Posterior], _: None) -> tuple[tuple, None]:
             centre, posterior = carry[0], carry[1][0]
             step, lengths = posterior.mean - centre, jnp.asarray(_STEP_LENGTHS, dtype)
             costs = jax.vmap(cost)(lax.stop_gradient(centre[None] + lengths[:, None] * step[None]))

@@ -5,7 +5,7 @@ from typing import Any, final
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._problem.checks import as_floats, as_numbers, as_setting, check_finite, is_traced, refuse
 
@@ -96,3 +96,7 @@ class GaspariCohn(eqx.Module):
                 f"got {placed[0]} and {placed[1]}."
             )
         return self._neighbours, self._tapers
+
+    def _reach(self, used: Bool[Array, " ny"]) -> Float[Array, " n"]:
+        """For each state, the sum of the used channels' tapers, up to 1."""
+        return jnp.minimum(jnp.sum(jnp.where(used[self._neighbours], self._tapers, 0), axis=1), 1)

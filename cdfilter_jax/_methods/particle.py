@@ -84,7 +84,7 @@ class ParticleFilter(SampledMethod):
 
     Args:
         particles: their number, at least 2.
-        solver, gate: as in `EKF`.
+        solver, gate, joint_gate: as in `EKF`.
         resample_below: resample when the effective share 1 / (particles Σ wᵢ²) falls below this.
             1 resamples at every measurement, as in the paper, and 0 never does.
         regularization: after resampling, draw each particle from a Gaussian kernel of this many

@@ -9,25 +9,27 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .._numerics.backward import regression, regression_factored
+from .._numerics.backward import regression_factored
 from .._numerics.factored import Factored, Normal, any_root, gram, squared
 from .._numerics.linalg import (
     Flag,
     Linearised,
     Matrix,
     Moments,
-    all_finite,
     dense,
+    diagonal,
     flushed,
     is_valid,
     matmul,
     slack,
+    without_vanished,
 )
 from .._numerics.sampling import Seed, draw_normal
-from .._problem.status import Cause, Code, first_cause
+from .._problem.status import Code
 from .._problem.system import System
 from .._problem.time import Interval
 from .base import Hindsight, Record, Smoother
+from .time_update import solver_cause
 
 Transition = Callable[[Moments, Matrix, Interval], tuple[Linearised, Flag]]
 
@@ -43,15 +45,18 @@ class _Later(NamedTuple):
 
 @dataclass(frozen=True)
 class RauchTungStriebel(Smoother):
-    """mₛ = m + J (mₛ' - m⁻) and Pₛ = P + J (Pₛ' - P⁻) Jᵀ, with J = P Φᵀ (P⁻)⁺.
+    """mₛ = m + J (mₛ' - m⁻) and Pₛ = Cov(x - J x') + J Pₛ' Jᵀ, with J = P Φᵀ (P⁻)⁺.
 
-    Φ is the interval's transition, from the `transition` of a factor of P. The square-root form
-    adds the two terms of Pₛ = Cov(x - J x') + J Pₛ' Jᵀ as factors, and subtracts nothing.
+    Φ is the interval's transition, from the `transition` of a factor of P. This equals the usual
+    P + J (Pₛ' - P⁻) Jᵀ, whose subtraction would lose a narrow posterior after a wide prior.
+    Unless the filter is `consistent`, its P⁻ differs from Φ P Φᵀ + Q by the error of fixed steps,
+    which must not be taken for something that later rows have found.
     """
 
     system: System
     paths: int
     transition: Transition
+    consistent: bool
 
     def _draw(self, seed: Seed, cov: Matrix) -> Float[Array, "paths n"] | None:
         return draw_normal(seed, jnp.zeros_like(cov[0]), cov, self.paths) if self.paths else None
@@ -64,34 +69,32 @@ class RauchTungStriebel(Smoother):
     ) -> tuple[Callable[[_Later], _Later], Code]:
         belief, predicted = before.belief, after.predicted
         factor = any_root(belief)
-        line, accurate = self.transition(Moments(belief.mean, belief.cov), factor, interval)
-        if isinstance(belief, Factored):
-            assert line.curvature is not None
-            gain, loadings, weights = regression_factored(factor, line.slopes, line.curvature)
-            left = gram(loadings, weights)
-        else:
-            cross = matmul(line.slopes, factor.T)
-            gain = regression(cross, predicted.cov, belief.cov)
-            left = belief.cov - matmul(gain, cross)
-        fresh = self._draw(seed, left)
+        (_, moved, noise), accurate = self.transition(
+            Moments(belief.mean, belief.cov), factor, interval
+        )
+        assert noise is not None
 
         def back(later: _Later) -> _Later:
             known, offsets = later
+            gain, loadings, weights = regression_factored(factor, moved, noise, known.variances)
             mean = self.system.bounds.clip(belief.mean + matmul(gain, known.mean - predicted.mean))
+            left = gram(loadings, weights)
             smoothed: Normal
             if isinstance(known, Factored):
                 rows = jnp.hstack([loadings, matmul(gain, known.loadings)])
                 smoothed = squared(mean, rows, block_diag(weights, known.weights))
             else:
-                smoothed = _settled(
-                    mean, belief.cov + gram(gain, known.cov - predicted.cov), belief
-                )
-            if offsets is not None and fresh is not None:
+                cov = known.cov
+                if not self.consistent:
+                    cov += _difference(matmul(moved, moved.T) + noise, predicted.cov)
+                rounding = _rounding(belief.variances)
+                smoothed = Moments(mean, without_vanished(left + gram(gain, cov), rounding))
+            if offsets is not None and (fresh := self._draw(seed, left)) is not None:
                 offsets = matmul(offsets, gain.T) + fresh
             found = _Later(smoothed, offsets)
             return jax.tree.map(lambda a, b: jnp.where(interval.duration == 0, a, b), later, found)
 
-        return back, first_cause((accurate, Cause.STEP_SIZE), (all_finite(gain), Cause.DYNAMICS))
+        return back, solver_cause(accurate, moved, noise)
 
     def view(self, record: Record, later: _Later) -> Hindsight:
         belief, offsets = later
@@ -102,8 +105,11 @@ class RauchTungStriebel(Smoother):
         return Hindsight(belief, paths, valid=valid)
 
 
-def _settled(mean: Float[Array, " n"], cov: Matrix, filtered: Normal) -> Moments:
-    """A variance that a later, exact sensor has reduced to rounding is zero."""
-    rounding = _VANISHED * float(jnp.finfo(cov.dtype).eps) * filtered.variances
-    vanished = jnp.abs(Moments(mean, cov).variances) <= rounding
-    return Moments(mean, flushed(cov, vanished[:, None] | vanished[None, :]))
+def _rounding(sizes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return _VANISHED * float(jnp.finfo(sizes.dtype).eps) * sizes
+
+
+def _difference(first: Matrix, second: Matrix) -> Matrix:
+    """The difference of two covariances, with zero where it is just their rounding."""
+    std = jnp.sqrt(jnp.abs(diagonal(jax.lax.stop_gradient(first))))
+    return flushed(first - second, jnp.abs(first - second) <= _rounding(jnp.outer(std, std)))

@@ -1,11 +1,12 @@
-"""Notices when equal steps have blown a stiff model up to numbers that are still finite."""
+"""Looks at the drift itself for what a solver cannot tell: a blow-up, or a missing derivative."""
 
 import jax
 import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
 
-from .._numerics.linalg import Flag, Vector, matmul
+from .._numerics.linalg import Flag, Vector, all_finite, matmul
+from .._problem.status import Cause, Code
 from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.base import MEAN_WEIGHT, Solver
@@ -46,3 +47,16 @@ def is_stable(
         return jnp.abs(jnp.sum(fourth * fourth.T)) > n
 
     return ~(grew & lax.cond(unvmap_any(grew), too_fast, lambda: jnp.array(False)))
+
+
+def blame_jacobian(system: System, interval: Interval, mean: Vector, code: Code) -> Code:
+    """A time update's cause, corrected if the drift was finite at its start and A was not."""
+    failed = (code == Cause.DYNAMICS.value) | (code == Cause.STEP_SIZE.value)
+
+    def has_none() -> Flag:
+        t, u = interval.at(jnp.zeros_like(interval.duration))
+        rate, slope = jax.jvp(lambda x: system.drift(t, x, u), (mean,), (jnp.ones_like(mean),))
+        return all_finite(rate) & ~all_finite(slope)
+
+    blamed = failed & lax.cond(unvmap_any(failed), has_none, lambda: jnp.array(False))
+    return jnp.where(blamed, jnp.int32(Cause.JACOBIAN), code)

@@ -22,7 +22,7 @@ class UKF(Unscented, MomentEquations):
     are sums over the 2n + 1 sigma points m ± √(α² (n + κ)) Lᵢ, and L Lᵀ = P.
 
     Args:
-        solver, square_root, gate, iterations: as in `EKF`.
+        solver, square_root, gate, joint_gate, iterations: as in `EKF`.
         alpha: the spread of the points. A value that the float type cannot sum is refused.
         beta: the centre's extra weight in a covariance; 2 suits a Gaussian.
         kappa: a second spread parameter, above -n.

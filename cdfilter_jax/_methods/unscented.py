@@ -23,7 +23,8 @@ from .._numerics.linalg import (
 from .._numerics.sigma_points import SigmaRule, Values
 from .._problem.checks import as_setting, working_dtype
 from .._problem.system import System
-from .base import Reading, measure
+from .angles import measure_unwrapped
+from .base import Reading
 from .gaussian import GaussianMethod, moved
 
 _MOST_ROUNDING = 1e-4
@@ -104,7 +105,7 @@ class Unscented(GaussianMethod):
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
         sigma = self._sigma_points(system, belief)
-        values = measure(system, sigma.points, reading)
+        values = measure_unwrapped(system, sigma.centre, sigma.points, reading)
         tangent = self._tangent(lambda x: system.measurement(reading.t, x, reading.u), sigma.centre)
-        line = sigma.regress(system.near(values, values[0]), tangent)
+        line = sigma.regress(values, tangent)
         return moved(system, line, sigma.centre, belief.mean)

@@ -25,19 +25,25 @@ def regression(cross: Matrix, cov: Matrix, cov_before: Matrix) -> Matrix:
 
 
 def regression_factored(
-    root: Matrix, moved: Matrix, noise: Matrix
+    root: Matrix, moved: Matrix, noise: Matrix, smoothed: Vector
 ) -> tuple[Matrix, Float[Array, "n 2*n"], Float[Array, "2*n 2*n"]]:
-    """J, and the loadings and weights of x - J x', where x = root z and x' = moved z + noise."""
+    """J, and the loadings and weights of x - J x', where x = root z and x' = moved z + noise.
+
+    The rounding that J blows up is that of the successor's `smoothed` variances, which after a
+    wide prior are far below its predicted ones.
+    """
     n, eps = len(root), float(jnp.finfo(root.dtype).eps)
     identity = jnp.asarray(np.eye(n), root.dtype)
     rows = jnp.block([[moved, identity], [root, 0 * identity]])
     weights = block_diag(identity, noise)
     variances = diagonal(gram(rows, weights))
     sizes = jnp.maximum(variances[:n], variances[n:])
+    least = (100 * eps) ** 2
+    rounding = jnp.maximum(eps * smoothed * reciprocal(variances[:n], variances[:n] > 0), least)
 
     def floor(index: Int[Array, ""], row: Vector, pivot: Scalar) -> Scalar:
         noisy = jnp.sum(row[n:] * matmul(noise, row[n:])) > _NOISY * pivot
-        return row_at(sizes, index) * jnp.where(noisy, (100 * eps) ** 2, eps)
+        return row_at(sizes, index) * jnp.where(noisy, least, row_at(rounding, index))
 
     rest = project(rows, weights, n, floor)[0][n:]
     return -rest[:, n:], rest, weights

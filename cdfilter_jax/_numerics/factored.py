@@ -13,9 +13,10 @@ from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
-from .kalman import Channels, Observed, log_density, restrict
+from .kalman import MOST_ROUNDING, Channels, Observed, log_density, restrict
 from .linalg import (
     Compact,
+    Flag,
     Matrix,
     Moments,
     Scalar,
@@ -141,7 +142,7 @@ def condition_factored(
     innovation: Channels,
     noise: Compact,
     observed: Observed,
-) -> tuple[Factored, Scalar]:
+) -> tuple[Factored, Scalar, Flag]:
     """`kalman.condition` on factors: the channels are projected out first, and then the states.
 
     The innovation rides along as one more source, which has no weight.
@@ -155,5 +156,13 @@ def condition_factored(
     sources = jnp.pad(block_diag(weights, dense(restrict(noise, observed))), (0, 1))
     lower, variances, residuals = _orthogonalise(rows, sources)
     mean += matmul(lower[ny:, :ny], residuals[:ny])
-    log_likelihood = log_density(residuals[:ny], diagonal(variances)[:ny], observed)
-    return Factored(mean, lower[ny:, ny:], variances[ny:, ny:]), log_likelihood
+    totals = diagonal(variances)[:ny]
+    # Loadings cancel only where a channel combines states, so its largest term does not count.
+    terms = seen[:, :n] ** 2 * prior.variances[None]
+    cancelled = jnp.sum(terms, axis=1) - jnp.max(terms, axis=1)
+    swamped = (4 * float(jnp.finfo(mean.dtype).eps)) ** 2 * cancelled > MOST_ROUNDING * totals
+    return (
+        Factored(mean, lower[ny:, ny:], variances[ny:, ny:]),
+        log_density(residuals[:ny], totals, observed),
+        ~jnp.any(swamped & (diagonal(noise) > 0)),
+    )

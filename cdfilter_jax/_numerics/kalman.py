@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .linalg import (
     Compact,
+    Flag,
     Matrix,
     Moments,
     Scalar,
@@ -18,12 +19,16 @@ from .linalg import (
     flushed,
     matmul,
     symmetric,
+    underflow,
 )
 from .once import once
 from .tracing import OLD_COMPILER
 
 Channels = Float[Array, " ny"]
 Observed = Bool[Array, " ny"]
+
+MOST_ROUNDING = 0.01
+"""The fraction of a variance that may be rounding error before an update counts as failed."""
 
 
 def restrict(cov: Compact, observed: Observed) -> Compact:
@@ -58,22 +63,36 @@ def _product(matrix: Matrix, vector: Vector) -> Vector:
     )
 
 
+def _survives_rounding(
+    before: Vector, after: Vector, slope: Vector, gain: Vector, total: Scalar
+) -> Flag:
+    """Whether the innovation's variance and those `after` an update stand clear of rounding.
+
+    Each entry of P is known to one part in 1/ε, and the update passes that on by I - k hᵀ.
+    """
+    terms = slope**2 * before
+    size, most = jnp.sum(terms), MOST_ROUNDING / float(jnp.finfo(before.dtype).eps)
+    passed_on = (1 - gain * slope) ** 2 * before + gain**2 * (size - terms)
+    return ~jnp.any((passed_on > most * (after + underflow(after.dtype))) | (size > most * total))
+
+
 def condition(
     prior: Moments,
     sensitivity: Float[Array, "ny n"],
     innovation: Channels,
     noise: Compact,
     observed: Observed,
-) -> tuple[Moments, Scalar]:
+) -> tuple[Moments, Scalar, Flag]:
     """The posterior and log-likelihood, given that innovation = H (x - mean) + N(0, noise).
 
+    The flag is False if rounding has swamped them. An exact sensor is meant to leave nothing else.
     The channels are decorrelated and taken one at a time, each in Joseph's form:
     P ← (I - k hᵀ) P (I - k hᵀ)ᵀ + r k kᵀ, with k = P h / (hᵀ P h + r).
     """
 
     def absorb(
         change: Moments, channel: tuple[Float[Array, " n+1"], Scalar]
-    ) -> tuple[Moments, tuple[Scalar, Scalar]]:
+    ) -> tuple[Moments, tuple[Scalar, Scalar, Flag]]:
         (shift, cov), (row, variance) = change, channel
         slope: Vector = row[:-1]
         residual = row[-1] - jnp.sum(slope * shift)
@@ -83,10 +102,11 @@ def condition(
         kept = cov - jnp.outer(gain, cross)
         kept = symmetric(kept - jnp.outer(_product(kept, slope), gain))
         pinned = once(_is_rounding(diagonal(kept), diagonal(cov)))
-        cov = flushed(kept, pinned[:, None] | pinned[None, :]) + variance * jnp.outer(gain, gain)
-        return Moments(shift + gain * residual, cov), (residual, total)
+        new = flushed(kept, pinned[:, None] | pinned[None, :]) + variance * jnp.outer(gain, gain)
+        precise = _survives_rounding(diagonal(cov), diagonal(new), slope, gain, total)
+        return Moments(shift + gain * residual, new), (residual, total, precise | (variance == 0))
 
     variances, rows = whiten(noise, observed, jnp.column_stack([sensitivity, innovation]))
     start = Moments(jnp.zeros_like(prior.mean), prior.cov)
-    (shift, cov), (residuals, totals) = lax.scan(absorb, start, (rows, variances))
-    return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed)
+    (shift, cov), (residuals, totals, precise) = lax.scan(absorb, start, (rows, variances))
+    return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed), precise.all()

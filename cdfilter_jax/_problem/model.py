@@ -2,6 +2,7 @@
 
 import inspect
 import numbers
+import types
 from collections.abc import Callable, Sequence
 from typing import Any, final
 
@@ -19,10 +20,13 @@ from .checks import (
     as_numbers,
     as_switch,
     check_finite,
+    check_has_no_unit,
     check_type,
     describe,
+    fits_integer_type,
     refuse,
 )
+from .fingerprint import Contents, Fingerprinted, fingerprint
 from .gaussian import Gaussian
 
 _SIGNATURE = ("t", "x", "u", "p")
@@ -39,13 +43,13 @@ class UserFunction(eqx.Module):
     """A callable whose only leaves are its arrays, so that `jax.jit` takes a whole model."""
 
     arrays: PyTree[Array]
-    rest: Any = eqx.field(static=True)
+    rest: Fingerprinted = eqx.field(static=True)
     name: str = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
         """Call it, and name it in any error."""
         try:
-            return eqx.combine(self.arrays, self.rest)(*args)
+            return eqx.combine(self.arrays, self.rest.item)(*args)
         except _NOT_TRACEABLE as error:
             raise TypeError(
                 f"`{self.name}` needs the value of an argument, which JAX does not know while "
@@ -60,7 +64,7 @@ class UserFunction(eqx.Module):
 
 def _as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
     if isinstance(function, UserFunction):
-        function = eqx.combine(function.arrays, function.rest)
+        function = eqx.combine(function.arrays, function.rest.item)
     need = f"a callable ({', '.join(arguments)})"
     check_type(name, function, Callable, need)
     try:
@@ -71,7 +75,7 @@ def _as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFu
     except TypeError:
         raise TypeError(f"`{name}` must be {need}; got one that takes {signature}.") from None
     arrays, rest = eqx.partition(function, eqx.is_array)
-    return UserFunction(arrays, rest, name)
+    return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name)
 
 
 def _as_diffusion(value: Any) -> Float[Array, "..."]:
@@ -102,8 +106,14 @@ def _as_angles(angles: Any) -> tuple[int, ...]:
 
 def _as_leaf(value: Any) -> Any:
     """Numbers become arrays, so that new values do not compile again."""
-    is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
-    return jnp.asarray(value) if is_number or isinstance(value, np.ndarray) else value
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray):
+        return value
+    check_has_no_unit("params", value)
+    if np.ma.is_masked(value):
+        return jnp.asarray(as_numbers("params", value))
+    if isinstance(value, int | np.integer) or np.asarray(value).dtype.kind in "iu":
+        return jnp.asarray(value if fits_integer_type(value) else np.asarray(value, float))
+    return jnp.asarray(value)
 
 
 @final
@@ -198,3 +208,15 @@ class Model(eqx.Module):
         self.state_names = as_names("state_names", state_names)
         self.channel_names = as_names("channel_names", channel_names)
         self.fast_path = as_switch("fast_path", fast_path)
+
+
+def present_contents(model: Model, *others: Any) -> Contents:
+    """What the model's callable objects and parameters hold now, which JAX would not look at.
+
+    Any `others` are further callables that read the parameters.
+    """
+    fields = vars(model).values()
+    callables = (*(x.rest.item for x in fields if isinstance(x, UserFunction)), *others)
+    objects = [x for x in callables if x is not None and not isinstance(x, types.FunctionType)]
+    objects += [x for x in jax.tree.leaves(model.params) if not eqx.is_array(x)]
+    return Contents(tuple(fingerprint(x, callables) for x in objects))

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.dependence import is_trigonometric_polynomial, reads
+from .._numerics.integers import without_overflow
 from .._numerics.kalman import Channels, Observed, restrict
 from .._numerics.linalg import (
     Compact,
@@ -51,6 +53,13 @@ def _is_covariance(cov: Compact) -> Flag:
     std = jnp.sqrt(diagonal(cov))
     scale = std if cov.ndim == 1 else jnp.outer(std, std)
     return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= slack(cov.dtype) * scale)
+
+
+def _call(field: Any, convert: Callable[[Any], PyTree], *arguments: PyTree) -> PyTree:
+    """The converted value of a model's field, which may be a function of the arguments."""
+    if not isinstance(field, UserFunction):
+        return convert(field)
+    return without_overflow(lambda: convert(field(*arguments)), (field, arguments))
 
 
 def verify(model: Model) -> bool:
@@ -96,14 +105,17 @@ class System:
         self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
         self.has_density = model.measurement_log_density is not None
+        self.has_angles = bool(model.angles)
         self.scalariser = Scalariser(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
 
     @cached_property
     def _prior(self) -> Gaussian:
-        prior = self._model.prior
-        prior = prior(self._params) if isinstance(prior, UserFunction) else prior
-        check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
+        def checked(prior: Any) -> Gaussian:
+            check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
+            return prior
+
+        prior = _call(self._model.prior, checked, self._params)
         if prior.mean.ndim != 1:
             raise ValueError(
                 f"`prior` must have a mean of shape (n,); got shape {prior.mean.shape}. "
@@ -187,20 +199,24 @@ class System:
             )
         return values
 
-    def near(self, values: Float[Array, "*count ny"], reference: Channels) -> Array:
+    def angles_alone(self, values: Float[Array, "*count ny"]) -> Array:
+        """The values, with zero in each channel that is not an angle."""
+        is_angle = np.zeros(values.shape, bool)
+        is_angle[..., list(self._model.angles)] = True
+        return jnp.where(is_angle, values, 0)
+
+    def near(self, values: Float[Array, "*count ny"], reference: Float[Array, "... ny"]) -> Array:
         """The values, with each angle turned to within π of the reference."""
-        if not self._model.angles:
+        if not self.has_angles:
             return values
         turns = jnp.round((values - jnp.broadcast_to(reference, values.shape)) / math.tau)
-        is_angle = np.zeros(len(reference), bool)
-        is_angle[list(self._model.angles)] = True
-        return values - jnp.where(np.broadcast_to(is_angle, values.shape), math.tau * turns, 0)
+        return values - self.angles_alone(math.tau * turns)
 
     def gathered(
         self, values: Float[Array, "count ny"], weights: Float[Array, " count"] | None = None
     ) -> Float[Array, "count ny"]:
         """A sample's values, with each angle turned to within π of its circular mean."""
-        if not self._model.angles:
+        if not self.has_angles:
             return values
         shares = 1 if weights is None else weights[:, None]
         sine, cosine = (jnp.sum(shares * wave(values), axis=0) for wave in (jnp.sin, jnp.cos))
@@ -260,15 +276,14 @@ class System:
         """The times at which the dynamics are discontinuous, or None if there are none."""
         if (field := self._model.breakpoints) is None:
             return None
-        times = self._as_array("breakpoints", field(u, self._params) if callable(field) else field)
+        times = _call(field, partial(self._as_array, "breakpoints"), u, self._params)
         return times.ravel() if times.size else None
 
     def _evaluate(
         self, name: str, t: Scalar, x: Vector, u: PyTree, *y: Channels
     ) -> Float[Array, "..."]:
-        field: Any = getattr(self._model, name)
-        value = field(t, self.bounds.inside(x), u, self._params, *y) if callable(field) else field
-        return self._as_array(name, value)
+        arguments = t, self.bounds.inside(x), u, self._params, *y
+        return _call(getattr(self._model, name), partial(self._as_array, name), *arguments)
 
     def _as_array(self, name: str, value: Any) -> Float[Array, "..."]:
         problem = f"`{name}` must return an array of real numbers; got {describe(value)}."

@@ -110,10 +110,11 @@ def _check(model: Any, method: Any, records: list[Any], optimizer: Any, log_prio
         )
     if all(np.isnan(record.ys).all() for record in records):
         raise ValueError("`data` must hold at least one measurement; got only NaN.")
-    if method.gate is not None:
+    if method.has_gate:
         raise ValueError(
-            "`method` must have no `gate` in a fit, which could raise the likelihood by dropping "
-            "values. Filter with the gate first, and set the values in `gated` to NaN."
+            "`method` must have no `gate` or `joint_gate` in a fit, which could raise the "
+            "likelihood by dropping values. Filter with the gate first, and set the values in "
+            "`gated` to NaN."
         )
     if optimizer is not None:
         check_type("optimizer", optimizer, tuple, "an optax optimiser such as `optax.adam(0.05)`")

@@ -15,6 +15,7 @@ from .._problem.system import System, verify
 from .._solvers.base import TIME_UPDATE
 from . import reports
 from .calls import check_filter_call, key_for, raise_on_row
+from .compiled import compiled
 from .limits import MAX_BYTES
 from .results import Estimate
 from .rows import Keep, Kept, as_kept, run_filter
@@ -50,15 +51,15 @@ def filter(
     """
     check_filter_call(model, method, data)
     kept = as_kept(method, keep, keep_particles, max_bytes)
-    estimate = _compiled(model, method, data, key_for(method, key), kept, verify(model))
+    estimate = _filter(model, method, data, key_for(method, key), kept, verify(model))
     if not is_traced(estimate):
         raise_on_row(estimate, data)
         reports.warn_of_collapse(estimate.effective_size, data.ys, estimate.channel_names)
     return estimate
 
 
-@eqx.filter_jit
-def _compiled(
+@compiled
+def _filter(
     model: Model,
     method: Method,
     data: Data,

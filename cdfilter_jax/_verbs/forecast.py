@@ -4,7 +4,6 @@ import dataclasses
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +19,7 @@ from .._problem.model import Model
 from .._problem.status import Cause, first_cause, raise_on_failure, record, void_rows
 from . import reports
 from .calls import Row, check_filter, check_state, rows_of
+from .compiled import compiled
 from .limits import MAX_BYTES
 from .results import Forecast, State
 from .rows import Keep, Kept, as_kept
@@ -61,7 +61,7 @@ def forecast(
             raise ValueError(
                 f"`ts` must start at or after the state's {now:.12g}; got {first:.12g}."
             )
-    result = _compiled(model, method, state, plan, kept)
+    result = _forecast(model, method, state, plan, kept)
 
     def scene(row: int) -> tuple[float, float, str]:
         last = (result.mean[row - 1], result.std[row - 1]) if row else (state.mean, state.std)
@@ -72,8 +72,8 @@ def forecast(
     return result
 
 
-@eqx.filter_jit
-def _compiled(model: Model, method: Method, start: State, plan: Data, kept: Kept) -> Forecast:
+@compiled
+def _forecast(model: Model, method: Method, start: State, plan: Data, kept: Kept) -> Forecast:
     system, start = prepared(model, method, start)
     rows = rows_of(plan)
     ny = system.channel_count(start.t, start.mean, jax.tree.map(lambda u: u[0], plan.us))

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +26,7 @@ from .._problem.system import System, verify
 from .._problem.time import Time, as_time, is_too_coarse
 from . import reports
 from .calls import check_filter, check_state, in_working_type, key_for
+from .compiled import compiled
 from .limits import MAX_BYTES, as_limit, check_memory
 from .results import State, UpdateInfo
 from .rows import Keep
@@ -147,7 +147,7 @@ def _scene(
     return *_span(before, after), details if before.status.ok else ""
 
 
-@eqx.filter_jit
+@compiled
 def _init(
     model: Model, method: Method, time: Time, key: PRNGKeyArray | None, limit: float, verified: bool
 ) -> State:
@@ -157,7 +157,7 @@ def _init(
     return void_if_failed(begin(system, method, time, key))
 
 
-@eqx.filter_jit
+@compiled
 def _predict(
     model: Model, method: Method, state: State, end: Time | Scalar, u: PyTree, u_end: PyTree
 ) -> State:
@@ -168,7 +168,7 @@ def _predict(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _update(
     model: Model, method: Method, state: State, y: Channels, u: PyTree, whole: bool
 ) -> tuple[State, UpdateInfo]:

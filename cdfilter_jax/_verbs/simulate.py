@@ -31,6 +31,7 @@ from .._problem.time import Interval, Time
 from .._solvers.base import Solver
 from . import reports
 from .calls import Row, check_model, first_row, row_span, rows_of
+from .compiled import compiled
 from .limits import MAX_BYTES, as_limit, check_memory
 from .results import Simulation
 from .steps import interval_cause
@@ -82,7 +83,7 @@ def simulate(
     return run
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(
     model: Model, solver: Solver, blank: Data, key: PRNGKeyArray, limit: float, verified: bool
 ) -> Simulation:

@@ -21,6 +21,7 @@ from .._problem.system import System, verify
 from .._problem.time import Interval
 from . import reports
 from .calls import check_filter_call, in_working_type, key_for, raise_on_row, rows_of
+from .compiled import compiled
 from .limits import MAX_BYTES
 from .results import Estimate
 from .rows import Guides, Keep, Kept, as_kept, run_filter
@@ -85,7 +86,7 @@ def smooth(
     if request.paths and request.lag is not None:
         raise ValueError("`paths` are drawn given the whole record, so leave `lag` out.")
     key = as_key(key, "`smooth` with `paths`") if request.paths else key_for(method, key)
-    estimate, shifts = _compiled(model, method, data, key, request, verify(model))
+    estimate, shifts = _smooth(model, method, data, key, request, verify(model))
     if not is_traced(estimate):
         raise_on_row(estimate, data)
         reports.warn_of_few_ancestors(estimate.effective_size)
@@ -176,8 +177,8 @@ def _iterate(
     return lax.scan(again, first, length=request.iterations - 1)
 
 
-@eqx.filter_jit
-def _compiled(
+@compiled
+def _smooth(
     model: Model,
     method: Method,
     data: Data,

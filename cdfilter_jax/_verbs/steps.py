@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._methods.base import Belief, Method, Reading, Record
-from .._methods.stability import Spread, is_stable
+from .._methods.stability import Spread, blame_jacobian, is_stable
 from .._numerics.kalman import Channels
 from .._numerics.linalg import Flag, all_finite, diagonal
 from .._numerics.sampling import Seed, as_seed, next_seed
@@ -100,6 +100,8 @@ def advance(
     interval = Interval.between(state._time, time, u, u_end)
     seed, draw = _draw(state._seed)
     belief, code = method.predict(system, state._belief, interval, draw)
+    if method.needs_jacobian:
+        code = blame_jacobian(system, interval, state.mean, code)
     ends = _spread(state._belief), _spread(belief)
     stable = is_stable(system, method.solver, method.rate_multiple, interval, *ends)
     code = first_cause(passed(code), (stable, Cause.UNSTABLE))
@@ -138,7 +140,7 @@ def assimilate(
         innovation=jnp.where(observed, innovation, jnp.nan),
         innovation_cov=innovation_cov if whole else diagonal(innovation_cov),
         log_likelihood=jnp.where(measured, outcome.log_likelihood, 0),
-        gated=None if method.gate is None else observed & ~used,
+        gated=observed & ~used if method.has_gate else None,
         effective_size=outcome.effective_size,
     )
     status = record(state.status, code, state._row)

@@ -1,0 +1,140 @@
+"""Runs a function so that arithmetic on whole numbers does not wrap around.
+
+Users type 4186 for a heat capacity, and 2 for an index. Both must work, so integers stay integers,
+but each computed one is shadowed by a float. Where the integer has overflowed, the float is used.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .scalar.movement import MOVES
+from .tracing import trace
+
+_ARITHMETIC = {
+    *("abs", "add", "cumprod", "cumsum", "dot_general", "integer_pow", "max", "min", "mul", "neg"),
+    *("reduce_max", "reduce_min", "reduce_prod", "reduce_sum", "rem", "sign", "square", "sub"),
+}
+_COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
+_MOVED_OPERANDS = {
+    **dict.fromkeys(MOVES, slice(None)),
+    "dynamic_slice": slice(1),
+    "gather": slice(1),
+    "select_n": slice(1, None),
+}
+
+
+class _Whole(NamedTuple):
+    """An integer array that depends on an argument. It has a `shadow` if it may have overflowed."""
+
+    value: Array
+    shadow: Float[Array, "..."] | None = None
+
+
+def _is_integer(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jnp.integer)
+
+
+def _value(operand: Any) -> Array:
+    return operand.value if isinstance(operand, _Whole) else operand
+
+
+def _has_shadow(operand: Any) -> bool:
+    return isinstance(operand, _Whole) and operand.shadow is not None
+
+
+def _as_float(operand: Any) -> Float[Array, "..."]:
+    return operand.shadow if _has_shadow(operand) else jnp.asarray(_value(operand)).astype(float)
+
+
+def _are_exact(operands: Sequence[Any]) -> Bool[Array, ""]:
+    checks = [jnp.all(x.value.astype(float) == x.shadow) for x in operands if _has_shadow(x)]
+    return reduce(jnp.logical_and, checks, jnp.array(True))
+
+
+def without_overflow(function: Callable[[], PyTree], arguments: PyTree) -> PyTree:
+    """`function()`, which reads the `arguments`. Unless they hold integers, it is just called."""
+    if not any(map(_is_integer, jax.tree.leaves(arguments))):
+        return function()
+    traced, closure = trace(function)
+    inputs = [_Whole(x) if _is_integer(x) else x for x in closure]
+    return traced.unflatten([_value(x) for x in _run(traced.jaxpr, *inputs)])
+
+
+def _run(jaxpr: Any, *arguments: Any) -> list[Any]:
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    inputs = (*getattr(jaxpr, "consts", ()), *arguments)
+    values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        kind: Any = atom.aval
+        return jnp.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
+
+    for eqn in body.eqns:
+        operands = [read(atom) for atom in eqn.invars]
+        values.update(zip(eqn.outvars, _evaluate(body, eqn, operands), strict=True))
+    return [read(atom) for atom in body.outvars]
+
+
+def _as_written(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
+    """The equation as a jaxpr of its own, since JAX's versions differ in how to bind a call."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    inputs = {var: _value(x) for var, x in pairs if not isinstance(var, Literal)}
+    names = body.debug_info.with_unknown_names()
+    alone = Jaxpr((), list(inputs), eqn.outvars, [eqn], eqn.effects, names)
+    return jax.core.eval_jaxpr(alone, (), *inputs.values())
+
+
+def _on_floats(eqn: JaxprEqn, operands: Sequence[Any], which: slice = slice(None)) -> list[Array]:
+    arguments = [_value(x) for x in operands]
+    arguments[which] = map(_as_float, operands[which])
+    types = {"preferred_element_type", "out_dtype", "fill_value"}
+    params = {key: None if key in types else value for key, value in eqn.params.items()}
+    results = eqn.primitive.bind(*arguments, **params)
+    return results if eqn.primitive.multiple_results else [results]
+
+
+def _checked(value: Array, shadow: Float[Array, "..."], exact: Bool[Array, "..."]) -> _Whole:
+    """The integer if its operands were exact and it has not wrapped, and else the float."""
+    half_range = 2.0 ** (jnp.iinfo(value.dtype).bits - 1)
+    sound = exact & (jnp.abs(value.astype(float) - shadow) < half_range)
+    return _Whole(
+        jnp.where(sound, value, shadow.astype(value.dtype)),
+        jnp.where(sound, value.astype(float), shadow),
+    )
+
+
+def _evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+    name, params = eqn.primitive.name, eqn.params
+    if not any(isinstance(x, _Whole) for x in operands):
+        return _as_written(body, eqn, operands)
+    whole = all(_is_integer(var.aval) for var in eqn.outvars)
+    if name == "jit" and not (whole and params["name"] == "_power"):
+        return _run(params["jaxpr"], *operands)
+    if name == "cond" and not any(_is_integer(var.aval) for var in eqn.outvars):
+        branches = [partial(_run, branch, *operands[1:]) for branch in params["branches"]]
+        return lax.switch(_value(operands[0]), branches)
+
+    results, shadowed = _as_written(body, eqn, operands), any(map(_has_shadow, operands))
+    if whole and name == "jit":  # a power, which has no whole value for a negative exponent
+        power = jnp.power(*map(_as_float, operands))
+        return [_checked(results[0], power, _are_exact(operands) & (jnp.abs(power) >= 1))]
+    if whole and name in _ARITHMETIC:
+        return [_checked(results[0], _on_floats(eqn, operands)[0], _are_exact(operands))]
+    if whole and shadowed and name == "div":
+        return [_checked(results[0], jnp.trunc(_on_floats(eqn, operands)[0]), _are_exact(operands))]
+    if whole and shadowed and name in _MOVED_OPERANDS:
+        return list(map(_Whole, results, _on_floats(eqn, operands, _MOVED_OPERANDS[name])))
+    if shadowed and name in _COMPARISONS:
+        return [jnp.where(_are_exact(operands), results[0], _on_floats(eqn, operands)[0])]
+    if shadowed and name == "convert_element_type":
+        if whole:
+            return [_checked(results[0], operands[0].shadow, _are_exact(operands))]
+        return [operands[0].shadow.astype(results[0].dtype)]
+    return [_Whole(x) if _is_integer(x) else x for x in results]
