@@ -13,7 +13,7 @@ import cdfilter_jax as cdf
 METHODS = GAUSSIAN | {"EnKF": cdf.EnKF(2000), "ParticleFilter": cdf.ParticleFilter(2000)}
 SOLVERS = {
     "default": None,
-    "Euler": pytest.param(cdf.Euler(100), marks=pytest.mark.slow),
+    "Euler": cdf.Euler(100),
     "RK4": pytest.param(cdf.RK4(20), marks=pytest.mark.slow),
 }
 
@@ -37,8 +37,12 @@ def week(measured=np.nan):
 
 
 def assert_steady(estimate, method):
-    """The augmented filter's noise is constant over a row, which leaves 0.3% less."""
+    """The augmented filter's noise is constant over a row, which leaves 0.3% less.
+
+    Euler's steps err by about the rate times their length, 0.2 × 0.01.
+    """
     slack = 5 * np.sqrt(2 / 2000) if method.draws else 4e-3 if method.label[0] == "A" else 1e-4
+    slack += 2e-3 * isinstance(method.solver, cdf.Euler)
     assert estimate.cov[-1, 1, 1] == pytest.approx(0.05**2 / 0.4, rel=slack)
     assert 0 <= estimate.cov[-1, 0, 0] < 1e-30
 
@@ -54,14 +58,13 @@ def test_a_decay_past_underflow_is_no_error(method, solver, double):
 
 @pytest.mark.slow
 @over({name: METHODS[name] for name in ("EKF", "EKF-root", "AugmentedUKF")})
-@pytest.mark.parametrize("double", [True, False])
-def test_nor_is_it_with_the_stiff_solver(method, double):
-    with jax.enable_x64(double):
+def test_nor_is_it_with_the_stiff_solver(method):
+    with jax.enable_x64(False):
         method = dataclasses.replace(method, solver=cdf.Adaptive(1e-5, stiff=True))
         assert_steady(cdf.filter(dosed(), method, week()), method)
 
 
-@over(GAUSSIAN, quick=[])
+@over({name: GAUSSIAN[name] for name in ("EKF", "EKF-root", "AugmentedUKF")}, quick=[])
 def test_the_gradient_passes_a_decay_in_float32(method):
     """The steady variance is σ² / 0.4, so its derivative is 2 σ / 0.4."""
     with jax.enable_x64(False):

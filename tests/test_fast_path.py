@@ -280,14 +280,13 @@ CORNERS = {
 
 @pytest.mark.parametrize("corner", CORNERS)
 def test_corners_of_array_code_are_kept(corner):
+    # JAX's own reverse mode fails on permuted axes.
+    jacobian = jax.jacfwd if corner == "permuted" else jax.jacrev
     function, p = CORNERS[corner], np.array([1.0, 2.0, -3.0])
 
     def fast(x, p):
         return Scalariser(enabled=True).function("test", lambda x: function(x, p), x)(x)
 
     assert_close(
-        *(
-            jax.jit(lambda x, p, f=f: (f(x, p), jax.jacrev(f)(x, p)))(TIE, p)
-            for f in (fast, function)
-        )
+        *(jax.jit(lambda x, p, f=f: (f(x, p), jacobian(f)(x, p)))(TIE, p) for f in (fast, function))
     )

@@ -388,6 +388,7 @@ WRONG = {
     "at least one experiment": lambda: fit(regression(), EKF, []),
     "got only NaN": lambda: fit(regression(), EKF, cdf.Data([0], [np.nan], [0])),
     "no `gate`": lambda: fit(regression(), cdf.EKF(gate=0.99), LINE),
+    "or `joint_gate`": lambda: fit(regression(), cdf.EKF(joint_gate=0.99), LINE),
     "`optimizer` must be an optax": lambda: fit(regression(), EKF, LINE, optimizer=optax.adam),
     "cannot run under `jit`": lambda: jax.jit(lambda data: fit(regression(), EKF, data))(LINE),
     "`name` must be one of": lambda: fit(regression(), EKF, LINE).profile("known"),

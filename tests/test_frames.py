@@ -259,7 +259,7 @@ def test_streams_whose_stamps_cannot_share_a_resolution_are_refused():
         datetime.timezone(datetime.timedelta(hours=2), "plant time"),
         datetime.timezone(datetime.timedelta(hours=-3.5), "CET"),
         dateutil.tz.tzoffset("plant", 7200),
-        dateutil.tz.tzstr("EST5EDT"),
+        dateutil.tz.gettz("America/New_York"),
     ],
     ids=str,
 )

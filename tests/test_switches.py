@@ -101,5 +101,5 @@ def test_wrong_settings_are_named():
         loaded(8, 18, breakpoints=lambda p: p)
     with pytest.raises(ValueError, match="`max_step` must be positive"):
         cdf.Adaptive(max_step=0)
-    with pytest.raises(cdf.FilterError, match="`breakpoints` is NaN between rows 0 and 1"):
+    with pytest.raises(cdf.FilterError, match="`breakpoints` is NaN before row 0"):
         end_of(cdf.EKF(solver=cdf.Euler(1)), [0, 1, 2], NAN)

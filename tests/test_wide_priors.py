@@ -1,4 +1,4 @@
-"""A wide prior is how people say "unknown". Its narrow directions must survive, or be missed loudly."""
+"""A wide prior is how people say "unknown". Narrow directions must survive it."""
 
 import dataclasses
 
@@ -62,13 +62,12 @@ def test_filter_and_smoother_keep_the_narrow_directions(method, variance, fracti
 @pytest.mark.parametrize("variance", [1, 1e2, 1e4, 1e6, 1e10])
 def test_in_float32_it_is_right_or_loud(method, variance):
     with jax.enable_x64(False):
-        try:
-            estimate = cdf.smooth(tidal(variance), method, cdf.Data(TS, YS))
-        except cdf.FilterError as error:
+        estimate = jax.jit(cdf.smooth)(tidal(variance), method, cdf.Data(TS, YS))
+        if estimate.status.ok:
+            assert_right(estimate, variance, 0.05)
+        else:
             assert variance > (1e6 if getattr(method, "square_root", False) else 1)
-            assert "float64" in str(error)
-            return
-    assert_right(estimate, variance, 0.05)
+            assert "float64" in estimate.status.message
 
 
 def test_a_prior_too_wide_for_float64_gets_no_advice_to_use_float64():

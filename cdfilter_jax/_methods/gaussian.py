@@ -87,6 +87,10 @@ class GaussianMethod(Method):
             return factorise_sum(mean, slopes, noise), accurate
         return Moments(mean, symmetric(matmul(slopes, slopes.T) + noise)), accurate
 
+    def _validated(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
+        """The predicted belief, and whether its covariance is valid."""
+        return belief, is_valid(belief.cov)
+
     @abc.abstractmethod
     def _transition(
         self, system: System, belief: Moments, factor: Matrix, interval: Interval
@@ -104,9 +108,9 @@ class GaussianMethod(Method):
         self, system: System, belief: Normal, interval: Interval, seed: Seed
     ) -> tuple[Normal, Code]:
         belief, accurate = self._move(system, belief, interval)
-        cov = belief.cov
-        solved = passed(solver_cause(accurate, belief.mean, diagonal(cov)))
-        return _clipped(system, belief), first_cause(solved, (is_valid(cov), Cause.PREDICTED_COV))
+        solved = passed(solver_cause(accurate, belief.mean, belief.variances))
+        belief, valid = self._validated(system, belief, interval)
+        return _clipped(system, belief), first_cause(solved, (valid, Cause.PREDICTED_COV))
 
     def update(
         self, system: System, belief: Normal, reading: Reading, seed: Seed

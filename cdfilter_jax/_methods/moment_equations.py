@@ -39,7 +39,9 @@ from .._solvers.adaptive import Adaptive
 from .._solvers.base import MEAN_WEIGHT, Scale
 from .._solvers.fixed import FixedSteps
 from .gaussian import GaussianMethod
+from .stability import drift_jacobian, fastest_rate
 from .time_update import integrate
+from .truncation import within_truncation
 
 _VANISHED = 100  # rounding errors of a variance's first value
 _STRETCH = 3
@@ -175,6 +177,12 @@ class MomentEquations(GaussianMethod):
         (mean, cov), accurate = integrate(system, self.solver, rates, None, belief, interval)
         return Moments(mean, _settled(symmetric(cov), belief.variances)), accurate
 
+    def _validated(self, system: System, belief: Normal, interval: Interval) -> tuple[Normal, Flag]:
+        if isinstance(belief, Factored) or not isinstance(self.solver, FixedSteps):
+            return super()._validated(system, belief, interval)
+        cov, valid = within_truncation(system, self.solver, interval, belief)
+        return Moments(belief.mean, cov), valid
+
     def _move_by_transition(
         self, system: System, belief: Moments, interval: Interval
     ) -> tuple[Moments, Flag]:
@@ -212,7 +220,10 @@ class MomentEquations(GaussianMethod):
             return _Split(rest, root, jax.tree.map(jnp.zeros_like, split.least_std))
 
         scale = _error_scales(start, weights)
-        return integrate(system, self.solver, rates, scale, start, interval, regroup=regroup)
+        rate = self.rate_multiple * fastest_rate(drift_jacobian(system, interval, start.rest.mean))
+        return integrate(
+            system, self.solver, rates, scale, start, interval, regroup=regroup, fastest_rate=rate
+        )
 
 
 def _settled(cov: Matrix, sizes: Vector) -> Matrix:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import lax
 
-from .._numerics.linalg import Flag, Vector, all_finite, matmul
+from .._numerics.linalg import Flag, Matrix, Scalar, Vector, all_finite, matmul
 from .._problem.status import Cause, Code
 from .._problem.system import System
 from .._problem.time import Interval
@@ -60,3 +60,15 @@ def blame_jacobian(system: System, interval: Interval, mean: Vector, code: Code)
 
     blamed = failed & lax.cond(unvmap_any(failed), has_none, lambda: jnp.array(False))
     return jnp.where(blamed, jnp.int32(Cause.JACOBIAN), code)
+
+
+def drift_jacobian(system: System, interval: Interval, mean: Vector) -> Matrix:
+    """A at the interval's start, for a rough guide: it has no derivative, and 0 for no value."""
+    t, u = interval.at(jnp.zeros_like(interval.duration))
+    jacobian = lax.stop_gradient(jax.jacfwd(system.drift, 1)(t, lax.stop_gradient(mean), u))
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+def fastest_rate(jacobian: Matrix) -> Scalar:
+    """About the size of the largest eigenvalue, in any units of the states."""
+    return jnp.sqrt(jnp.max(jnp.sum(jnp.abs(jacobian * jacobian.T), axis=1)))

@@ -10,9 +10,21 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int
 
 from .factored import gram, project
-from .linalg import Matrix, Scalar, Vector, diagonal, eliminate, matmul, reciprocal, row_at
+from .kalman import MOST_ROUNDING
+from .linalg import (
+    Matrix,
+    Scalar,
+    Vector,
+    diagonal,
+    eliminate,
+    matmul,
+    reciprocal,
+    row_at,
+    underflow,
+)
 
 _NOISY = 1e-3  # a direction with this share of fresh noise forgets an error instead
+_NARROWED = 1e-3  # of a predicted variance
 
 
 def regression(cross: Matrix, cov: Matrix, cov_before: Matrix) -> Matrix:
@@ -30,7 +42,8 @@ def regression_factored(
     """J, and the loadings and weights of x - J x', where x = root z and x' = moved z + noise.
 
     The rounding that J blows up is that of the successor's `smoothed` variances, which after a
-    wide prior are far below its predicted ones.
+    wide prior are far below its predicted ones. J is NaN if a direction that is lost in the
+    rounding of the predicted ones would have mattered beside the smoothed ones.
     """
     n, eps = len(root), float(jnp.finfo(root.dtype).eps)
     identity = jnp.asarray(np.eye(n), root.dtype)
@@ -45,5 +58,7 @@ def regression_factored(
         noisy = jnp.sum(row[n:] * matmul(noise, row[n:])) > _NOISY * pivot
         return row_at(sizes, index) * jnp.where(noisy, least, row_at(rounding, index))
 
-    rest = project(rows, weights, n, floor)[0][n:]
-    return -rest[:, n:], rest, weights
+    passed_over, rest = jnp.split(project(rows, weights, n, floor)[0], 2)
+    narrowed = (smoothed > underflow(root.dtype)) & (smoothed < _NARROWED * variances[:n])
+    lost = narrowed & (diagonal(gram(passed_over, weights)) > MOST_ROUNDING * smoothed)
+    return jnp.where(lost.any(), jnp.nan, -rest[:, n:]), rest, weights

@@ -5,7 +5,7 @@ but each computed one is shadowed by a float. Where the integer has overflowed, 
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -76,10 +76,34 @@ def _run(jaxpr: Any, *arguments: Any) -> list[Any]:
         kind: Any = atom.aval
         return jnp.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
 
-    for eqn in body.eqns:
-        operands = [read(atom) for atom in eqn.invars]
-        values.update(zip(eqn.outvars, _evaluate(body, eqn, operands), strict=True))
+    powers = _powers(body.eqns)
+    for index, eqn in enumerate(body.eqns):
+        results = _evaluate(body, eqn, [read(atom) for atom in eqn.invars])
+        if index in powers:
+            results = [_power(_value(results[0]), *map(read, powers[index]))]
+        values.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in body.outvars]
+
+
+@cache
+def _steps_of_a_power() -> tuple[list[str], int]:
+    """The primitives that JAX writes for integer ** integer, and which of them gives the result."""
+    jaxpr = jax.make_jaxpr(jnp.power)(1, 1).jaxpr
+    last = [eqn.outvars[0] for eqn in jaxpr.eqns].index(jaxpr.outvars[0])
+    return [eqn.primitive.name for eqn in jaxpr.eqns], last
+
+
+def _powers(eqns: Sequence[JaxprEqn]) -> dict[int, tuple[Any, Any]]:
+    """The equations that end a power, each with the base and the exponent that its start tests."""
+    (steps, last), names = _steps_of_a_power(), [eqn.primitive.name for eqn in eqns]
+    starts = [i for i in range(len(eqns)) if names[i : i + len(steps)] == steps]
+    return {i + last: (eqns[i].invars[0], eqns[i + 1].invars[0]) for i in starts}
+
+
+def _power(value: Array, *operands: Any) -> _Whole:
+    """JAX gives nonsense for a negative exponent, as in 10 ** -pH, which has no whole value."""
+    power = jnp.broadcast_to(jnp.power(*map(_as_float, operands)), value.shape)
+    return _checked(value, power, _are_exact(operands) & (jnp.abs(power) >= 1))
 
 
 def _as_written(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
@@ -115,16 +139,13 @@ def _evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     if not any(isinstance(x, _Whole) for x in operands):
         return _as_written(body, eqn, operands)
     whole = all(_is_integer(var.aval) for var in eqn.outvars)
-    if name == "jit" and not (whole and params["name"] == "_power"):
+    if name == "jit":
         return _run(params["jaxpr"], *operands)
     if name == "cond" and not any(_is_integer(var.aval) for var in eqn.outvars):
         branches = [partial(_run, branch, *operands[1:]) for branch in params["branches"]]
         return lax.switch(_value(operands[0]), branches)
 
     results, shadowed = _as_written(body, eqn, operands), any(map(_has_shadow, operands))
-    if whole and name == "jit":  # a power, which has no whole value for a negative exponent
-        power = jnp.power(*map(_as_float, operands))
-        return [_checked(results[0], power, _are_exact(operands) & (jnp.abs(power) >= 1))]
     if whole and name in _ARITHMETIC:
         return [_checked(results[0], _on_floats(eqn, operands)[0], _are_exact(operands))]
     if whole and shadowed and name == "div":

@@ -93,8 +93,9 @@ _MESSAGES = {
     "Give just the variances, or leave `localization` out.",
     Cause.LOG_DENSITY: "`measurement_log_density` is NaN or +∞ at some particle {where}.\nIf a "
     "channel is missing there, return one value for each channel. " + _DOMAIN,
-    Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite {where}.\nWith "
-    f"equal steps, take more, or `RK4`. With either those or a wide prior, {_FORM}.",
+    Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite, or is lost in "
+    "rounding, {where}.\nWith equal steps, take more, or `RK4`. With a wide prior, narrow it. In "
+    f"either case you can also {_FORM}.",
     Cause.BREAKPOINTS: "`breakpoints` is NaN {where}.\nCheck the parameters and inputs that it is "
     "built from. For a switch that never comes, give infinity.",
     Cause.JACOBIAN: "the Jacobian of `drift` is NaN or infinite at the mean {where}, though the "

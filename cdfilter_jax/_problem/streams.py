@@ -67,12 +67,19 @@ def _moments(streams: Sequence[Stream]) -> list[Shaped[np.ndarray, " N"]]:
     moments = [x.ts if (stamps := x.clock.stamps()) is None else stamps for x in streams]
     finest = np.result_type(*moments)
     for index, own in enumerate(moments):
-        if (own.astype(finest).astype(own.dtype) != own).any():
+        if not _fits(own, finest):
             raise ValueError(
                 f"The times of stream {index} lie outside the range of another's {finest}. Give "
                 "all the time columns a coarser resolution."
             )
     return moments
+
+
+def _fits(moments: Shaped[np.ndarray, " N"], dtype: np.dtype) -> bool:
+    try:
+        return bool((moments.astype(dtype).astype(moments.dtype) == moments).all())
+    except OverflowError:  # older versions of NumPy wrap around instead
+        return False
 
 
 def _held(

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.linalg import Vector
+from .._numerics.linalg import Scalar, Vector
 from .._problem.checks import as_count, as_setting, as_switch
-from .base import Sde
+from .base import Ode, Sde
 from .controlled import Change, ControlledSolver, Settings
 from .path_steps import PathStep, locally_linear
 from .step_size import Effort
@@ -86,6 +86,9 @@ class Adaptive(ControlledSolver):
         # Newton's failure asks for a shorter step, and must not pass for a NaN in the model.
         failed = (result != diffrax.RESULTS.successful) & jnp.isfinite(y).all()
         return y, jnp.where(failed, jnp.finfo(y.dtype).max, errors)
+
+    def _stable_stride(self, ode: Ode) -> Scalar | float:
+        return math.inf if self.stiff else super()._stable_stride(ode)
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
         return (locally_linear, n) if self.stiff else super()._path_step(sde, n)

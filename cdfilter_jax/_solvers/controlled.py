@@ -25,6 +25,8 @@ _Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
 
 _PATH_TOLERANCE = 0.01  # of the sample's spread, and so below the usual sampling error
 _DISTORTION = 1e-3  # an error that shifts all paths alike spoils no spread, so it may be larger
+_STABLE_UP_TO = 3.0  # a rate of decay times the step, for an explicit pair of order 5
+_MOST_STABLE_STRIDES = 2**11
 _FIRST_PATH_STRIDE = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
 
 
@@ -82,6 +84,13 @@ class ControlledSolver(Solver):
         """One step of a path, and how many normal numbers it takes."""
         return heun, sde.noise_count
 
+    def _stable_stride(self, ode: Ode) -> Scalar | float:
+        """The longest stride that amplifies no mode, unless that would take too many."""
+        if ode.fastest_rate is None:
+            return math.inf
+        stride = _STABLE_UP_TO / (ode.fastest_rate * jax.lax.stop_gradient(ode.duration))
+        return jnp.where(stride > 1 / _MOST_STABLE_STRIDES, stride, math.inf)
+
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
         rates, pack, unpack = scalariser.packed(
             TIME_UPDATE,
@@ -112,6 +121,7 @@ class ControlledSolver(Solver):
 
         tolerance = _refined(rtol, ode, 5, dtype)
         scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.longest_stride(ode), effort)
+        scheme = scheme._replace(stable_stride=self._stable_stride(ode))
         end, accurate = _run(scheme, pack(start), ode.duration, scalariser)
         return unpack(end), accurate
 

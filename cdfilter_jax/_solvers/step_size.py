@@ -56,7 +56,9 @@ class Scheme(NamedTuple):
 
     `attempt(position, stride)` gives the state a further `stride` of the interval on, and the
     sizes of its errors, which grow as stride ** `order`. Each must stay below `tolerance` times
-    its entry of `scale(y, steps taken)`. No stride exceeds `longest_stride`.
+    its entry of `scale(y, steps taken)`. No stride exceeds `longest_stride`. Where derivatives are
+    taken, none exceeds `stable_stride` either: a mode that has decayed to 0 shows no error, but
+    its derivative would blow up.
     """
 
     attempt: Callable[[Position, Scalar], tuple[Values, Sizes]]
@@ -66,6 +68,11 @@ class Scheme(NamedTuple):
     first_stride: float
     longest_stride: Scalar
     effort: Effort
+    stable_stride: Scalar | float = math.inf
+
+    def for_derivatives(self) -> "Scheme":
+        """The scheme with stable strides alone."""
+        return self._replace(longest_stride=jnp.minimum(self.longest_stride, self.stable_stride))
 
 
 class _Search(NamedTuple):
@@ -189,7 +196,7 @@ def controlled(
     if reverse:
         end, arrived, undefined = _reversible(scheme, start, needed)
     else:
-        end, arrived, undefined = _search(scheme, start, needed, keep=False)[0]
+        end, arrived, undefined = _search(scheme.for_derivatives(), start, needed, keep=False)[0]
     # A product, so that the derivative of a failure is NaN as well.
     return end * jnp.where(arrived, 1, jnp.nan), arrived | undefined
 
@@ -199,12 +206,13 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fl
     scale, scale_closure = trace(scheme.scale, start, _origin(start).taken)
 
     def unpack(arrays: Sequence[Array]) -> tuple[Scheme, Values, Flag]:
-        start, needed, longest_stride, *closure = arrays
+        start, needed, longest_stride, stable_stride, *closure = arrays
         split = len(attempt_closure)
         bound = scheme._replace(
             attempt=partial(attempt, closure[:split]),
             scale=partial(scale, closure[split:]),
             longest_stride=longest_stride,
+            stable_stride=stable_stride,
         )
         return bound, start, needed
 
@@ -214,7 +222,8 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fl
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        (_, *flags), strides = _search(*unpack(lax.stop_gradient(primals)), keep=True)
+        bound, start, needed = unpack(lax.stop_gradient(primals))
+        (_, *flags), strides = _search(bound.for_derivatives(), start, needed, keep=True)
         moving = [not isinstance(x, SymbolicZero) for x in tangents]
 
         def retrace(*arrays: Array) -> Values:
@@ -225,4 +234,5 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fl
         still = np.zeros((), jax.dtypes.float0)
         return (end, *flags), (slope, still, still)
 
-    return run(start, needed, scheme.longest_stride, *attempt_closure, *scale_closure)
+    limits = scheme.longest_stride, jnp.asarray(scheme.stable_stride, start.dtype)
+    return run(start, needed, *limits, *attempt_closure, *scale_closure)

@@ -6,71 +6,68 @@ from itertools import islice
 import numpy as np
 import optax
 
+from .._problem.checks import working_dtype
 from .coordinates import Mask, Point
 from .objective import Objective
-from .search import Spot, descend, follow, for_noise, resolution, spot_at
-from .uncertainty import NEGLIGIBLE, Curvature, examine, hessian_in_noise, onto_limit, probe, widths
+from .search import Spot, descend, follow, resolution, spot_at
+from .uncertainty import NEGLIGIBLE, Curvature, examine, onto_limit, probe
+from .verification import REACH, Offsets, principal_offsets, random_offsets
+
+Optimiser = optax.GradientTransformation | None
+Show = Callable[[float], None]
+
+MORE_STEPS = "Give it more `steps`, or go on from `fit.model`."
 
 _CLOSE = 0.05  # standard errors from the maximum
-_CLOSE_IN_NOISE = 0.5
-_NOISY_SLACK = 0.1  # in log-likelihood, between two costs with the same random numbers
-_AVERAGED = 4  # the last quarter of a noisy search
-_NOISY_DRAWS = 16
-_REACH = 20  # widths in one unit of the optimiser's
+_STILL_RISING = 0.1  # in log-likelihood, for each factor e closer to a limit
 _AHEAD, _LEVEL = 10, 0.01  # steps, and their gain in log-likelihood
 
 
 class Attempt:
-    """Its `z` is the best point so far at any moment, so an interrupt loses nothing."""
+    """A search along the gradient.
+
+    Its `z` is the best point so far at any moment, so an interrupt loses nothing. `shortfall` says
+    why that is not a maximum, or is None.
+    """
 
     def __init__(self, objective: Objective, start: Point) -> None:
         self._objective = objective
-        self.z, self.cost = start, np.inf
+        self.start, self.z, self.cost = start, start, np.inf
         self.costs: list[float] = []
         self.on_limit: Mask = np.zeros(len(start), bool)
         self.shortfall: str | None = "it was interrupted."
+        self.out_of_steps = False
         self._gradient = np.zeros_like(start)
         self._curvature: Curvature | None = None
 
-    def run(
-        self,
-        optimiser: optax.GradientTransformation | None,
-        steps: int,
-        show: Callable[[float], None],
-    ) -> None:
+    @property
+    def spot(self) -> Spot:
+        """`z`, with its cost and gradient."""
+        return Spot(self.z, self.cost, self._gradient)
+
+    def run(self, optimiser: Optimiser, steps: int, show: Show) -> None:
         """Search for at most `steps` steps, and judge the result."""
         objective, spot = self._objective, spot_at(self._objective, self.z)
         if not np.isfinite(spot.cost):
             self.shortfall = "the filter fails at its start."
             return
         self._take(spot)
-        if optimiser is None and not objective.noisy:
-            path = self._descend(spot)
-        else:
-            path = follow(objective, spot, optimiser or for_noise(steps), self._scales())
-        tail: list[Spot] = []
+        units = np.ones_like(self.z)
+        path = (
+            self._descend(spot) if optimiser is None else follow(objective, spot, optimiser, units)
+        )
         for spot in islice(path, steps):
             self._take(spot)
             show(spot.cost)
-            if objective.noisy and len(self.costs) > steps - steps // _AVERAGED:
-                tail.append(spot)
-        if tail:  # the lowest of many noisy costs is just the luckiest
-            self.z, self._gradient = np.mean([(x.z, x.gradient) for x in tail], axis=0)
-            self.cost = float(np.mean([objective.cost(self.z, i) for i in self._draws()]))
-        self._settle()
-        self.shortfall = self._judge(len(self.costs) > steps)
+        self.out_of_steps = len(self.costs) > steps
+        with objective.progress.phase("judging the result"):
+            self._settle()
+            self.shortfall = self._judge()
 
     def _take(self, spot: Spot) -> None:
         self.costs.append(spot.cost)
-        if spot.cost < self.cost or self._objective.noisy:
+        if spot.cost < self.cost:
             self.z, self.cost, self._gradient = spot
-
-    def _scales(self) -> Point:
-        """Adam moves each entry alike, which is too far for one that is large but well known."""
-        objective = self._objective
-        if not (objective.noisy and objective.is_small):
-            return np.ones_like(self.z)
-        return np.where(objective.limited, 1, np.minimum(1, _REACH * widths(objective, self.z)))
 
     def _descend(self, spot: Spot) -> Iterator[Spot]:
         moving = np.ones(len(spot.z), bool)
@@ -90,7 +87,7 @@ class Attempt:
             entry
             for index in stranded
             for side in (-1, 1)
-            for entry in probe(objective, self.z, index, side, self.cost + NEGLIGIBLE)
+            for entry in probe(objective.cost, self.z, index, side, self.cost + NEGLIGIBLE)
         ]
         curvatures, directions = np.linalg.eigh(hessian)
         if curvatures[0] < -NEGLIGIBLE:
@@ -105,61 +102,50 @@ class Attempt:
 
     def _settle(self) -> None:
         """Put onto its limit each parameter that belongs there."""
-        objective = self._objective
-        ceiling = objective.cost(self.z) + (_NOISY_SLACK if objective.noisy else NEGLIGIBLE)
+        objective, ceiling = self._objective, self.cost + NEGLIGIBLE
         for index in np.flatnonzero(objective.limited).tolist():
-            if (place := onto_limit(objective, self.z, index, ceiling)) is None:
-                continue
-            self.on_limit[index] = True
-            if (spot := spot_at(objective, place)).cost <= ceiling:
-                self.z = place
-                if not objective.noisy:
-                    _, self.cost, self._gradient = spot
+            place = onto_limit(objective.cost, objective.parameters[index], self.z, index, ceiling)
+            if place is not None:
+                self.on_limit[index], spot = True, spot_at(objective, place)
+                if spot.cost <= min(ceiling, self.costs[0] + resolution(self.cost)):
+                    self.z, self.cost, self._gradient = spot
 
     def log_likelihood(self) -> float:
-        """At `z`. A noisy one is the mean of several draws."""
-        return float(np.mean([self._objective.log_likelihood(self.z, i) for i in self._draws()]))
-
-    def _draws(self) -> range:
-        return range(_NOISY_DRAWS if self._objective.noisy else 1)
+        """At `z`."""
+        return self._objective.log_likelihood(self.z)
 
     def curvature(self) -> Curvature:
         """The shape of the cost at `z`."""
         if self._curvature is None:
-            objective = self._objective
-            if objective.noisy:
-                hessian = hessian_in_noise(objective, self.z, ~self.on_limit, self._draws())
-            else:
-                hessian = objective.hessian(self.z)
-            self._curvature = examine(hessian, self._gradient, objective.limited, self.on_limit)
+            hessian, limited = self._objective.hessian(self.z), self._objective.limited
+            self._curvature = examine(hessian, self._gradient, limited, self.on_limit)
         return self._curvature
 
-    def _judge(self, out_of_steps: bool) -> str | None:
-        """Why `z` is not a maximum, if it is not."""
-        noisy = self._objective.noisy
-        if out_of_steps:
-            advice = (
-                "Give it more `steps`" + (" or samples" * noisy) + ", or go on from `fit.model`."
-            )
-        else:
-            advice = "No step gains more: the model may be rough or fail nearby, or need float64."
+    def offsets(self) -> tuple[Offsets, float]:
+        """Steps from `z` at which to check it, and their length in standard errors."""
+        if self._objective.is_small:
+            return principal_offsets(self.curvature(), self._objective.limited), REACH
+        return random_offsets(self._objective, self.spot, ~self.on_limit), REACH
+
+    def _judge(self) -> str | None:
+        single = ", or need float64" if working_dtype() == np.float32 else ""
+        stuck = f"No step gains more: the model may be rough or fail nearby{single}."
+        advice = MORE_STEPS if self.out_of_steps else stuck
+        if (np.abs(self._gradient[self.on_limit]) > _STILL_RISING).any():
+            return "the log-likelihood rises without end towards a limit."
         if not self._objective.is_small:
-            if noisy:
-                return "that cannot be judged for so many parameters and a filter that draws."
             return None if self._is_level() else f"the log-likelihood can still rise. {advice}"
         curvature = self.curvature()
-        if not curvature.distance < (_CLOSE_IN_NOISE if noisy else _CLOSE):
+        if not curvature.distance < _CLOSE:
             return f"the maximum is about {curvature.distance:.2g} standard errors away. {advice}"
-        if curvature.is_saddle and not noisy:
-            return "it ended on a saddle. Try other `starts`."
-        return None
+        return "it ended on a saddle. Try other `starts`." if curvature.is_saddle else None
 
     def _is_level(self) -> bool:
         """Whether some steps of L-BFGS would gain next to nothing. It needs no Hessian.
 
         A search's own last steps do not tell: it may have a tiny rate, or be stuck.
         """
-        objective, spot = self._objective, Spot(self.z, self.cost, self._gradient)
+        objective, spot = self._objective, self.spot
         ahead = islice(descend(objective, spot, ~self.on_limit), _AHEAD)
         if gains := [self.cost - found.cost for found in ahead]:
             return gains[-1] < _LEVEL

@@ -2,14 +2,12 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from tqdm import tqdm
 
 from .._methods.base import Method
 from .._problem.checks import as_count, as_key, as_switch, check_type, is_traced
@@ -20,6 +18,7 @@ from .._verbs.calls import check_filter_call, key_for
 from .._verbs.reports import ConvergenceWarning
 from .coordinates import Point
 from .objective import LogPrior, Objective
+from .progress import Progress
 from .result import Fit
 
 if TYPE_CHECKING:
@@ -38,11 +37,14 @@ def fit(
     steps: int | None = None,
     starts: int | Sequence[PyTree] = 1,
     log_prior: LogPrior | None = None,
+    check_solver: bool = True,
     progress: bool = True,
 ) -> Fit:
     """Maximise the filter's log-likelihood over the `Free` leaves of `model.params`.
 
     It runs a loop in Python, so it cannot be traced. An interrupt returns the best point so far.
+    Before it calls a result converged, it checks the gradient against differences of the
+    likelihood, and the likelihood against a solver with steps of half the length.
 
     Args:
         model: the system, whose `Free` values are the start.
@@ -50,12 +52,13 @@ def fit(
         data: a record, or a list of independent experiments, which may differ in length.
         key: a random key, for a method that draws or for random starts.
         optimizer: any optax optimiser. It sees each parameter without limits or units, as its
-            logarithm or its share of the start. The default is L-BFGS with a line search, or Adam
-            for a method that draws.
+            logarithm or its share of the start. The default is L-BFGS with a line search. A
+            method that draws takes, or ends with, a search on a response surface.
         steps: the most steps from each start; 500 by default, or 200 for a method that draws.
         starts: how many starts to try, of which all but the model's own are random. Or a list of
             further starts, each shaped like `params`; a dict may name just what differs.
         log_prior: a function of `params`, in their own units, that is added to the log-likelihood.
+        check_solver: False takes the solver's steps as part of the model, as in a discrete map.
         progress: show a progress bar.
 
     Raises:
@@ -64,35 +67,29 @@ def fit(
     Warns:
         ConvergenceWarning: if the best search has not reached a maximum.
     """
-    from .attempt import Attempt  # optax takes a second to import
+    from .maximise import Maximisation  # optax takes a second to import
 
     records: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
     _check(model, method, records, optimizer, log_prior)
     steps = as_count("steps", (200 if method.draws else 500) if steps is None else steps, 1)
-    objective = Objective(model, method, records, log_prior, key_for(method, key))
+    bar, check_solver = (
+        Progress(as_switch("progress", progress)),
+        as_switch("check_solver", check_solver),
+    )
+    objective = Objective(model, method, records, log_prior, key_for(method, key), bar)
     given, scattered = _starts(objective, model.params, starts, key)
-    attempts = [Attempt(objective, z) for z in given + scattered]
-    hidden = not as_switch("progress", progress)
-    with tqdm(
-        desc="fit", unit=" steps", postfix="compiling", mininterval=0.5, disable=hidden
-    ) as bar:
-        for z in given:
-            objective.check_start(z)
-
-        def show(number: int, cost: float) -> None:
-            start = f"start {number}, " if len(attempts) > 1 else ""
-            goal = "log posterior" if log_prior else "log-likelihood"
-            bar.set_postfix_str(f"{start}{goal} {-cost:.8g}", refresh=False)
-            bar.update()
-
-        interrupted = False
+    goal = "log posterior" if log_prior else "log-likelihood"
+    search = Maximisation(objective, given + scattered, goal)
+    needs_gradient = objective.differentiable or optimizer is not None or not objective.is_small
+    with bar.showing("fit"):
+        with bar.phase("compiling"):
+            for z in given:
+                objective.check_start(z, needs_gradient=needs_gradient)
         try:
-            for number, attempt in enumerate(attempts, 1):
-                attempt.run(optimizer, steps, partial(show, number))
+            search.run(optimizer, steps, check_solver)
         except KeyboardInterrupt:
-            interrupted = True
-
-    result = Fit(model, objective, attempts, records, interrupted=interrupted)
+            search.stop()
+        result = Fit(model, objective, search)
     if not result.converged:
         warnings.warn(f"the fit has not converged: {result.message}", ConvergenceWarning, 2)
     return result

@@ -2,11 +2,11 @@
 
 Compiling is most of a small fit's time. So for a few parameters, one forward-mode program gives the
 cost, two slopes and a curvature, and calls to it make up the gradient and the Hessian. Many
-parameters take reverse mode, as do the methods that draw, whose time goes into running.
+parameters take reverse mode. The methods that draw mostly need no derivative at all.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._methods.base import Method
 from .._numerics.linalg import Scalar
@@ -22,12 +22,16 @@ from .._numerics.scalar import folded
 from .._problem.checks import describe, working_dtype
 from .._problem.clock import Clock
 from .._problem.data import Data
+from .._problem.fingerprint import Contents
 from .._problem.free import plain
-from .._problem.model import Model
+from .._problem.model import Model, present_contents
 from .._problem.status import FilterError, Status
 from .._problem.system import System
+from .._verbs.filter import filter_quietly
+from .._verbs.results import Estimate
 from .._verbs.rows import Kept, run_filter
 from .coordinates import Coordinates, Point, with_values
+from .progress import Progress
 
 MOST_FORWARD = 20
 
@@ -43,6 +47,12 @@ class _Problem(NamedTuple):
     coordinates: Coordinates
     log_prior: LogPrior | None
     key: PRNGKeyArray | None
+    contents: Contents
+    refinement: Int[np.ndarray, ""] | int = 1
+
+    def model_at(self, z: _Z) -> Model:
+        params = with_values(self.model.params, self.coordinates.arrays(jnp.asarray(z)))
+        return eqx.tree_at(lambda x: x.params, self.model, params)
 
 
 class _Details(NamedTuple):
@@ -51,11 +61,10 @@ class _Details(NamedTuple):
 
 
 def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]:
-    params = with_values(problem.model.params, problem.coordinates.arrays(jnp.asarray(z)))
-    model = eqx.tree_at(lambda x: x.params, problem.model, params)
+    model = problem.model_at(z)
 
     def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
-        system = System(model, reverse=reverse)
+        system = System(model, reverse=reverse, refinement=problem.refinement)
         estimate, _ = run_filter(system, problem.method, *experiment, Kept(whole=False))
         return estimate.log_likelihood, estimate.status
 
@@ -69,7 +78,9 @@ def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]
         else:
             results.append(lax.map(run, (batch, keys)))
     total = jnp.sum(jnp.concatenate([terms for terms, _ in results]))
-    prior = jnp.asarray(problem.log_prior(plain(params)) if problem.log_prior else 0, total.dtype)
+    prior = problem.log_prior(plain(model.params)) if problem.log_prior else 0
+    prior = jnp.asarray(prior, total.dtype)
+    problem.contents.after_tracing(present_contents(model, problem.log_prior))
     if prior.ndim:
         raise ValueError(f"`log_prior` must return a scalar; got {describe(prior)}.")
     return -total - prior, _Details(total, [status for _, status in results])
@@ -90,6 +101,11 @@ def _along(problem: _Problem, z: _Z, first: _Z, second: _Z) -> tuple[Float[Array
         return jnp.stack([*values, *slopes]), details
 
     return folded(curved) if problem.model.fast_path else curved()
+
+
+@eqx.filter_jit
+def _alone(problem: _Problem, z: _Z) -> tuple[Scalar, _Details]:
+    return _cost(problem, z, reverse=True)
 
 
 @eqx.filter_jit
@@ -118,7 +134,8 @@ def _batched(records: Sequence[Data]) -> list[tuple[list[int], Data]]:
 class Objective:
     """The cost on the host, in float64. It is infinite where the filter fails.
 
-    `draw` picks the random numbers of a method that draws.
+    `draw` picks the random numbers of a method that draws. The solver's steps are `refinement`
+    times as short as the method has them. It is `differentiable` until its gradient is found out.
     """
 
     def __init__(
@@ -128,34 +145,49 @@ class Objective:
         records: Sequence[Data],
         log_prior: LogPrior | None,
         key: PRNGKeyArray | None,
+        progress: Progress,
     ) -> None:
         self.coordinates, self.noisy = Coordinates(model.params), method.draws
         self.parameters = self.coordinates.parameters()
         self.limited = np.array([x.floored or x.capped for x in self.parameters])
         self.is_small = len(self.parameters) <= MOST_FORWARD
         self._forward = self.is_small and not self.noisy
-        self._records, self._dtype = records, working_dtype()
+        self.solver, self.progress = method.solver, progress
+        self.differentiable, self.refinement = not self.noisy, 1
+        self.records, self._dtype = records, working_dtype()
         self._groups, batches = zip(*_batched(records), strict=True)
-        self._problem = _Problem(model, method, list(batches), self.coordinates, log_prior, key)
+        contents = present_contents(model, log_prior)
+        self._problem = _Problem(
+            model, method, list(batches), self.coordinates, log_prior, key, contents
+        )
 
-    def _drawn(self, draw: int) -> _Problem:
-        key = self._problem.key
-        return self._problem._replace(key=None if key is None else jax.random.fold_in(key, draw))
+    def _drawn(self, draw: int, finer: int = 1) -> _Problem:
+        """The problem for one run. Forward mode takes any refinement without compiling again."""
+        self.progress.count_run()
+        key, refinement = self._problem.key, finer * self.refinement
+        return self._problem._replace(
+            key=None if key is None else jax.random.fold_in(key, draw),
+            refinement=np.array(refinement, np.int32) if self._forward else refinement,
+        )
 
-    def _calls(self, z: Point, pairs: list[tuple[int, int]], draw: int) -> list[Any]:
-        problem, axes = self._drawn(draw), np.eye(len(z), dtype=self._dtype)
-        return [_along(problem, z.astype(self._dtype), axes[i], axes[j]) for i, j in pairs]
+    def _calls(self, z: Point, pairs: list[tuple[int, int]], finer: int = 1) -> Iterator[Any]:
+        z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
+        for i, j in pairs:
+            numbers, details = _along(self._drawn(0, finer), z, axes[i], axes[j])
+            yield np.asarray(numbers, float), details
 
-    def _evaluate(self, z: Point, draw: int) -> tuple[float, _Details]:
+    def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, _Details]:
         if self._forward:
-            numbers, details = self._calls(z, [(0, 0)], draw)[0]
-            return float(np.asarray(numbers)[0]), details
-        cost, details = _with_gradient(self._drawn(draw), z.astype(self._dtype))[0]
+            numbers, details = next(self._calls(z, [(0, 0)], finer))
+            return float(numbers[0]), details
+        arguments = self._drawn(draw, finer), z.astype(self._dtype)
+        has_gradient = not self.noisy and finer == 1  # and so needs no other compilation
+        cost, details = _with_gradient(*arguments)[0] if has_gradient else _alone(*arguments)
         return float(cost), details
 
-    def cost(self, z: Point, draw: int = 0) -> float:
-        """The cost alone."""
-        cost = self._evaluate(z, draw)[0]
+    def cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
+        """The cost alone, with steps that are `finer` times as short."""
+        cost = self._evaluate(z, draw, finer)[0]
         return cost if np.isfinite(cost) else np.inf
 
     def log_likelihood(self, z: Point, draw: int = 0) -> float:
@@ -166,7 +198,7 @@ class Objective:
         """The cost and its gradient. A point without a finite gradient counts as failed."""
         if self._forward:
             pairs = [(i, min(i + 1, len(z) - 1)) for i in range(0, len(z), 2)]
-            numbers = np.array([x for x, _ in self._calls(z, pairs, draw)], float)
+            numbers = np.array([x for x, _ in self._calls(z, pairs)])
             cost, gradient = numbers[0, 0], numbers[:, 1:3].ravel()[: len(z)]
         else:
             (cost, _), slopes = _with_gradient(self._drawn(draw), z.astype(self._dtype))
@@ -177,30 +209,36 @@ class Objective:
     def hessian(self, z: Point) -> Hessian:
         """The exact second derivatives."""
         if not self._forward:
-            problem, axes = self._drawn(0), np.eye(len(z), dtype=self._dtype)
-            rows = np.stack([_hessian_times(problem, z.astype(self._dtype), x) for x in axes])
+            z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
+            rows = np.stack([np.asarray(_hessian_times(self._drawn(0), z, x)) for x in axes])
             return (rows + rows.T).astype(float) / 2
         pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
         hessian = np.zeros((len(z), len(z)))
-        for (i, j), (numbers, _) in zip(pairs, self._calls(z, pairs, 0), strict=True):
-            hessian[i, j] = hessian[j, i] = np.asarray(numbers)[3]
+        for (i, j), (numbers, _) in zip(pairs, self._calls(z, pairs), strict=True):
+            hessian[i, j] = hessian[j, i] = numbers[3]
         return hessian
 
     def traceable(self, draw: int) -> Callable[[_Z], Scalar]:
         """The cost as a pytree that JAX can differentiate, for an optimiser's own line search."""
         return eqx.Partial(_bare_cost, self._drawn(draw))
 
-    def check_start(self, z: Point) -> None:
+    def estimates(self, z: Point) -> list[Estimate]:
+        """The filter's result for each record."""
+        problem = self._problem
+        model = problem.model_at(z.astype(self._dtype))
+        return [filter_quietly(model, problem.method, x, problem.key) for x in self.records]
+
+    def check_start(self, z: Point, *, needs_gradient: bool) -> None:
         """Raise if the search cannot begin at z."""
-        if np.isfinite(self.with_gradient(z)[0]):
+        if np.isfinite(self.with_gradient(z)[0] if needs_gradient else self.cost(z)):
             return
         cost, details = self._evaluate(z, 0)
         for group, statuses in zip(self._groups, details.statuses, strict=True):
             for place, index in enumerate(group):
                 status = jax.tree.map(lambda x, place=place: np.asarray(x)[place], statuses)
                 if not status.ok:
-                    where = f" in experiment {index}" if len(self._records) > 1 else ""
-                    row, times = int(status.row), self._records[index]._times.precise()
+                    where = f" in experiment {index}" if len(self.records) > 1 else ""
+                    row, times = int(status.row), self.records[index]._times.precise()
                     message = f"the filter fails at the start of the fit{where}: {status.message}"
                     raise FilterError(message, row, float(times[row]))
         if not np.isfinite(cost):

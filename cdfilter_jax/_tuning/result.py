@@ -1,7 +1,6 @@
 """What `fit` returns."""
 
 import itertools
-from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, final
 
@@ -12,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem.checks import as_probability, working_dtype
-from .._problem.data import Data
 from .._problem.free import plain
 from .._problem.model import Model
 from .coordinates import Coordinates, Mask, Point, with_values
@@ -21,9 +19,10 @@ from .profile import Profile, trace_profile
 from .tables import Tabulated
 
 if TYPE_CHECKING:
-    from .attempt import Attempt
+    from .maximise import Maximisation
 
 _MOST_ROWS = 12  # of one array, in the table
+_PATIENCE = 2.0  # seconds before a bar appears
 
 
 @jax.jit
@@ -32,6 +31,15 @@ def _values(coordinates: Coordinates, z: Float[Array, " k"]) -> Float[Array, " k
 
 
 _slopes = jax.jit(jax.jacfwd(_values, argnums=1))
+
+
+def _detours(objective: Objective) -> str:
+    """What a fit had to do otherwise than it was told."""
+    finer = f", with the solver's steps {objective.refinement} times as short"
+    blind = ", without the gradient, which autodiff gets wrong here"
+    return finer * (objective.refinement > 1) + blind * (
+        not objective.differentiable and not objective.noisy
+    )
 
 
 @final
@@ -49,16 +57,8 @@ class Fit(Tabulated):
         history: for each start, the log-likelihood plus any log prior after each step.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        objective: Objective,
-        attempts: Sequence["Attempt"],
-        records: Sequence[Data],
-        *,
-        interrupted: bool,
-    ) -> None:
-        self._objective, self._best = objective, min(attempts, key=lambda attempt: attempt.cost)
+    def __init__(self, model: Model, objective: Objective, search: "Maximisation") -> None:
+        self._objective, self._best = objective, search.best
         self._estimates = self._values_at(self._best.z)
         arrays = [jnp.asarray(x) for x in objective.coordinates.shaped(self._estimates)]
         self.model: Model = eqx.tree_at(
@@ -66,12 +66,12 @@ class Fit(Tabulated):
         )
         self.params: PyTree = plain(self.model.params)
         self.log_likelihood = self._best.log_likelihood()
-        shortfall = "it was interrupted." if interrupted else self._best.shortfall
-        self.converged, self.message = shortfall is None, shortfall or "converged"
+        self.converged = self._best.shortfall is None
+        self.message = self._best.shortfall or "converged" + _detours(objective)
         self.names = tuple(parameter.name for parameter in objective.parameters)
         self.at_bound = self._named(self._best.on_limit)
-        self.history = [-np.array(attempt.costs) for attempt in attempts]
-        measured = sum(int(np.isfinite(record.ys).sum()) for record in records)
+        self.history = [-np.array(attempt.costs) for attempt in search.attempts]
+        measured = sum(int(np.isfinite(record.ys).sum()) for record in objective.records)
         self.aic = 2 * len(self.names) - 2 * self.log_likelihood
         self.bic = float(np.log(measured)) * len(self.names) - 2 * self.log_likelihood
 
@@ -86,7 +86,8 @@ class Fit(Tabulated):
         """The covariance in the parameters' own units, and which of them are unidentified."""
         if not self.converged:  # away from a maximum, the Hessian says nothing of the errors
             return np.full((len(self.names),) * 2, np.nan), np.zeros(len(self.names), bool)
-        z, curvature = self._best.z.astype(working_dtype()), self._best.curvature()
+        with self._objective.progress.showing("standard errors", after=_PATIENCE):
+            z, curvature = self._best.z.astype(working_dtype()), self._best.curvature()
         slopes = np.asarray(_slopes(self._objective.coordinates, z), float)
         unidentified = ((slopes != 0) | np.eye(len(z), dtype=bool)) @ curvature.unidentified
         known = np.where(unidentified | self._best.on_limit, np.nan, 1)
@@ -129,13 +130,19 @@ class Fit(Tabulated):
             raise ValueError(f"{name} is part of a covariance matrix, and cannot move alone.")
         if self._objective.noisy or not self.converged:
             raise ValueError("A profile needs a fit that has converged, with a Gaussian filter.")
-        std = np.sqrt(self._best.curvature().cov[index, index])
-        std = min(std, 1.0) if self._objective.limited[index] else std
+        if not self._objective.differentiable:
+            raise ValueError(
+                "A profile needs the likelihood's gradient, which autodiff gets wrong here. If a "
+                "parameter is the time of a switch, give the Model `breakpoints`."
+            )
 
         def value(place: float) -> float:
             return float(self._values_at(np.where(np.arange(len(z)) == index, place, z))[index])
 
-        return trace_profile(self._objective, z, index, std or 1.0, level, value)
+        with self._objective.progress.showing(f"profile of {name}", after=_PATIENCE):
+            std = np.sqrt(self._best.curvature().cov[index, index])
+            std = min(std, 1.0) if self._objective.limited[index] else std
+            return trace_profile(self._objective, z, index, std or 1.0, level, value)
 
     def _rows(self) -> list[tuple[str, str, str]]:
         """With many parameters the Hessian is dear, so it waits until it is asked for."""
@@ -159,5 +166,7 @@ class Fit(Tabulated):
 
     def _summary(self) -> list[str]:
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        verdict = "Converged." if self.converged else f"NOT CONVERGED: {self.message}"
+        verdict = (
+            f"{self.message.capitalize()}." if self.converged else f"NOT CONVERGED: {self.message}"
+        )
         return [scores, verdict]

@@ -1,11 +1,12 @@
 """What the cost's shape around a point says: which parameters it settles, and how well."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._problem.checks import working_dtype
-from .coordinates import Mask, Point
+from .coordinates import Mask, Parameter, Point
 from .objective import Hessian, Objective
 
 NEGLIGIBLE = 1e-3  # in log-likelihood
@@ -16,11 +17,10 @@ _AT_THE_LIMIT = 40.0  # e⁻⁴⁰ of a distance that matters is lost in roundin
 _PROBES = range(2, 62, 2)
 _ENOUGH_PROBES = 3
 _NARROWINGS = 6
-_WIDEST = 0.5  # in z, beyond which the cost of a limited parameter is far from quadratic
 
 
 def probe(
-    objective: Objective, z: Point, index: int, side: int, ceiling: float
+    cost: Callable[[Point], float], z: Point, index: int, side: int, ceiling: float
 ) -> list[tuple[Point, float]]:
     """Points and costs along one entry of z, up to the first cost above the ceiling.
 
@@ -29,21 +29,22 @@ def probe(
     found = []
     for offset in _PROBES:
         place = z + side * offset * (np.arange(len(z)) == index)
-        found.append((place, objective.cost(place)))
+        found.append((place, cost(place)))
         if found[-1][1] > ceiling:
             break
     return found
 
 
-def onto_limit(objective: Objective, z: Point, index: int, ceiling: float) -> Point | None:
+def onto_limit(
+    cost: Callable[[Point], float], parameter: Parameter, z: Point, index: int, ceiling: float
+) -> Point | None:
     """z with one entry on its limit, if the cost stays below the ceiling on that side alone."""
-    parameter = objective.parameters[index]
     for side, exists in (-1, parameter.floored), (1, parameter.capped):
-        outward = probe(objective, z, index, side, ceiling) if exists else []
+        outward = probe(cost, z, index, side, ceiling) if exists else []
         # The model may fail on the limit itself. Then it is enough to be almost there.
         if len(outward) > _ENOUGH_PROBES and not ceiling < outward[-1][1] < np.inf:
-            edge, cost = probe(objective, z, index, -side, ceiling)[-1]
-            if cost > ceiling:
+            edge, cost_there = probe(cost, z, index, -side, ceiling)[-1]
+            if cost_there > ceiling:
                 return edge + side * _AT_THE_LIMIT * (np.arange(len(z)) == index)
     return None
 
@@ -58,31 +59,6 @@ def widths(objective: Objective, z: Point) -> Point:
                 break
             found[index] *= max(rise**-0.5, 0.03)
     return found
-
-
-def hessian_in_noise(objective: Objective, z: Point, moving: Mask, draws: range) -> Hessian:
-    """The Hessian from differences of the gradient across about a standard error.
-
-    A particle filter's own second derivatives are noisier than their size. A rough pass along the
-    entries finds the principal axes, along which the weak directions can be measured.
-    """
-    hessian, basis = np.zeros((len(z),) * 2), np.diag(widths(objective, z))[:, moving]
-
-    def slope(place: Point, draws: range) -> Point:
-        costs, gradients = zip(*(objective.with_gradient(place, x) for x in draws), strict=True)
-        return np.mean(gradients, axis=0) if np.isfinite(costs).all() else np.full(len(z), np.nan)
-
-    for some in draws[: len(draws) // 4], draws:
-        rises = np.array([slope(z + step, some) - slope(z - step, some) for step in basis.T])
-        inner = rises.reshape(-1, len(z)) @ basis / 2
-        inverse = np.linalg.inv(basis[moving])
-        hessian[np.ix_(moving, moving)] = inverse.T @ (inner + inner.T) / 2 @ inverse
-        if not np.isfinite(inner).all():
-            break
-        curvatures, axes = np.linalg.eigh((inner + inner.T) / 2)
-        basis = basis @ axes * np.sqrt(2 / np.maximum(curvatures, 0.02))
-        basis /= np.maximum(1, np.abs(basis[objective.limited]).max(axis=0, initial=0) / _WIDEST)
-    return hessian
 
 
 class Curvature(NamedTuple):

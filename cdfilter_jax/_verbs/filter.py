@@ -58,6 +58,11 @@ def filter(
     return estimate
 
 
+def filter_quietly(model: Model, method: Method, data: Data, key: PRNGKeyArray | None) -> Estimate:
+    """`filter` with `keep="std"`, for checked arguments. It neither raises nor warns."""
+    return _filter(model, method, data, key, Kept(whole=False), False)
+
+
 @compiled
 def _filter(
     model: Model,

@@ -85,7 +85,11 @@ def _equals(value: Value, number: int) -> bool:
 
 
 def _is_folded_zero(element: Element) -> bool:
-    return bool(element.hidden) and _equals(element.value, 0)
+    """Whether it is `0 * x`, or a function of that alone, which has lost the sign of x."""
+    value = element.value
+    while isinstance(value, Node) and len(value.operands) == 1:
+        value = value.operands[0]
+    return bool(element.hidden) and _equals(value, 0)
 
 
 def _identity(value: Value) -> tuple[int, str]:

@@ -81,7 +81,8 @@ class _Program:
         inputs = np.array([graph.input(x, varies=True) for x in self.arguments.dtypes], object)
         captured = [_capture(graph, value) for value in closure]
         arguments = (np.asarray(inputs[slots], object) for slots in self.arguments.slots)
-        outputs = replay(graph, traced.jaxpr, *captured, *arguments)
+        with np.errstate(all="ignore"):  # folding a constant may overflow, as it would in XLA
+            outputs = replay(graph, traced.jaxpr, *captured, *arguments)
         self._inputs = [x.value for x in inputs]
         self._outputs = graph.finish(self.result.pick(x.ravel() for x in outputs))
         operations = [node for node in graph.needed_for(self._outputs) if node.compute]
