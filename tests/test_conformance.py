@@ -118,7 +118,7 @@ def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
         assert_same(jax.tree.map(lambda x, i=i: x[i], batch), with_gaps(ts[i], YS), atol=1e-9)
     assert batch.status.ok.tolist() == [True, True, False, False]
     assert batch.status.row.tolist() == [-1, -1, 4, 2]
-    assert "too coarse in float32 at row 4 of run 2" in batch.status.message
+    assert "time falls or is not finite at row 4 of run 2" in batch.status.message
     for i, row in (2, 4), (3, 2):
         assert_same(batch.mean[i, :row], batch.mean[0, :row])
         rows = batch.mean, batch.cov, batch.predicted.mean, batch.innovation, batch.innovation_cov

@@ -1,4 +1,4 @@
-"""Runs that need processes of their own: several devices, several processes, an exported step."""
+"""Runs that need processes of their own: default settings, several devices, an exported step."""
 
 import re
 import socket
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from linear import Linear, kalman
+from linear import METHODS, Linear, kalman
 
 DEVICES = Path(__file__).with_name("devices.py")
 PAGE = Path(__file__).parents[1] / "docs" / "devices.md"
@@ -33,6 +33,13 @@ def example(word):
     blocks = re.findall(r"```python\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)
     (block,) = (block for block in blocks if word in block)
     return block
+
+
+def test_each_method_under_the_compiler_s_default_settings(monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")
+    assert outputs([DEVICES.with_name("default_compiler.py")])[0].count("agreed") == 2 * len(
+        METHODS
+    )
 
 
 def test_four_devices_agree_with_one():

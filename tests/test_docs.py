@@ -1,3 +1,4 @@
+import math
 import re
 from pathlib import Path
 
@@ -29,7 +30,11 @@ def test_the_readme_s_example_beats_its_sensor():
 
 @pytest.mark.slow
 def test_the_manual_s_examples_run():
-    assert abs(float(run_examples("docs/models.md")["slope"])) > 0
+    names = run_examples("docs/models.md")
+    assert abs(float(names["slope"])) > 0
+    assert [float(names[x]) for x in ("level", "derivative")] == pytest.approx(
+        [10 - 10 * math.exp(-0.75), -3 * math.exp(-0.75)], rel=1e-5
+    )
     assert run_examples("docs/speed.md")["explanation"].fast
 
 

@@ -76,7 +76,10 @@ def test_a_large_sample_moves_in_blocks_as_it_would_whole(noise, monkeypatch):
 
 
 def test_the_default_pair_has_orders_five_and_four():
-    """One step of y' = -2 t y² from t = 0.3, with the tableau applied by hand."""
+    """One step of y' = -2 t y² from t = 0.3, with the tableau applied by hand.
+
+    Shorter steps than these err by no more than rounding.
+    """
 
     def errors(h):
         slopes, start = np.zeros(7), 1 / 1.09
@@ -85,7 +88,7 @@ def test_the_default_pair_has_orders_five_and_four():
             slopes[i] = -2 * (0.3 + node * h) * y**2
         return np.abs([y - 1 / (1 + (0.3 + h) ** 2), h * default._ERROR @ slopes])
 
-    np.testing.assert_allclose(np.log2(errors(0.02) / errors(0.01)), [6, 5], atol=0.3)
+    np.testing.assert_allclose(np.log2(errors(0.04) / errors(0.02)), [6, 5], atol=0.3)
 
 
 def test_the_default_agrees_with_scipy_on_van_der_pol():

@@ -71,7 +71,7 @@ def scaled(t, x, u, p):
 def test_a_maximum_at_the_limit_of_the_steps_is_not_converged(method):
     model = cdf.Model(scaled, 0.5, first, 0.1, cdf.Gaussian([1, 0], 1), Free(1.0, lower=0))
     data = cdf.Data([0, 0.3, 0.5, 1.5, 1.6], [0.3, 0.1, NAN, -0.2, 0.4])
-    with pytest.warns(cdf.ConvergenceWarning, match="400 in place of RK4's 200"):
+    with pytest.warns(cdf.ConvergenceWarning, match="800 in place of RK4's 200"):
         result = fit(model, dataclasses.replace(method, solver=cdf.RK4(200)), data)
     assert np.isnan(result.std_error)
 

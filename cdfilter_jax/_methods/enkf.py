@@ -165,7 +165,8 @@ class EnKF(SampledMethod):
         evidence = Evidence(anomalies, jnp.where(used, found.innovation, 0), perturbations)
         evidence = self._everywhere(evidence)
         if few_channels:
-            mixing, log_likelihood = ensemble.among_channels(evidence, cov, noise, used)
+            mixing, log_likelihood, precise = ensemble.among_channels(evidence, cov, noise, used)
+            code = first_cause(passed(code), (precise, Cause.PRECISION))
         else:
             evidence, variances = ensemble.standardised(evidence, noise, used)
             log_likelihood = ensemble.low_rank_log_density(evidence, variances, used)

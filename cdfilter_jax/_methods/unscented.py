@@ -90,12 +90,16 @@ class Unscented(GaussianMethod):
         """The function's Jacobian, if this filter uses one."""
         return None
 
-    def _sigma_points(self, system: System, belief: Moments) -> SigmaPoints:
-        """Near a bound, each pair is drawn in until it fits."""
+    def _sigma_points(self, system: System, belief: Moments, least: float = 0) -> SigmaPoints:
+        """Near a bound, each pair is drawn in until it fits.
+
+        No pivot of the covariance counts as less than the fraction `least` of its variance.
+        """
         size = len(belief.mean)
         rule, centre = self._rule(size), system.bounds.centre(*belief)
         lower, pivots, undo = eliminate(belief.cov, jnp.asarray(np.eye(size), centre.dtype))
-        lengths = safe_sqrt(jnp.where(pivots < 0, 0, pivots))
+        floors = least * belief.variances if least else 0
+        lengths = safe_sqrt(jnp.where(pivots < floors, floors, pivots))
         shrinkage = system.bounds.shrinkage(centre, rule.spread**0.5 * lower * lengths[None])
         lengths = lengths if shrinkage is None else lengths * shrinkage
         # Points within the centre's rounding see no slope, and their derivatives are noise.
@@ -104,7 +108,8 @@ class Unscented(GaussianMethod):
         return SigmaPoints(rule, centre, rule.points(centre, lower * lengths[None]), inverse)
 
     def _sensor(self, system: System, belief: Moments, reading: Reading) -> Linearised:
-        sigma = self._sigma_points(system, belief)
+        # The update can tell that rounding has swamped a direction only if it knows h along it.
+        sigma = self._sigma_points(system, belief, float(jnp.finfo(belief.cov.dtype).eps))
         values = measure_unwrapped(system, sigma.centre, sigma.points, reading)
         tangent = self._tangent(lambda x: system.measurement(reading.t, x, reading.u), sigma.centre)
         line = sigma.regress(values, tangent)

@@ -15,13 +15,14 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import helmert
 
 from .kalman import Channels, Observed, log_density, restrict, whiten
-from .linalg import Compact, Scalar, dense, eliminate, matmul, root, safe_sqrt, symmetric
+from .linalg import Compact, Flag, Scalar, dense, diagonal, eliminate, matmul, root, safe_sqrt, symmetric
 from .sampling import Points, Seed, standard_normal
 
 Square = Float[Array, "count count"]
 Columns = Float[Array, "ny count"]
 
-_MOST_ROUNDING = 0.01  # of the identity in I + SᵀS
+_MOST_ROUNDING = 0.01  # of the identity in I + SᵀS, or of a sensor's variance
+_SUMMED = 3  # rounding errors in a sample's covariance
 _LOCAL_BATCH = 128  # states whose analyses are held at once, which keeps them in the cache
 
 
@@ -59,9 +60,10 @@ class Evidence(NamedTuple):
 
 def among_channels(
     evidence: Evidence, cov: Float[Array, "ny ny"], noise: Compact, used: Observed
-) -> tuple[Mixing, Scalar]:
+) -> tuple[Mixing, Scalar, Flag]:
     """The analysis and the log-likelihood, given the innovation's `cov`. R may be singular.
 
+    The flag is False if rounding has swamped the noise of a sensor that has any.
     The deterministic form moves the anomalies by Andrews's gain Pxy S^-ᵀ/² (S^½ + R^½)⁻¹.
     """
     anomalies, innovation, perturbations = evidence
@@ -78,7 +80,11 @@ def among_channels(
     else:
         taken = basis - solved_errors
     mixing = Mixing((residual - taken).T, basis / (variances[:, None] * (count - 1)))
-    return mixing, log_density(residual[:, 0], variances, used)
+    # The gain errs by the rounding of S over a pivot, and leaves that much of the spread behind.
+    rounding, sensors = _SUMMED * float(jnp.finfo(cov.dtype).eps) * diagonal(cov), diagonal(noise)
+    left = rounding / jnp.abs(variances) * rounding
+    swamped = used & (sensors > 0) & (left > _MOST_ROUNDING * sensors)
+    return mixing, log_density(residual[:, 0], variances, used), ~swamped.any()
 
 
 def standardised(evidence: Evidence, noise: Compact, used: Observed) -> tuple[Evidence, Channels]:

@@ -89,7 +89,7 @@ def _run(jaxpr: Any, *arguments: Any) -> list[Any]:
 def _steps_of_a_power() -> tuple[list[str], int]:
     """The primitives that JAX writes for integer ** integer, and which of them gives the result."""
     jaxpr = jax.make_jaxpr(jnp.power)(1, 1).jaxpr
-    last = [eqn.outvars[0] for eqn in jaxpr.eqns].index(jaxpr.outvars[0])
+    last = next(i for i, eqn in enumerate(jaxpr.eqns) if eqn.outvars[0] is jaxpr.outvars[0])
     return [eqn.primitive.name for eqn in jaxpr.eqns], last
 
 

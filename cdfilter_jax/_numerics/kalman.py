@@ -30,6 +30,8 @@ Observed = Bool[Array, " ny"]
 MOST_ROUNDING = 0.01
 """The fraction of a variance that may be rounding error before an update counts as failed."""
 
+_NARROWED, _MOST_LOST = 10, 0.1  # times; of a sensor's variance
+
 
 def restrict(cov: Compact, observed: Observed) -> Compact:
     """Give each missing channel unit variance and no correlation, so that it has no effect."""
@@ -76,6 +78,18 @@ def _survives_rounding(
     return ~jnp.any((passed_on > most * (after + underflow(after.dtype))) | (size > most * total))
 
 
+def _keeps_each_channel(
+    sensitivity: Float[Array, "ny n"], sizes: Channels, noises: Channels, variances: Vector
+) -> Flag:
+    """Whether no channel was lost in the rounding of variances that later ones have narrowed.
+
+    `sizes` are Σ h² diag(P) just after each channel. The final `variances` would hide that loss
+    from the next update.
+    """
+    eps, final = float(jnp.finfo(sizes.dtype).eps), matmul(sensitivity**2, variances)
+    return ~jnp.any((noises > 0) & (eps * (sizes - _NARROWED * final) > _MOST_LOST * noises))
+
+
 def condition(
     prior: Moments,
     sensitivity: Float[Array, "ny n"],
@@ -92,7 +106,7 @@ def condition(
 
     def absorb(
         change: Moments, channel: tuple[Float[Array, " n+1"], Scalar]
-    ) -> tuple[Moments, tuple[Scalar, Scalar, Flag]]:
+    ) -> tuple[Moments, tuple[Scalar, Scalar, Scalar, Flag]]:
         (shift, cov), (row, variance) = change, channel
         slope: Vector = row[:-1]
         residual = row[-1] - jnp.sum(slope * shift)
@@ -104,9 +118,11 @@ def condition(
         pinned = once(_is_rounding(diagonal(kept), diagonal(cov)))
         new = flushed(kept, pinned[:, None] | pinned[None, :]) + variance * jnp.outer(gain, gain)
         precise = _survives_rounding(diagonal(cov), diagonal(new), slope, gain, total)
-        return Moments(shift + gain * residual, new), (residual, total, precise | (variance == 0))
+        found = residual, total, jnp.sum(slope**2 * diagonal(new)), precise | (variance == 0)
+        return Moments(shift + gain * residual, new), found
 
     variances, rows = whiten(noise, observed, jnp.column_stack([sensitivity, innovation]))
     start = Moments(jnp.zeros_like(prior.mean), prior.cov)
-    (shift, cov), (residuals, totals, precise) = lax.scan(absorb, start, (rows, variances))
-    return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed), precise.all()
+    (shift, cov), (residuals, totals, sizes, precise) = lax.scan(absorb, start, (rows, variances))
+    sound = precise.all() & _keeps_each_channel(rows[:, :-1], sizes, variances, diagonal(cov))
+    return Moments(prior.mean + shift, cov), log_density(residuals, totals, observed), sound

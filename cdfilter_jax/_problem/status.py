@@ -101,8 +101,8 @@ _MESSAGES = {
     Cause.JACOBIAN: "the Jacobian of `drift` is NaN or infinite at the mean {where}, though the "
     f"drift itself is finite.\n{_NO_DERIVATIVE} {_DOMAIN}",
     Cause.PRECISION: "rounding has swamped the covariance {where}: the measurement is far more "
-    "precise than the states that it combines.\nNarrow the prior. If the filter is a plain EKF or "
-    f"UKF, {_FORM}.",
+    "precise than the states that it combines.\nNarrow the prior{or_use_float64}. An EKF or a UKF "
+    "can also take `square_root=True`.",
 }
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import TypeAlias
 
 import numpy as np
 import optax
@@ -13,13 +14,14 @@ from .search import Spot, descend, follow, resolution, spot_at
 from .uncertainty import NEGLIGIBLE, Curvature, examine, onto_limit, probe
 from .verification import REACH, Offsets, principal_offsets, random_offsets
 
-Optimiser = optax.GradientTransformation | None
+Optimiser: TypeAlias = optax.GradientTransformation | None
 Show = Callable[[float], None]
 
 MORE_STEPS = "Give it more `steps`, or go on from `fit.model`."
 
 _CLOSE = 0.05  # standard errors from the maximum
 _STILL_RISING = 0.1  # in log-likelihood, for each factor e closer to a limit
+_NUDGE = 1e-3  # in z, to see what has stopped a search that is still on a slope
 _AHEAD, _LEVEL = 10, 0.01  # steps, and their gain in log-likelihood
 
 
@@ -123,9 +125,12 @@ class Attempt:
 
     def offsets(self) -> tuple[Offsets, float]:
         """Steps from `z` at which to check it, and their length in standard errors."""
-        if self._objective.is_small:
-            return principal_offsets(self.curvature(), self._objective.limited), REACH
-        return random_offsets(self._objective, self.spot, ~self.on_limit), REACH
+        if not self._objective.is_small:
+            return random_offsets(self._objective, self.spot, ~self.on_limit), REACH
+        offsets = principal_offsets(self.curvature(), self._objective.limited)
+        if self.shortfall is not None and (size := np.linalg.norm(self._gradient)) > 0:
+            offsets = np.vstack([offsets, _NUDGE * self._gradient / size])
+        return offsets, REACH
 
     def _judge(self) -> str | None:
         single = ", or need float64" if working_dtype() == np.float32 else ""

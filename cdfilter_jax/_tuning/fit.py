@@ -44,7 +44,7 @@ def fit(
 
     It runs a loop in Python, so it cannot be traced. An interrupt returns the best point so far.
     Before it calls a result converged, it checks the gradient against differences of the
-    likelihood, and the likelihood against a solver with steps of half the length.
+    likelihood, and the likelihood against a solver with shorter steps.
 
     Args:
         model: the system, whose `Free` values are the start.

@@ -48,7 +48,7 @@ class _Problem(NamedTuple):
     log_prior: LogPrior | None
     key: PRNGKeyArray | None
     contents: Contents
-    refinement: Int[np.ndarray, ""] | int = 1
+    refinement: Int[Array, ""] | int = 1
 
     def model_at(self, z: _Z) -> Model:
         params = with_values(self.model.params, self.coordinates.arrays(jnp.asarray(z)))
@@ -167,7 +167,7 @@ class Objective:
         key, refinement = self._problem.key, finer * self.refinement
         return self._problem._replace(
             key=None if key is None else jax.random.fold_in(key, draw),
-            refinement=np.array(refinement, np.int32) if self._forward else refinement,
+            refinement=jnp.asarray(refinement, np.int32) if self._forward else refinement,
         )
 
     def _calls(self, z: Point, pairs: list[tuple[int, int]], finer: int = 1) -> Iterator[Any]:
@@ -220,7 +220,7 @@ class Objective:
 
     def traceable(self, draw: int) -> Callable[[_Z], Scalar]:
         """The cost as a pytree that JAX can differentiate, for an optimiser's own line search."""
-        return eqx.Partial(_bare_cost, self._drawn(draw))
+        return eqx.Partial(_bare_cost, self._drawn(draw)._replace(refinement=self.refinement))
 
     def estimates(self, z: Point) -> list[Estimate]:
         """The filter's result for each record."""

@@ -69,13 +69,18 @@ def missed_by_gradient(objective: Objective, spot: Spot, offsets: Offsets, movin
     return missed
 
 
+def _refinement(objective: Objective) -> int:
+    """One or two fixed steps can agree by chance. Sampled runs cost too much for more than 2."""
+    return 4 if isinstance(objective.solver, FixedSteps) and not objective.noisy else 2
+
+
 def solver_matters(objective: Objective, z: Point, offsets: Offsets, reach: float = REACH) -> bool:
-    """Whether steps of half the length change the cost at z, or its rise over the offsets."""
+    """Whether shorter steps change the cost at z, or its rise over the offsets."""
     draws = range(_NOISY_DRAWS if objective.noisy else 1)
     places = [z, *(z + offsets), *(z - offsets)]
     coarse, fine = (
         np.array([[objective.cost(x, draw, finer=finer) for draw in draws] for x in places])
-        for finer in (1, 2)
+        for finer in (1, _refinement(objective))
     )
     coarse_runs, fine_runs = np.isfinite(coarse).all(axis=1), np.isfinite(fine).all(axis=1)
     if not objective.noisy and (not fine_runs[0] or (fine_runs & ~coarse_runs).any()):
@@ -98,10 +103,10 @@ def solver_advice(objective: Objective) -> str:
             "or a `max_step`, and give the Model `breakpoints` if it switches."
         )
     return (
-        f"the result depends on the solver's steps: {2 * solver.steps} in place of "
-        f"{type(solver).__name__}'s {solver.steps} change the likelihood near it. Take more steps, "
-        "name no solver, or use `Adaptive(stiff=True)` for a stiff model. If the steps are meant "
-        "as a discrete model, pass `check_solver=False`."
+        f"the result depends on the solver's steps: {_refinement(objective) * solver.steps} in "
+        f"place of {type(solver).__name__}'s {solver.steps} change the likelihood near it. Take "
+        "more steps, name no solver, or use `Adaptive(stiff=True)` for a stiff model. If the steps "
+        "are meant as a discrete model, pass `check_solver=False`."
     )
 
 
