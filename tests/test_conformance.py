@@ -127,6 +127,7 @@ def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
         assert jnp.isnan(batch.state.mean[i]).all()
 
 
+@over(METHODS, quick=["EKF", "EnKF"])
 def test_float32_with_unix_times_and_linear_hold(method):
     with jax.enable_x64(False):
         data = cdf.Data(1.7e9 + TS, YS, US, hold="linear")
@@ -164,6 +165,7 @@ def test_an_online_failure_leaves_the_last_state_usable(method):
     np.testing.assert_allclose(state.mean, exact.mean[-1], atol=tolerance(method))
 
 
+@over(METHODS, quick=["EKF", "ParticleFilter"])
 @pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
 def test_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
     method = dataclasses.replace(method, solver=solver)

@@ -11,10 +11,11 @@ from linear import GAUSSIAN, KEY, over
 import cdfilter_jax as cdf
 
 METHODS = GAUSSIAN | {"EnKF": cdf.EnKF(2000), "ParticleFilter": cdf.ParticleFilter(2000)}
-SOLVERS = {
-    "default": None,
-    "Euler": cdf.Euler(100),
-    "RK4": pytest.param(cdf.RK4(20), marks=pytest.mark.slow),
+CASES = {
+    "default-float64": (None, True),
+    "default-float32": (None, False),
+    "Euler-float64": (cdf.Euler(100), True),
+    "RK4-float32": pytest.param(cdf.RK4(20), False, marks=pytest.mark.slow),
 }
 
 
@@ -47,9 +48,8 @@ def assert_steady(estimate, method):
     assert 0 <= estimate.cov[-1, 0, 0] < 1e-30
 
 
-@over(METHODS, quick=["EKF", "EKF-root"])
-@pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
-@pytest.mark.parametrize("double", [True, False])
+@over(METHODS, quick=["EKF"])
+@pytest.mark.parametrize(("solver", "double"), CASES.values(), ids=CASES)
 def test_a_decay_past_underflow_is_no_error(method, solver, double):
     with jax.enable_x64(double):
         method = dataclasses.replace(method, solver=solver)

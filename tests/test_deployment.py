@@ -37,9 +37,7 @@ def example(word):
 
 def test_each_method_under_the_compiler_s_default_settings(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
-    assert outputs([DEVICES.with_name("default_compiler.py")])[0].count("agreed") == 2 * len(
-        METHODS
-    )
+    assert outputs([DEVICES.with_name("default_compiler.py")])[0].count("agreed") == len(METHODS)
 
 
 def test_four_devices_agree_with_one():

@@ -148,7 +148,7 @@ def physical(method, p, ts, ys, mean=0, variance=1, noise=1, bounds=(-INF, INF),
     return cdf.filter(model, method, padded(ts, ys), key=KEY)
 
 
-@over(METHODS)
+@over(METHODS, quick=["EKF", "ParticleFilter"])
 def test_diagonal_noise(method):
     estimate = physical(method, Physical(steady=(1, 2)), [0, 1], [NAN, NAN], variance=0)
     scaled = estimate.cov[-1] / np.outer([1.0, 2.0], [1.0, 2.0])
@@ -219,7 +219,7 @@ def test_equal_steps_on_a_stiff_model_suggest_the_stiff_solver(method, rate):
         physical(method, Physical(rate=rate, wave=1), [0, 1], [NAN, NAN])
 
 
-@over(METHODS)
+@over(METHODS, quick=["EKF", "ParticleFilter"])
 def test_a_wild_value_is_dropped_and_flagged(method):
     estimate = physical(method, Physical(), [0, 0], [[1000, 0.1], [2, NAN]], variance=[1, 0.01])
     assert np.argwhere(estimate.gated).tolist() == [[0, 0]]
@@ -296,7 +296,7 @@ def test_a_small_ensemble_of_many_states_stays_finite():
     assert np.isfinite([*state.mean, *state.std, info.log_likelihood]).all()
 
 
-@over(METHODS)
+@over(METHODS, quick=["EKF", "ParticleFilter"])
 def test_the_gradient_at_repeated_eigenvalues(method):
     def log_likelihood(s):
         return first_update(method, cdf.Gaussian(ZEROS, s * EYE), ZEROS)[1].log_likelihood

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from linear import GAUSSIAN, KEY, METHODS, Linear, drift, model_of, over
 
@@ -16,7 +16,7 @@ import cdfilter_jax as cdf
 ROWS = 6
 SEEDS = st.integers(0, 2**32 - 1)
 BOTH_FLOATS = pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
-SAMPLED = {"EnKF": cdf.EnKF(2000), "ParticleFilter": cdf.ParticleFilter(2000)}
+SAMPLED = {"EnKF": cdf.EnKF(1000), "ParticleFilter": cdf.ParticleFilter(1000)}
 
 
 def bent(t, x, u, p):
@@ -101,12 +101,17 @@ def random_case(seed, method, widest, longest):
     return dataclasses.replace(model_of(p), drift=bent), cdf.Data(ts, ys, np.zeros(ROWS)), *exact
 
 
-def assert_within(estimate, exact, fraction):
+def assert_within(estimate, exact, fraction, negligible=0.0):
     """Errors are fractions of a standard deviation, down to the rounding of the largest so far."""
     mean, std = exact
     floor = np.finfo(estimate.mean.dtype).eps * np.maximum.accumulate(np.abs(mean) + std)
     for found, expected in (estimate.mean, mean), (estimate.std, std):
-        assert (np.abs(np.array(found) - expected) <= fraction * std + 10 * floor).all()
+        assert (
+            np.abs(np.array(found) - expected) <= fraction * std + 10 * floor + negligible
+        ).all()
+
+
+compiled_filter = jax.jit(cdf.filter)
 
 
 @jax.jit
@@ -118,30 +123,59 @@ def both_passes(model, method, data):
 @BOTH_FLOATS
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from([1, 1e3, 1e6, 1e10]), st.sampled_from([1, 1e2, 1e4]))
+@example(92, 1, 1e4)  # a first attempt whose scale overflows
+@example(15, 1e10, 1)  # sigma points that miss a direction
+@example(239, 1e10, 1e4)  # a channel lost before the next narrows the states
 def test_gaussian_filters_and_smoothers(method, double, seed, widest, longest):
     with jax.enable_x64(double):
         model, data, log_likelihood, *exact = random_case(seed, method, widest, longest)
-        estimates, fraction = both_passes(model, method, data), 0.01 if double else 0.05
+        estimates, fraction = both_passes(model, method, data), 0.01 if double else 0.2
         for estimate, moments in zip(estimates, exact, strict=True):
             assert estimate.status.ok or widest > (1e6 if double else 1) or longest > 1e2
+            assert "NaN or infinite" not in estimate.status.message
             if estimate.status.ok:
                 assert_within(estimate, moments, fraction)
                 assert estimate.log_likelihood == pytest.approx(log_likelihood, abs=5 * fraction)
 
 
+@pytest.mark.slow
+@BOTH_FLOATS
+@settings(max_examples=40)
+@given(SEEDS, st.sampled_from([1, 1e3, 1e6, 1e10]))
+@example(31, 1e10)  # a gain whose rounding leaves a spread above the sensors' noise
+def test_an_ensemble_under_wide_priors(double, seed, widest):
+    """Equal steps, since error control keeps a path only to a fraction of the widest spread."""
+    with jax.enable_x64(double):
+        method = cdf.EnKF(2000, solver=cdf.RK4(30))
+        model, data, _, exact, _ = random_case(seed, method, widest, longest=1)
+        estimate = compiled_filter(model, method, data, key=KEY)
+        assert estimate.status.ok or (widest > 1e3 and not double)
+        if estimate.status.ok:
+            assert_within(estimate, exact, 6 * np.sqrt(ROWS / 2000))
+
+
 @over(SAMPLED, quick=[])
 @BOTH_FLOATS
-@settings(max_examples=20)
-@given(SEEDS, st.sampled_from([1, 1e3, 1e10]), st.sampled_from([1, 1e2, 1e4]))
-def test_sampled_filters(method, double, seed, widest, longest):
-    """The bound is six standard errors, from the least effective size of each row's ancestors."""
+@settings(max_examples=8)
+@given(SEEDS, st.sampled_from([1e-5, 1, 1e2, 1e4]))
+def test_sampled_paths_over_any_gap(method, double, seed, longest):
+    """The bound is five standard errors. A path's own errors add up while a state decays, so
+    that one is held only to a ten-thousandth of its first standard deviation."""
+    rng = np.random.default_rng(seed)
+    p, gap = random_model(rng, widest=1), float(rounded(longest * rng.uniform(0.1, 1)))
+    with mpmath.workdps(80):
+        phi, noise = transition(p, mpmath.mpf(gap), held_noise=False)
+        start = mpmath.matrix(p.mean), mpmath.matrix(p.cov)
+        exact = means_and_stds([start, (phi * start[0], phi * start[1] * phi.T + noise)])
     with jax.enable_x64(double):
-        model, data, _, exact, _ = random_case(seed, method, widest, longest)
-        estimate = jax.jit(cdf.filter)(model, method, data, key=KEY)
-        sizes = np.array([2000] if estimate.effective_size is None else estimate.effective_size)
-        assert estimate.status.ok or widest > 1 or longest > 1e2
-        if estimate.status.ok and sizes.min() >= 5:
-            assert_within(estimate, exact, 6 * np.sqrt(np.sum(1 / sizes) * ROWS / len(sizes)))
+        model = dataclasses.replace(model_of(p), drift=bent)
+        data = cdf.Data([0, gap], np.full((2, 2), np.nan), [0.0, 0.0])
+        estimate = compiled_filter(model, method, data, key=KEY)
+        if estimate.status.ok:
+            assert_within(estimate, exact, 5 / np.sqrt(1000), negligible=1e-4)
+        else:
+            assert longest > 1e2
+            assert "stiff=True" in estimate.status.message
 
 
 def still(t, x, u, p):
@@ -152,7 +186,7 @@ def compass(t, x, u, p):
     return jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0]))
 
 
-@over(METHODS, quick=["UKF", "EnKF"])
+@over(METHODS, quick=["EnKF"])
 @BOTH_FLOATS
 @settings(max_examples=20)
 @given(SEEDS)

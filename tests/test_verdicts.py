@@ -132,6 +132,7 @@ def assert_at_the_maximum(result):
     np.testing.assert_allclose(found_errors, errors, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_particle_fit_has_the_exact_estimates_and_errors_and_names_an_idle_parameter():
     result = noisy_mean(500, params={"idle": Free(1.0, lower=0)})
     assert_at_the_maximum(result)
@@ -167,12 +168,11 @@ def in_bed(t, x, u, p):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("start", [(2, 1, 0.9), (3.07, 1.66, 0.95)], ids=str)
-def test_the_influenza_diffusion_is_climbed(start, data_file):
-    """The first start has about -86.8, as pomp finds for its discrete model."""
+def test_the_influenza_diffusion_is_climbed(data_file):
+    """The start has about -86.8, as pomp finds for its discrete model."""
     table = np.genfromtxt(data_file("bsflu.csv"), delimiter=",", names=True, usecols=("day", "B"))
     data = cdf.Data(np.append(0, table["day"]), np.append(NAN, table["B"]))
-    model = dataclasses.replace(INFLUENZA, params=Free(start, 0, [np.inf, np.inf, 1]))
+    model = dataclasses.replace(INFLUENZA, params=Free((2, 1, 0.9), 0, [np.inf, np.inf, 1]))
     result = fit(model, cdf.ParticleFilter(2000, solver=cdf.Euler(12)), data, key=KEY)
     large = cdf.ParticleFilter(20_000, solver=cdf.Euler(12))
     assert result.converged

@@ -84,7 +84,7 @@ def compass(t, x, u, p):
     return jnp.where(p, jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0])), x[0])
 
 
-@over(METHODS)
+@over(METHODS, quick=["UKF", "AugmentedUKF", "EnKF"])
 @pytest.mark.parametrize("wraps", [False, True])
 @pytest.mark.parametrize("variance", [np.pi**2 / 3, 30.0, 1e4])
 def test_an_unknown_heading(method, wraps, variance):
@@ -102,6 +102,7 @@ def test_an_unknown_heading(method, wraps, variance):
     np.testing.assert_allclose([mean, std], [gain, 0.1 * gain**0.5], atol=tolerance(method) / 5)
 
 
+@pytest.mark.slow
 def test_a_wide_angle_has_a_gradient():
     def log_likelihood(variance):
         model = cdf.Model(still, 0, compass, 1, cdf.Gaussian(0, variance), True, angles=[0])

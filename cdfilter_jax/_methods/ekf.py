@@ -15,6 +15,7 @@ from .gaussian import moved
 from .moment_equations import MomentEquations
 
 _MOST_SCALAR_STATES = 14  # scalar code gains more from the zeros in A
+_MOST_SCALAR_STATES_WITH_PHI = 8
 
 
 def _tangent(function: Callable[[Vector], Float[Array, " k"]], x: Vector) -> Linearised:
@@ -52,7 +53,8 @@ class EKF(MomentEquations):
         self, system: System, t: Scalar, mean: Vector, u: PyTree, slopes: Matrix, rows: Matrix
     ) -> Matrix:
         """With many states, f's slopes along the rows spare both A and its product with them."""
-        if len(mean) <= _MOST_SCALAR_STATES or isinstance(system.bounds, Bounded):
+        most = _MOST_SCALAR_STATES_WITH_PHI if self._keeps_transition() else _MOST_SCALAR_STATES
+        if len(mean) <= most or isinstance(system.bounds, Bounded):
             return super()._times_jacobian(system, t, mean, u, slopes, rows)
         return once(jax.vmap(jax.linearize(lambda x: system.drift(t, x, u), mean)[1])(rows))
 

@@ -1,13 +1,13 @@
 """The time update of the extended and the unscented filter, in either form."""
 
 import abc
-from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Int, PyTree
@@ -84,6 +84,13 @@ class _Split(NamedTuple):
         kept = self._replace(least_std=jnp.minimum(self.least_std, std))
         moved = lax.cond(unvmap_any(due), lambda: _Split.of(self.factors()), lambda: kept)
         return jax.tree.map(partial(jnp.where, due), moved, kept)
+
+
+def _marked(split: _Split, *, noise: Any, root: Any) -> PyTree:
+    """Truth values in the shape of a split, for the entries of Q and of F."""
+    leaves, structure = jax.tree.flatten(split)
+    shapes = [x.shape for x in leaves]
+    return jax.tree.unflatten(structure, map(np.broadcast_to, (False, noise, root), shapes))
 
 
 def _std(cov: Matrix) -> Vector:
@@ -166,7 +173,8 @@ class MomentEquations(GaussianMethod):
         # A fast transient stretches P too far for any tolerance on its own entries.
         if self.square_root or (isinstance(self.solver, Adaptive) and self.solver.stiff):
             factors = belief if isinstance(belief, Factored) else factorise(*belief)
-            end, accurate = self._move_split(system, _Split.of(factors), interval, _Split.regrouped)
+            start = _Split.of(factors)
+            end, accurate = self._move_split(system, start, interval, regroup=_Split.regrouped)
             return end.factors() if self.square_root else end.whole(), accurate
         if self._keeps_transition():
             return self._move_by_transition(system, Moments(belief.mean, belief.cov), interval)
@@ -195,7 +203,8 @@ class MomentEquations(GaussianMethod):
         unknown = std > 0
         known_part = jnp.where(unknown[:, None] & unknown[None], 0, belief.cov)
         start = _Split(Moments(belief.mean, known_part), dense(unknown.astype(std.dtype)), None)
-        end, accurate = self._move_split(system, start, interval, None, belief.cov)
+        zeros = _marked(start, noise=False, root=~np.eye(len(std), dtype=bool))
+        end, accurate = self._move_split(system, start, interval, belief.cov, zeros=zeros)
         mean, cov = end.whole(belief.cov)
         return Moments(mean, _settled(cov, matmul(jnp.abs(end.root), std) ** 2)), accurate
 
@@ -203,7 +212,9 @@ class MomentEquations(GaussianMethod):
         self, system: System, belief: Moments, factor: Matrix, interval: Interval
     ) -> tuple[Linearised, Flag]:
         start = _Split(Moments(belief.mean, jnp.zeros_like(factor)), factor, None)
-        ((mean, noise), slopes, _), accurate = self._move_split(system, start, interval, None)
+        ((mean, noise), slopes, _), accurate = self._move_split(
+            system, start, interval, zeros=_marked(start, noise=True, root=False)
+        )
         return Linearised(mean, slopes, symmetric(noise)), accurate
 
     def _move_split(
@@ -211,18 +222,21 @@ class MomentEquations(GaussianMethod):
         system: System,
         start: _Split,
         interval: Interval,
-        regroup: Callable[[_Split], _Split] | None,
         weights: Matrix | None = None,
+        **options: Any,
     ) -> tuple[_Split, Flag]:
         def rates(t: Scalar, split: _Split, u: PyTree) -> _Split:
             rest, slopes = self._rates(system, t, split.whole(weights), u, split.rest.cov)
             root = self._times_jacobian(system, t, split.rest.mean, u, slopes, split.root.T).T
             return _Split(rest, root, jax.tree.map(jnp.zeros_like, split.least_std))
 
+        def rate() -> Scalar:
+            jacobian = drift_jacobian(system, interval, start.rest.mean)
+            return self.rate_multiple * fastest_rate(jacobian)
+
         scale = _error_scales(start, weights)
-        rate = self.rate_multiple * fastest_rate(drift_jacobian(system, interval, start.rest.mean))
         return integrate(
-            system, self.solver, rates, scale, start, interval, regroup=regroup, fastest_rate=rate
+            system, self.solver, rates, scale, start, interval, fastest_rate=rate, **options
         )
 
 

@@ -15,7 +15,18 @@ from jaxtyping import Array, Float, Int
 from scipy.linalg import helmert
 
 from .kalman import Channels, Observed, log_density, restrict, whiten
-from .linalg import Compact, Flag, Scalar, dense, diagonal, eliminate, matmul, root, safe_sqrt, symmetric
+from .linalg import (
+    Compact,
+    Flag,
+    Scalar,
+    dense,
+    diagonal,
+    eliminate,
+    matmul,
+    root,
+    safe_sqrt,
+    symmetric,
+)
 from .sampling import Points, Seed, standard_normal
 
 Square = Float[Array, "count count"]

@@ -44,8 +44,9 @@ class Ode(NamedTuple):
     """dy/dt = rates(share, y). If `batched`, y has a leading axis that `rates` is mapped over.
 
     Only a solver that controls its error needs the `scale`. `regroup` rewrites y in a better
-    conditioned form that means the same, which a solver may do between steps. `fastest_rate`
+    conditioned form that means the same, which a solver may do between steps. `fastest_rate()`
     is about that of the quickest mode, which an error estimate misses while the mode is at rest.
+    `zeros` is shaped like y, and marks entries that start at zero, which may spare work.
     """
 
     rates: Callable[[Scalar, PyTree], PyTree]
@@ -54,7 +55,8 @@ class Ode(NamedTuple):
     resolution: Resolution
     batched: bool = False
     regroup: Callable[[PyTree], PyTree] | None = None
-    fastest_rate: Scalar | None = None
+    fastest_rate: Callable[[], Scalar] | None = None
+    zeros: PyTree = None
 
 
 class Sde(NamedTuple):

@@ -88,7 +88,7 @@ class ControlledSolver(Solver):
         """The longest stride that amplifies no mode, unless that would take too many."""
         if ode.fastest_rate is None:
             return math.inf
-        stride = _STABLE_UP_TO / (ode.fastest_rate * jax.lax.stop_gradient(ode.duration))
+        stride = _STABLE_UP_TO / (ode.fastest_rate() * jax.lax.stop_gradient(ode.duration))
         return jnp.where(stride > 1 / _MOST_STABLE_STRIDES, stride, math.inf)
 
     def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
@@ -99,6 +99,7 @@ class ControlledSolver(Solver):
             start,
             batched=ode.batched,
             with_constants=ode.regroup is not None,
+            zeros=ode.zeros,
         )
         dtype = ode.duration.dtype
         settings = self._settings(dtype, paths=False)
@@ -121,7 +122,7 @@ class ControlledSolver(Solver):
 
         tolerance = _refined(rtol, ode, 5, dtype)
         scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.longest_stride(ode), effort)
-        scheme = scheme._replace(stable_stride=self._stable_stride(ode))
+        scheme = scheme._replace(stable_stride=partial(self._stable_stride, ode))
         end, accurate = _run(scheme, pack(start), ode.duration, scalariser)
         return unpack(end), accurate
 

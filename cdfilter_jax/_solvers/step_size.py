@@ -57,7 +57,7 @@ class Scheme(NamedTuple):
     `attempt(position, stride)` gives the state a further `stride` of the interval on, and the
     sizes of its errors, which grow as stride ** `order`. Each must stay below `tolerance` times
     its entry of `scale(y, steps taken)`. No stride exceeds `longest_stride`. Where derivatives are
-    taken, none exceeds `stable_stride` either: a mode that has decayed to 0 shows no error, but
+    taken, none exceeds `stable_stride()` either: a mode that has decayed to 0 shows no error, but
     its derivative would blow up.
     """
 
@@ -68,11 +68,11 @@ class Scheme(NamedTuple):
     first_stride: float
     longest_stride: Scalar
     effort: Effort
-    stable_stride: Scalar | float = math.inf
+    stable_stride: Callable[[], Scalar | float] = lambda: math.inf
 
     def for_derivatives(self) -> "Scheme":
         """The scheme with stable strides alone."""
-        return self._replace(longest_stride=jnp.minimum(self.longest_stride, self.stable_stride))
+        return self._replace(longest_stride=jnp.minimum(self.longest_stride, self.stable_stride()))
 
 
 class _Search(NamedTuple):
@@ -129,7 +129,8 @@ def _search(scheme: Scheme, start: Values, needed: Flag, *, keep: bool) -> tuple
         strictness = jnp.clip(steps / _FEW_STEPS, 1, scheme.effort.tightening)
         allowed = scheme.tolerance / strictness * jnp.maximum(scale, negligible)
         ratios = jnp.where(errors == 0, 0, jnp.minimum(errors / allowed, _HOPELESS))
-        ratio = _largest(jnp.where(jnp.isfinite(errors), ratios, jnp.inf))
+        # A wild attempt can stay finite while its scale overflows, which would excuse any error.
+        ratio = _largest(jnp.where(jnp.isfinite(errors + after), ratios, jnp.inf))
         finite, active = ratio < jnp.inf, stride > 0
         accepted = active & finite & (ratio <= 1)
         taken = jnp.where(accepted, stride, 0)
@@ -204,15 +205,16 @@ def controlled(
 def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Flag, Flag]:
     attempt, attempt_closure = trace(scheme.attempt, _origin(start), jnp.zeros((), start.dtype))
     scale, scale_closure = trace(scheme.scale, start, _origin(start).taken)
+    stable, stable_closure = trace(lambda: jnp.asarray(scheme.stable_stride(), start.dtype))
+    first, second = len(attempt_closure), len(attempt_closure) + len(scale_closure)
 
     def unpack(arrays: Sequence[Array]) -> tuple[Scheme, Values, Flag]:
-        start, needed, longest_stride, stable_stride, *closure = arrays
-        split = len(attempt_closure)
+        start, needed, longest_stride, *closure = arrays
         bound = scheme._replace(
-            attempt=partial(attempt, closure[:split]),
-            scale=partial(scale, closure[split:]),
+            attempt=partial(attempt, closure[:first]),
+            scale=partial(scale, closure[first:second]),
             longest_stride=longest_stride,
-            stable_stride=stable_stride,
+            stable_stride=partial(stable, closure[second:]),
         )
         return bound, start, needed
 
@@ -234,5 +236,5 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, Fl
         still = np.zeros((), jax.dtypes.float0)
         return (end, *flags), (slope, still, still)
 
-    limits = scheme.longest_stride, jnp.asarray(scheme.stable_stride, start.dtype)
-    return run(start, needed, *limits, *attempt_closure, *scale_closure)
+    closure = *attempt_closure, *scale_closure, *stable_closure
+    return run(start, needed, scheme.longest_stride, *closure)

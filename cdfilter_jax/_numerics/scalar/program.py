@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr
 from jax.flatten_util import ravel_pytree
+from jax.interpreters import partial_eval
 from jaxtyping import Array, Int, PyTree, Shaped
 
 from ..linalg import Moments, Scalar, Vector
 from ..tracing import chosen, merged, trace
 from .fold import folded
-from .graph import Element, Graph, Node, NotScalarisable
+from .graph import Element, Graph, Node, NotScalarisable, Value
 from .replay import check_array, constants, replay
 
 MOST_OPERATIONS = 1500
@@ -69,22 +71,33 @@ def _entries(array: Shaped[Array, "..."]) -> Sequence[Shaped[Array, ""]]:
 
 
 class _Program:
-    """A function as scalar operations. What depends on its closure alone is computed here, once."""
+    """A function as scalar operations. What depends on its closure alone is computed here, once.
 
-    def __init__(self, function: Callable[..., PyTree], *args: PyTree) -> None:
+    If it gives the rates of its last argument, `zeros` may mark the entries of that which start
+    at zero. Those that nothing can move from there are taken as constants.
+    """
+
+    def __init__(
+        self, function: Callable[..., PyTree], *args: PyTree, zeros: PyTree = None
+    ) -> None:
         self.arguments = _Layout(args)
         if len(self.arguments.dtypes) > MOST_INPUTS:
             raise NotScalarisable(f"it is too large: it has {len(self.arguments.dtypes)} inputs")
         traced, closure = trace(function, *args)
         self.result = _Layout(traced.result)
-        graph = Graph(most_nodes=2 * MOST_OPERATIONS)
-        inputs = np.array([graph.input(x, varies=True) for x in self.arguments.dtypes], object)
-        captured = [_capture(graph, value) for value in closure]
-        arguments = (np.asarray(inputs[slots], object) for slots in self.arguments.slots)
-        with np.errstate(all="ignore"):  # folding a constant may overflow, as it would in XLA
-            outputs = replay(graph, traced.jaxpr, *captured, *arguments)
+        needed = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)[0]
+        resting = [] if zeros is None else self.result.pick(map(np.ravel, jax.tree.leaves(zeros)))
+        while True:
+            graph = Graph(most_nodes=2 * MOST_OPERATIONS)
+            inputs = [graph.input(x, varies=True) for x in self.arguments.dtypes]
+            captured = [_capture(graph, value) for value in closure]
+            results = self._replay(graph, needed, captured, inputs, resting)
+            still = [a and _is_zero(x.value) for a, x in zip(resting, results, strict=False)]
+            if still == resting:
+                break
+            resting = still
         self._inputs = [x.value for x in inputs]
-        self._outputs = graph.finish(self.result.pick(x.ravel() for x in outputs))
+        self._outputs = graph.finish(results)
         operations = [node for node in graph.needed_for(self._outputs) if node.compute]
         self.operations = [node for node in operations if node.varies]
         if len(operations) > MOST_OPERATIONS:
@@ -96,9 +109,26 @@ class _Program:
                 self._fixed.update(zip(nodes, _entries(value), strict=True))
         _run((node for node in operations if not node.varies), self._fixed)
 
+    def _replay(
+        self,
+        graph: Graph,
+        jaxpr: Jaxpr,
+        captured: list[Shaped[np.ndarray, "..."]],
+        inputs: list[Element],
+        resting: list[bool],
+    ) -> list[Element]:
+        """The split results, with zero for each of the last inputs that is `resting`."""
+        marks = [False] * (len(inputs) - len(resting)) + resting
+        pairs = zip(inputs, marks, strict=True)
+        elements = np.array([Element(x.value.dtype.type(0)) if a else x for x, a in pairs], object)
+        arguments = (np.asarray(elements[slots], object) for slots in self.arguments.slots)
+        with np.errstate(all="ignore"):  # folding a constant may overflow, as it would in XLA
+            outputs = replay(graph, jaxpr, *captured, *arguments)
+        return self.result.pick(x.ravel() for x in outputs)
+
     def nonzero(self) -> list[bool]:
         """Which of the split results can be other than zero."""
-        return [isinstance(x, Node) or bool(x != 0) for x in self._outputs]
+        return [not _is_zero(x) for x in self._outputs]
 
     def on_scalars(self, scalars: Scalars) -> Scalars:
         """Run the program on the split arguments."""
@@ -108,6 +138,10 @@ class _Program:
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.result.join(self.on_scalars(self.arguments.split(args)))
+
+
+def _is_zero(value: Value) -> bool:
+    return not isinstance(value, Node) and bool(value == 0)
 
 
 def _capture(graph: Graph, value: Any) -> Shaped[np.ndarray, "..."]:
@@ -159,13 +193,16 @@ class Scalariser:
         *,
         batched: bool,
         with_constants: bool,
+        zeros: PyTree = None,
     ) -> Packed:
         """The equation dy/dt = rates(t, y) from `start`, on as short a vector as can be found.
 
         That holds half of a covariance and, unless `with_constants`, no entry whose rate is zero.
-        If `batched`, `rates` is mapped over the first axis of y.
+        If `batched`, `rates` is mapped over the first axis of y. `zeros` is shaped like `start`,
+        and marks entries that are known to be zero there.
         """
-        program = self._compile(label, rates, t, example(start, 0 if batched else None))
+        one = example(start, 0 if batched else None)
+        program = self._compile(label, rates, t, one, zeros=None if with_constants else zeros)
         if program is None or batched:
             rates = jax.vmap(program or rates, (None, 0)) if batched else rates
             return Packed(rates, lambda y: ravel_pytree(y)[0], ravel_pytree(start)[1])
@@ -218,12 +255,12 @@ class Scalariser:
         return self.fold(lambda: lift(layout.join)(loop(scalar_step, lift(layout.split)(start))))
 
     def _compile(
-        self, label: str, function: Callable[..., PyTree], *args: PyTree
+        self, label: str, function: Callable[..., PyTree], *args: PyTree, zeros: PyTree = None
     ) -> _Program | None:
         try:
             if not self.enabled:
                 raise NotScalarisable("the model has `fast_path=False`")
-            program = _Program(function, *args)
+            program = _Program(function, *args, zeros=zeros)
         except NotScalarisable as reason:
             self.refusals[label] = str(reason)
             return None
