@@ -3,6 +3,8 @@
 They share no code with it beyond the model's callables. Each takes Euler steps, skips row 0, and
 returns the means `(N - 1, n)` and the log-likelihood. They are spared what the library must handle:
 g is constant, f does not depend on time, R is a scalar, and no channel is missing.
+
+Where no one way of writing a filter is always the fastest, it has two, and the faster one counts.
 """
 
 from collections.abc import Callable
@@ -20,6 +22,7 @@ Result = tuple[Float[Array, "rows n"], Float[Array, ""]]
 Sample = Float[Array, "count n"]
 
 _EACH = None, 0, None, None
+_EACH_COLUMN = None, 1, None, None  # with the long axis last, XLA uses vector instructions
 
 
 def _scan_rows(row: Callable[..., Any], start: Any, data: cdf.Data, steps: int) -> Result:
@@ -28,8 +31,12 @@ def _scan_rows(row: Callable[..., Any], start: Any, data: cdf.Data, steps: int) 
     return means, jnp.sum(densities)
 
 
-def ekf(model: cdf.Model, data: cdf.Data, steps: int) -> Result:
-    """The extended Kalman filter."""
+def ekf(model: cdf.Model, data: cdf.Data, steps: int, *, jacobian: bool = False) -> Result:
+    """The extended Kalman filter.
+
+    A P is the drift's derivative along P's rows, or with `jacobian` a product that is written
+    out. On small models, `jacfwd(drift) @ P` takes up to five times as long as either.
+    """
     p = model.params
 
     def row(state: Any, t: Array, dt: Array, u: Array, y: Array) -> Any:
@@ -38,9 +45,10 @@ def ekf(model: cdf.Model, data: cdf.Data, steps: int) -> Result:
 
         def euler(state: Any, _: None) -> Any:
             mean, cov = state
-            args = t, mean, u, p
-            flow = jax.jacfwd(model.drift, 1)(*args) @ cov
-            return (mean + dt * model.drift(*args), cov + dt * (flow + flow.T + process)), None
+            rate, derivative = jax.linearize(lambda x: model.drift(t, x, u, p), mean)
+            flow = jax.vmap(derivative)(jnp.eye(len(mean)) if jacobian else cov)
+            flow = jnp.sum(flow.T[:, :, None] * cov, axis=1) if jacobian else flow
+            return (mean + dt * rate, cov + dt * (flow + flow.T + process)), None
 
         mean, cov = lax.scan(euler, state, length=steps)[0]
         args, noise = (t + steps * dt, mean, u, p), model.measurement_cov * jnp.eye(len(y))
@@ -54,8 +62,8 @@ def ekf(model: cdf.Model, data: cdf.Data, steps: int) -> Result:
     return _scan_rows(row, (model.prior.mean, jnp.diag(model.prior.cov)), data, steps)
 
 
-def augmented_ukf(model: cdf.Model, data: cdf.Data, steps: int) -> Result:
-    """The paper's unscented filter, with α = 1, β = 2 and κ = 0."""
+def augmented_ukf(model: cdf.Model, data: cdf.Data, steps: int, *, axis: int = 0) -> Result:
+    """The paper's unscented filter, with α = 1, β = 2 and κ = 0. Its points move along `axis`."""
     p, n = model.params, len(model.prior.mean)
 
     def moments(points: Sample) -> tuple[Array, Array]:
@@ -72,10 +80,10 @@ def augmented_ukf(model: cdf.Model, data: cdf.Data, steps: int) -> Result:
         pushes = both_ways(jnp.hstack([0 * cov, g])) * jnp.sqrt(dt / steps)
         points = mean + both_ways(jnp.hstack([jnp.linalg.cholesky(cov), 0 * g]))
 
-        def euler(i: Array, points: Sample) -> Sample:
-            return points + dt * jax.vmap(model.drift, _EACH)(t + i * dt, points, u, p) + pushes
-
-        mean, cov = moments(lax.fori_loop(0, steps, euler, points))
+        points, pushes = (jnp.moveaxis(x, 0, axis) for x in (points, pushes))
+        drift = jax.vmap(model.drift, (None, axis, None, None), axis)
+        points = lax.fori_loop(0, steps, lambda _, x: x + dt * drift(t, x, u, p) + pushes, points)
+        mean, cov = moments(jnp.moveaxis(points, axis, 0))
         points = mean + both_ways(jnp.linalg.cholesky(cov))
         values = jax.vmap(model.measurement, _EACH)(t + steps * dt, points, u, p)
         centre, joint = moments(jnp.hstack([points, values]))
@@ -91,22 +99,32 @@ def augmented_ukf(model: cdf.Model, data: cdf.Data, steps: int) -> Result:
 
 
 def _sample_filter(
-    analyse: Callable[..., Any], model: cdf.Model, data: cdf.Data, steps: int, count: int
+    analyse: Callable[..., Any],
+    model: cdf.Model,
+    data: cdf.Data,
+    steps: int,
+    count: int,
+    ahead: bool,
 ) -> Result:
+    """Normal numbers are float32, as the library's. If `ahead`, a row's are drawn in one call."""
     p = model.params
 
     def row(state: Any, t: Array, dt: Array, u: Array, y: Array) -> Any:
         sample, key = state
         key, path_key, update_key = jax.random.split(key, 3)
 
-        def euler(i: Array, sample: Sample) -> Sample:
-            g = model.diffusion(t + i * dt, sample[0], u, p)
-            dw = jnp.sqrt(dt) * jax.random.normal(
-                jax.random.fold_in(path_key, i), (count, len(g.T))
-            )
-            return sample + dt * jax.vmap(model.drift, _EACH)(t + i * dt, sample, u, p) + dw @ g.T
+        g = jnp.sqrt(dt) * model.diffusion(t, sample[0], u, p)
 
-        sample = lax.fori_loop(0, steps, euler, sample)
+        def normals(key: PRNGKeyArray, *shape: int) -> Array:
+            return jax.random.normal(key, (*shape, len(g.T), count), jnp.float32)
+
+        def euler(columns: Array, source: Array) -> tuple[Array, None]:
+            dw = (source if ahead else normals(source)).astype(g.dtype)
+            rates = jax.vmap(model.drift, _EACH_COLUMN, 1)(t, columns, u, p)
+            return columns + dt * rates + g @ dw, None
+
+        sources = normals(path_key, steps) if ahead else jax.random.split(path_key, steps)
+        sample = lax.scan(euler, sample.T, sources)[0].T
         values = jax.vmap(model.measurement, _EACH)(t + steps * dt, sample, u, p)
         sample, density = analyse(sample, values, y, model.measurement_cov, update_key)
         return (sample, key), (jnp.mean(sample, axis=0), density)
@@ -116,7 +134,9 @@ def _sample_filter(
     return _scan_rows(row, (model.prior.mean + model.prior.std * white, key), data, steps)
 
 
-def enkf(model: cdf.Model, data: cdf.Data, steps: int, count: int) -> Result:
+def enkf(
+    model: cdf.Model, data: cdf.Data, steps: int, count: int, *, ahead: bool = False
+) -> Result:
     """The ensemble Kalman filter with perturbed measurements."""
 
     def analyse(sample: Sample, values: Array, y: Array, noise: Array, key: PRNGKeyArray) -> Any:
@@ -126,10 +146,12 @@ def enkf(model: cdf.Model, data: cdf.Data, steps: int, count: int) -> Result:
         density = multivariate_normal.logpdf(y, jnp.mean(values, axis=0), spread)
         return sample + misfits @ jnp.linalg.solve(spread, cross), density
 
-    return _sample_filter(analyse, model, data, steps, count)
+    return _sample_filter(analyse, model, data, steps, count, ahead)
 
 
-def particle_filter(model: cdf.Model, data: cdf.Data, steps: int, count: int) -> Result:
+def particle_filter(
+    model: cdf.Model, data: cdf.Data, steps: int, count: int, *, ahead: bool = False
+) -> Result:
     """The bootstrap filter, resampled systematically at every row."""
 
     def analyse(sample: Sample, values: Array, y: Array, noise: Array, key: PRNGKeyArray) -> Any:
@@ -138,4 +160,4 @@ def particle_filter(model: cdf.Model, data: cdf.Data, steps: int, count: int) ->
         parents = jnp.searchsorted(edges[:-1], jnp.arange(count))
         return sample[parents], jax.nn.logsumexp(fits, b=1 / count)
 
-    return _sample_filter(analyse, model, data, steps, count)
+    return _sample_filter(analyse, model, data, steps, count, ahead)

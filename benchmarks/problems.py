@@ -1,6 +1,6 @@
 """Models of several kinds and sizes, written as users write them, each with a simulated record.
 
-For the baseline's sake, g is a matrix, R a scalar and the prior diagonal, and row 0 is empty.
+In those that the baseline runs, g is a matrix, R a scalar and the prior diagonal, and row 0 empty.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import poisson
 from jaxtyping import Array, Float
 
 import cdfilter_jax as cdf
@@ -94,6 +95,28 @@ def ring(states: int) -> cdf.Model:
         measurement=lambda t, x, u, p: x[::2],
         prior=cdf.Gaussian(np.eye(states)[0], np.ones(states)),
         params={"sigma": 1.0, "forcing": 8.0},
+    )
+
+
+def epidemic(params: Any) -> cdf.Model:
+    """Influenza among 763 boys, who are susceptible, ill, then in bed. p is (β, μ, ρ)."""
+    transfers = np.array([[-1.0, 0, 0], [1, -1, 0], [0, 1, -1]])
+
+    def flows(x: State, p: Any) -> State:
+        return jnp.array([p[0] * x[0] * x[1] / 763, p[1] * x[1], 0.332467 * x[2]])
+
+    def counted(t: Array, x: State, u: None, p: Any) -> Array:
+        return p[2] * x[2] + 1e-6
+
+    return cdf.Model(
+        lambda t, x, u, p: transfers @ flows(x, p),
+        lambda t, x, u, p: transfers * jnp.sqrt(flows(x, p)),
+        counted,
+        counted,
+        cdf.Gaussian([762, 1, 0], 0),
+        params,
+        bounds=(0, np.inf),
+        measurement_log_density=lambda t, x, u, p, y: poisson.logpmf(y, counted(t, x, u, p)),
     )
 
 

@@ -13,7 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from matplotlib.figure import Figure
 from measuring import Call, alternating, contest, run_parts
 from problems import Record, model_of, record_of
-from side_by_side import EKF, EULER, STEPS
+from side_by_side import EKF, EULER, plain_ekfs, plain_samples
 
 import cdfilter_jax as cdf
 
@@ -25,16 +25,19 @@ def _particles(count: int, **options: object) -> Filter:
 
 
 def curves() -> None:
-    """Warm milliseconds of the library and of plain JAX, with 100 Euler steps a row."""
-    plain = partial(baseline.particle_filter, steps=STEPS)
+    """Warm milliseconds of the library and of plain JAX's faster form, with 100 Euler steps."""
+    ekfs = [EKF, *plain_ekfs()]
     sweeps = {
-        "states (Lorenz-96, EKF)": {n: (EKF, f"ring{n}", 121) for n in (4, 8, 12, 20, 40, 100)},
-        "particles (four tanks)": {
-            n: ((_particles(n), partial(plain, count=n)), "tanks", 121) for n in (100, 1000, 10_000)
+        "states (Lorenz-96, EKF)": {
+            n: ([EKF, *plain_ekfs(f"ring{n}")], f"ring{n}", 121) for n in (4, 8, 12, 20, 40, 100)
         },
-        "rows (four tanks, EKF)": {n: (EKF, "tanks", n) for n in (10, 100, 1000, 10_000)},
+        "particles (four tanks)": {
+            n: ([_particles(n), *plain_samples(baseline.particle_filter, n)], "tanks", 121)
+            for n in (100, 1000, 10_000)
+        },
+        "rows (four tanks, EKF)": {n: (ekfs, "tanks", n) for n in (10, 100, 1000, 10_000)},
         "records (four tanks, EKF)": {
-            n: ([partial(batch, run, size=n) for run in EKF], "tanks", 121) for n in (4, 32, 256)
+            n: ([partial(batch, run, size=n) for run in ekfs], "tanks", 121) for n in (4, 32, 256)
         },
     }
     figure = Figure(figsize=(11, 3), layout="constrained")
@@ -42,10 +45,11 @@ def curves() -> None:
         times = []
         for size, (runs, *problem) in sweep.items():
             calls = [entry(run, *problem)() for run in runs]
-            ours, theirs = (call()[0] for call in calls)
-            allowed = 0.1 if label.startswith("particles") else 1e-9
-            assert np.abs(ours - theirs).mean() < allowed * np.abs(ours).mean(), (label, size)
-            times.append(1e3 * np.array(alternating(calls)))
+            ours, *others = (call()[0] for call in calls)
+            allowed = (0.1 if label.startswith("particles") else 1e-9) * np.abs(ours).mean()
+            assert all(np.abs(ours - x).mean() < allowed for x in others), (label, size)
+            own, *plain = alternating(calls)
+            times.append(1e3 * np.array([own, min(plain)]))
             print(f"{label:27}{size:7}{times[-1][0]:11.2f}{times[-1][1]:11.2f}", flush=True)
         axis.loglog(list(sweep), times, "o-", label=["cdfilter_jax", "plain JAX"])
         axis.set_xlabel(label)
@@ -71,7 +75,7 @@ def _on_cores(job: str, cores: int, devices: int, record: Record) -> Call:
         run = _particles(10_000, sharding=NamedSharding(mesh, split) if devices > 1 else None)
         return partial(jax.jit(run), model, cdf.Data(*record))
     ts, ys, us = record
-    run = jax.vmap(lambda ys: EKF[0](model, cdf.Data(ts, ys, us)))
+    run = jax.vmap(lambda ys: EKF(model, cdf.Data(ts, ys, us)))
     run = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     records = ys + np.linspace(-1, 1, 256)[:, None, None]
     return partial(jax.jit(run), jax.device_put(records, NamedSharding(mesh, split)))

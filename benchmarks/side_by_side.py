@@ -5,40 +5,75 @@ from functools import partial
 import baseline
 from entries import Filter, batch, entry, gradient, library
 from measuring import contest, run_parts
+from problems import model_of
 
 import cdfilter_jax as cdf
 
 STEPS = 100
 EULER = cdf.Euler(STEPS)
-EKF = library(cdf.EKF(solver=EULER)), partial(baseline.ekf, steps=STEPS)
+EKF = library(cdf.EKF(solver=EULER))
+
+_MOST_STATES_WRITTEN_OUT = 12  # beyond this, the baseline's second form is far slower
 
 
-def _pair(job: str, ours: Filter, plain: Filter, allowed: float, name: str = "tanks") -> None:
-    contest({job: entry(ours, name), "  plain JAX": entry(plain, name)}, allowed)
+def plain_ekfs(name: str = "tanks") -> list[Filter]:
+    """The baseline's forms that may be the fastest on that model."""
+    small = len(model_of(name).prior.mean) <= _MOST_STATES_WRITTEN_OUT
+    return [partial(baseline.ekf, steps=STEPS, jacobian=x) for x in (False, True)[: 1 + small]]
+
+
+def plain_samples(run: Filter, count: int) -> list[Filter]:
+    """Both forms of one of the baseline's sampled filters."""
+    return [partial(run, steps=STEPS, count=count, ahead=x) for x in (False, True)]
+
+
+def _compare(job: str, runs: list[Filter], allowed: float, name: str = "tanks") -> None:
+    """The library's filter comes first, and the baseline's forms follow."""
+    labels = job, "  plain JAX", "  plain JAX, second form"
+    contest({label: entry(run, name) for label, run in zip(labels, runs, strict=False)}, allowed)
 
 
 def tanks() -> None:
     """Each filter on the four tanks, with 120 intervals of 100 Euler steps."""
-    _pair("EKF", *EKF, 1e-9)
-    _pair("EKF, default solver", library(cdf.EKF()), EKF[1], 1e-3)  # the baseline's Euler error
-    _pair("Gradient", *(partial(gradient, run) for run in EKF), 1e-9)
-    _pair("256 EKFs", *(partial(batch, run) for run in EKF), 1e-9)
-    unscented = partial(baseline.augmented_ukf, steps=STEPS)
-    _pair("Augmented UKF", library(cdf.AugmentedUKF(solver=EULER)), unscented, 1e-9)
-    ensemble = partial(baseline.enkf, steps=STEPS, count=250)
-    _pair("EnKF, 250", library(cdf.EnKF(250, solver=EULER)), ensemble, 0.03)
-    particles = partial(baseline.particle_filter, steps=STEPS, count=1000)
+    ekfs = [EKF, *plain_ekfs()]
+    _compare("EKF", ekfs, 1e-9)
+    _compare("EKF, default solver", [library(cdf.EKF()), *ekfs[1:]], 1e-3)  # Euler's error
+    _compare("Gradient", [partial(gradient, run) for run in ekfs], 1e-9)
+    _compare("256 EKFs", [partial(batch, run) for run in ekfs], 1e-9)
+    unscented = [partial(baseline.augmented_ukf, steps=STEPS, axis=x) for x in (0, 1)]
+    _compare("Augmented UKF", [library(cdf.AugmentedUKF(solver=EULER)), *unscented], 1e-9)
+    ensembles = plain_samples(baseline.enkf, 250)
+    _compare("EnKF, 250", [library(cdf.EnKF(250, solver=EULER)), *ensembles], 0.03)
+    particles = plain_samples(baseline.particle_filter, 1000)
     for noise in "gaussian", "two-point":
         method = cdf.ParticleFilter(1000, solver=cdf.Euler(STEPS, noise=noise), resample_below=1)
-        _pair(f"PF, 1000, {noise}", library(method), particles, 0.03)
+        _compare(f"PF, 1000, {noise}", [library(method), *particles], 0.03)
 
 
 def models() -> None:
     """The EKF and its gradient on other models, with the same rows and steps."""
     for name in "pendulum", "reactor", "network", "boat", "ring12", "ring40":
-        _pair(name, *EKF, 1e-9, name)
-        _pair(f"{name}, gradient", *(partial(gradient, run) for run in EKF), 1e-9, name)
+        ekfs = [EKF, *plain_ekfs(name)]
+        _compare(name, ekfs, 1e-9, name)
+        _compare(f"{name}, gradient", [partial(gradient, run) for run in ekfs], 1e-9, name)
+
+
+def few_steps() -> None:
+    """Where the measurement update decides: one Euler step a row, or ten for 40 states."""
+    plain = partial(baseline.ekf, steps=10)
+    _compare("ring40, 10 steps", [library(cdf.EKF(solver=cdf.Euler(10))), plain], 1e-9, "ring40")
+    one = cdf.Euler(1)
+    for job, method, run, count in (
+        ("EnKF, 1 step", cdf.EnKF(250, solver=one), baseline.enkf, 250),
+        (
+            "PF, 1 step",
+            cdf.ParticleFilter(1000, solver=one, resample_below=1),
+            baseline.particle_filter,
+            1000,
+        ),
+    ):
+        _compare(job, [library(method), partial(run, steps=1, count=count)], 0.03)
 
 
 if __name__ == "__main__":
-    run_parts(tanks, models)
+    run_parts(tanks, models, few_steps)

@@ -1,6 +1,9 @@
 """What a fit costs and whether its intervals hold, in float64."""
 
+import itertools
+import os
 import time
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -8,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from long_records import steady_record
 from measuring import apart, peak_bytes, run_parts
+from problems import epidemic
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank, load_test_house
@@ -77,8 +81,31 @@ def coverage() -> None:
     print(heading, *lines, sep="\n")
 
 
-def _gradient() -> str:
+def influenza() -> None:
+    """Particle fits of an epidemic's diffusion, each scored by five runs of 20,000 particles.
 
+    It reads bsflu.csv, the boarding school of 1978, from the folder that CDFILTER_DATA names.
+    """
+    if not (path := Path(os.environ.get("CDFILTER_DATA", "")) / "bsflu.csv").is_file():
+        print("This part needs bsflu.csv, with the columns day and B, in CDFILTER_DATA.")
+        return
+    table = np.genfromtxt(path, delimiter=",", names=True, usecols=("day", "B"))
+    data = cdf.Data(np.append(0, table["day"]), np.append(np.nan, table["B"]))
+    small, large = (cdf.ParticleFilter(n, solver=cdf.Euler(12)) for n in (2000, 20_000))
+    score = jax.jit(lambda model, key: cdf.filter(model, large, data, key=key).log_likelihood)
+    for start, seed in itertools.product([(2, 1, 0.9), (3.07, 1.66, 0.95)], range(5)):
+        model, began = epidemic(cdf.Free(start, 0, [np.inf, np.inf, 1])), time.perf_counter()
+        fit = cdf.fit(model, small, data, key=jax.random.key(seed), progress=False)
+        errors, seconds = np.round(fit.std_error, 3), time.perf_counter() - began
+        scores = [score(fit.model, jax.random.key(100 + i)) for i in range(5)]
+        print(
+            f"from {start}: {np.round(fit.params, 3)} ± {errors}, {fit.message}; "
+            f"{np.mean(scores):.2f}, at least {min(scores):.2f}; {seconds:.0f} s",
+            flush=True,
+        )
+
+
+def _gradient() -> str:
     def log_likelihood(sigma: Any, data: cdf.Data) -> Any:
         method = cdf.EKF(solver=cdf.Euler(100))
         return cdf.filter(four_tank.model(sigma=sigma), method, data).log_likelihood
@@ -95,4 +122,4 @@ def memory() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(house, coverage, memory)
+    run_parts(house, coverage, influenza, memory)
