@@ -58,6 +58,23 @@ def test_a_switch_time_is_found_with_or_without_breakpoints(method, told):
     np.testing.assert_allclose(found_errors, errors, rtol=0.05)
 
 
+@pytest.mark.slow
+def test_a_switch_that_the_search_throws_out_of_the_record_is_fetched_back():
+    def volts(p):
+        rise = -np.expm1(-np.maximum(ts - p[1], 0) / p[0])
+        return -412 * np.exp((ts[0] - ts) / p[0]) + 3.3 * rise
+
+    ts = np.sort(np.random.default_rng(3).uniform(0, 0.0371, 57))
+    model = cdf.Model(
+        lambda t, x, u, p: (jnp.where(t > p["on"], 3.3, 0.0) - x) / p["tau"],
+        *(0, first, 4e-4, cdf.Gaussian(0, 1e10), {"tau": Free(0.0141, 0), "on": Free(0.016)}),
+        breakpoints=lambda u, p: p["on"],
+    )
+    result = fit(model, cdf.EKF(), cdf.Data(ts, volts([0.00644, 0.0113])))
+    assert result.converged
+    assert result.params == pytest.approx({"tau": 0.00644, "on": 0.0113}, rel=1e-4)
+
+
 def test_with_fixed_steps_it_says_why_it_cannot():
     with pytest.warns(cdf.ConvergenceWarning, match="`breakpoints`|solver's steps"):
         assert not valve_fit(cdf.EKF(solver=cdf.Euler(4))).converged

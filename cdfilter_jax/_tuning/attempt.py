@@ -21,6 +21,7 @@ MORE_STEPS = "Give it more `steps`, or go on from `fit.model`."
 
 _CLOSE = 0.05  # standard errors from the maximum
 _STILL_RISING = 0.1  # in log-likelihood, for each factor e closer to a limit
+_SECOND_TRY = 50  # steps
 _NUDGE = 1e-3  # in z, to see what has stopped a search that is still on a slope
 _AHEAD, _LEVEL = 10, 0.01  # steps, and their gain in log-likelihood
 
@@ -81,7 +82,7 @@ class Attempt:
             yield spot
 
     def _escape(self) -> Spot | None:
-        """A better point where the slope shows none: back from a limit, or off a saddle."""
+        """A better point where the slope shows none: back from flat ground, or off a saddle."""
         objective = self._objective
         hessian = np.nan_to_num(objective.hessian(self.z), posinf=0, neginf=0)
         stranded = np.flatnonzero(objective.limited & (np.abs(np.diag(hessian)) < 1)).tolist()
@@ -91,6 +92,7 @@ class Attempt:
             for side in (-1, 1)
             for entry in probe(objective.cost, self.z, index, side, self.cost + NEGLIGIBLE)
         ]
+        found += self._from_flat_ground(np.diag(hessian) == 0)
         curvatures, directions = np.linalg.eigh(hessian)
         if curvatures[0] < -NEGLIGIBLE:
             step = min(1, (-curvatures[0]) ** -0.5) * directions[:, 0]
@@ -101,6 +103,17 @@ class Attempt:
             return None
         spot = spot_at(objective, place)
         return spot if np.isfinite(spot.cost) else None
+
+    def _from_flat_ground(self, flat: Mask) -> list[tuple[Point, float]]:
+        """The end of a search with those parameters back at their start, if any has left it.
+
+        A long step can carry one to where it has no effect, as a switch before the first row.
+        """
+        back = np.where(flat, self.start, self.z)
+        if (back == self.z).all() or not np.isfinite((spot := spot_at(self._objective, back)).cost):
+            return []
+        *_, end = spot, *islice(descend(self._objective, spot, np.ones_like(flat)), _SECOND_TRY)
+        return [(end.z, end.cost)]
 
     def _settle(self) -> None:
         """Put onto its limit each parameter that belongs there."""
