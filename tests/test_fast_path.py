@@ -139,7 +139,8 @@ def test_the_ekf_agrees_on_generated_models(expression, measurement):
 @pytest.mark.parametrize(
     "method",
     [
-        cdf.UKF(),
+        cdf.EKF(),
+        cdf.UKF(solver=EULER),
         cdf.AugmentedUKF(solver=cdf.RK4(2)),
         cdf.EnKF(20),
         cdf.ParticleFilter(20, solver=EULER),
@@ -148,8 +149,7 @@ def test_the_ekf_agrees_on_generated_models(expression, measurement):
 )
 @pytest.mark.slow
 def test_the_other_methods_and_solvers_agree(method):
-    near_the_limit = isinstance(method, cdf.UKF)
-    check_filter(method, "where" if near_the_limit else ("sum", "set", "where"), "roll")
+    check_filter(method, ("sum", "set", "where"), "roll")
 
 
 def test_every_known_primitive_runs_in_a_folded_loop_and_its_gradient():

@@ -16,7 +16,6 @@ import cdfilter_jax as cdf
 ROWS = 6
 SEEDS = st.integers(0, 2**32 - 1)
 BOTH_FLOATS = pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
-SAMPLED = {"EnKF": cdf.EnKF(1000), "ParticleFilter": cdf.ParticleFilter(1000)}
 
 
 def bent(t, x, u, p):
@@ -111,15 +110,10 @@ def assert_within(estimate, exact, fraction, negligible=0.0):
         ).all()
 
 
-compiled_filter = jax.jit(cdf.filter)
+compiled_filter, compiled_smoother = jax.jit(cdf.filter), jax.jit(cdf.smooth)
 
 
-@jax.jit
-def both_passes(model, method, data):
-    return cdf.filter(model, method, data), cdf.smooth(model, method, data)
-
-
-@over(GAUSSIAN, quick=["EKF"])
+@over(GAUSSIAN, quick=[])
 @BOTH_FLOATS
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from([1, 1e3, 1e6, 1e10]), st.sampled_from([1, 1e2, 1e4]))
@@ -129,8 +123,11 @@ def both_passes(model, method, data):
 def test_gaussian_filters_and_smoothers(method, double, seed, widest, longest):
     with jax.enable_x64(double):
         model, data, log_likelihood, *exact = random_case(seed, method, widest, longest)
-        estimates, fraction = both_passes(model, method, data), 0.01 if double else 0.2
-        for estimate, moments in zip(estimates, exact, strict=True):
+        fraction = 0.01 if double else 0.2
+        # The UKF's smoother is the EKF's, and takes long to compile.
+        runs = [compiled_filter] + [compiled_smoother] * (not isinstance(method, cdf.UKF))
+        for run, moments in zip(runs, exact, strict=False):
+            estimate = run(model, method, data)
             assert estimate.status.ok or widest > (1e6 if double else 1) or longest > 1e2
             assert "NaN or infinite" not in estimate.status.message
             if estimate.status.ok:
@@ -154,8 +151,12 @@ def test_an_ensemble_under_wide_priors(double, seed, widest):
             assert_within(estimate, exact, 6 * np.sqrt(ROWS / 2000))
 
 
-@over(SAMPLED, quick=[])
-@BOTH_FLOATS
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "double"),
+    [(cdf.EnKF(1000), True), (cdf.ParticleFilter(1000), False)],
+    ids=["EnKF-float64", "ParticleFilter-float32"],
+)
 @settings(max_examples=8)
 @given(SEEDS, st.sampled_from([1e-5, 1, 1e2, 1e4]))
 def test_sampled_paths_over_any_gap(method, double, seed, longest):

@@ -25,6 +25,7 @@ from .linalg import (
     diagonal,
     flushed,
     matmul,
+    quotient,
     root,
     row_at,
     safe_sqrt,
@@ -83,7 +84,7 @@ def project(
         pivot = row_at(cross, index)
         lost = pivot <= rounding * jnp.sum(row**2 * diagonal(weights))
         lost = lost if floor is None else lost | (pivot <= floor(index, row, pivot))
-        shares = jnp.where(lost, 0, cross / jnp.where(lost, 1, pivot))
+        shares = jnp.where(lost, 0, quotient(cross, jnp.where(lost, 1, pivot)))
         rest = rows - jnp.outer(shares, row)
         column = jnp.where(lax.iota(np.int32, size) == index, 1, shares)
         rest = flushed(rest, jnp.abs(rest) < rounding * jnp.abs(rows))

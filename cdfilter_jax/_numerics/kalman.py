@@ -18,6 +18,7 @@ from .linalg import (
     diagonal,
     flushed,
     matmul,
+    quotient,
     symmetric,
     underflow,
 )
@@ -49,7 +50,7 @@ def whiten(
 
 def log_density(residuals: Channels, variances: Channels, observed: Observed) -> Scalar:
     """Σ log N(residual; 0, variance) over the observed ones of some independent channels."""
-    terms = residuals**2 / variances + jnp.log(variances) + math.log(2 * math.pi)
+    terms = quotient(residuals**2, variances) + jnp.log(variances) + math.log(2 * math.pi)
     return -jnp.sum(jnp.where(observed, terms, 0)) / 2
 
 
@@ -112,7 +113,7 @@ def condition(
         residual = row[-1] - jnp.sum(slope * shift)
         cross = _product(cov, slope)
         total = jnp.sum(slope * cross) + variance
-        gain = once(cross / total)
+        gain = once(quotient(cross, total))
         kept = cov - jnp.outer(gain, cross)
         kept = symmetric(kept - jnp.outer(_product(kept, slope), gain))
         pinned = once(_is_rounding(diagonal(kept), diagonal(cov)))

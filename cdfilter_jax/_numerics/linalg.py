@@ -77,9 +77,17 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+def quotient(x: Float[Array, "..."] | float, y: Float[Array, "..."]) -> Float[Array, "..."]:
+    """x / y for a y that may be tiny. jax 0.10's derivative takes y⁻², which would overflow."""
+    if not OLD_COMPILER:
+        return x / y
+    size = lax.stop_gradient(y)
+    return (x / size) / (y / size)
+
+
 def reciprocal(x: Float[Array, "*shape"], counts: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
     """1 / x where it `counts`, and elsewhere zero with a slope of zero."""
-    return jnp.where(counts, 1 / jnp.where(counts, x, 1), 0)
+    return jnp.where(counts, quotient(1, jnp.where(counts, x, 1)), 0)
 
 
 def flushed(x: Float[Array, "*shape"], rounding: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -119,7 +127,7 @@ def eliminate(
         lost = pivot <= rounding * jnp.abs(row_at(row_at(cov, index), index))
         lost = lost if floors is None else lost | (pivot <= row_at(floors, index))
         below = (lax.iota(np.int32, size) > index) & ~lost
-        shares = jnp.where(below, row[:size] / jnp.where(lost, 1, pivot), 0)
+        shares = jnp.where(below, quotient(row[:size], jnp.where(lost, 1, pivot)), 0)
         return (index + 1, rows - jnp.outer(shares, row)), shares
 
     rows = cov if rhs is None else jnp.concatenate([cov, rhs], axis=1)
