@@ -3,7 +3,7 @@
 from functools import partial
 
 import baseline
-from entries import Filter, batch, entry, gradient, library
+from entries import Filter, batch, entry, gradient, library, means
 from measuring import contest, run_parts
 from problems import model_of
 
@@ -33,6 +33,11 @@ def _compare(job: str, runs: list[Filter], allowed: float, name: str = "tanks") 
     contest({label: entry(run, name) for label, run in zip(labels, runs, strict=False)}, allowed)
 
 
+def _compare_sampled(job: str, method: object, plain: list[Filter]) -> None:
+    """Only the means are compared: a sample's log-likelihood varies too much with the key."""
+    _compare(job, [partial(means, run) for run in (library(method), *plain)], 0.03)
+
+
 def tanks() -> None:
     """Each filter on the four tanks, with 120 intervals of 100 Euler steps."""
     ekfs = [EKF, *plain_ekfs()]
@@ -43,11 +48,11 @@ def tanks() -> None:
     unscented = [partial(baseline.augmented_ukf, steps=STEPS, axis=x) for x in (0, 1)]
     _compare("Augmented UKF", [library(cdf.AugmentedUKF(solver=EULER)), *unscented], 1e-9)
     ensembles = plain_samples(baseline.enkf, 250)
-    _compare("EnKF, 250", [library(cdf.EnKF(250, solver=EULER)), *ensembles], 0.03)
+    _compare_sampled("EnKF, 250", cdf.EnKF(250, solver=EULER), ensembles)
     particles = plain_samples(baseline.particle_filter, 1000)
     for noise in "gaussian", "two-point":
         method = cdf.ParticleFilter(1000, solver=cdf.Euler(STEPS, noise=noise), resample_below=1)
-        _compare(f"PF, 1000, {noise}", [library(method), *particles], 0.03)
+        _compare_sampled(f"PF, 1000, {noise}", method, particles)
 
 
 def models() -> None:
@@ -72,7 +77,7 @@ def few_steps() -> None:
             1000,
         ),
     ):
-        _compare(job, [library(method), partial(run, steps=1, count=count)], 0.03)
+        _compare_sampled(job, method, [partial(run, steps=1, count=count)])
 
 
 if __name__ == "__main__":
