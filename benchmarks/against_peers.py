@@ -41,7 +41,7 @@ def _batched_means(run: object, *args: object) -> object:
     return batch(run, *args)[0]
 
 
-def equal_steps() -> None:
+def fixed_steps() -> None:
     """The four tanks, with 120 intervals of 100 Euler steps."""
     print(", ".join(f"{x} {version(x)}" for x in ("cd-dynamax", "filterpy", "scipy", "dapper")))
     euler, record = cdf.Euler(STEPS), record_of("tanks")
@@ -126,4 +126,4 @@ def large_ensembles() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(equal_steps, equal_accuracy, large_ensembles)
+    run_parts(fixed_steps, equal_accuracy, large_ensembles)

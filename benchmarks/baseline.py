@@ -53,10 +53,10 @@ def ekf(model: cdf.Model, data: cdf.Data, steps: int, *, jacobian: bool = False)
         mean, cov = lax.scan(euler, state, length=steps)[0]
         args, noise = (t + steps * dt, mean, u, p), model.measurement_cov * jnp.eye(len(y))
         expected, h = model.measurement(*args), jax.jacfwd(model.measurement, 1)(*args)
-        spread = h @ cov @ h.T + noise
-        k = jnp.linalg.solve(spread, h @ cov).T
+        S = h @ cov @ h.T + noise
+        k = jnp.linalg.solve(S, h @ cov).T
         mean, rest = mean + k @ (y - expected), jnp.eye(len(mean)) - k @ h
-        density = multivariate_normal.logpdf(y, expected, spread)
+        density = multivariate_normal.logpdf(y, expected, S)
         return (mean, rest @ cov @ rest.T + k @ noise @ k.T), (mean, density)
 
     return _scan_rows(row, (model.prior.mean, jnp.diag(model.prior.cov)), data, steps)
@@ -77,23 +77,25 @@ def augmented_ukf(model: cdf.Model, data: cdf.Data, steps: int, *, axis: int = 0
     def row(state: Any, t: Array, dt: Array, u: Array, y: Array) -> Any:
         mean, cov = state
         g = model.diffusion(t, mean, u, p)
-        pushes = both_ways(jnp.hstack([0 * cov, g])) * jnp.sqrt(dt / steps)
+        increments = both_ways(jnp.hstack([0 * cov, g])) * jnp.sqrt(dt / steps)
         points = mean + both_ways(jnp.hstack([jnp.linalg.cholesky(cov), 0 * g]))
 
-        points, pushes = (jnp.moveaxis(x, 0, axis) for x in (points, pushes))
+        points, increments = (jnp.moveaxis(x, 0, axis) for x in (points, increments))
         drift = jax.vmap(model.drift, (None, axis, None, None), axis)
-        points = lax.fori_loop(0, steps, lambda _, x: x + dt * drift(t, x, u, p) + pushes, points)
+        points = lax.fori_loop(
+            0, steps, lambda _, x: x + dt * drift(t, x, u, p) + increments, points
+        )
         mean, cov = moments(jnp.moveaxis(points, axis, 0))
         points = mean + both_ways(jnp.linalg.cholesky(cov))
         values = jax.vmap(model.measurement, _EACH)(t + steps * dt, points, u, p)
         centre, joint = moments(jnp.hstack([points, values]))
-        spread = joint[n:, n:] + model.measurement_cov * jnp.eye(len(y))
-        k = jnp.linalg.solve(spread, joint[n:, :n]).T
+        S = joint[n:, n:] + model.measurement_cov * jnp.eye(len(y))
+        k = jnp.linalg.solve(S, joint[n:, :n]).T
         mean, density = (
             mean + k @ (y - centre[n:]),
-            multivariate_normal.logpdf(y, centre[n:], spread),
+            multivariate_normal.logpdf(y, centre[n:], S),
         )
-        return (mean, cov - k @ spread @ k.T), (mean, density)
+        return (mean, cov - k @ S @ k.T), (mean, density)
 
     return _scan_rows(row, (model.prior.mean, jnp.diag(model.prior.cov)), data, steps)
 
@@ -141,10 +143,10 @@ def enkf(
 
     def analyse(sample: Sample, values: Array, y: Array, noise: Array, key: PRNGKeyArray) -> Any:
         joint = jnp.cov(values, sample, rowvar=False)[: len(y)]
-        spread, cross = joint[:, : len(y)] + noise * jnp.eye(len(y)), joint[:, len(y) :]
-        misfits = y + jnp.sqrt(noise) * jax.random.normal(key, values.shape) - values
-        density = multivariate_normal.logpdf(y, jnp.mean(values, axis=0), spread)
-        return sample + misfits @ jnp.linalg.solve(spread, cross), density
+        S, cross = joint[:, : len(y)] + noise * jnp.eye(len(y)), joint[:, len(y) :]
+        innovations = y + jnp.sqrt(noise) * jax.random.normal(key, values.shape) - values
+        density = multivariate_normal.logpdf(y, jnp.mean(values, axis=0), S)
+        return sample + innovations @ jnp.linalg.solve(S, cross), density
 
     return _sample_filter(analyse, model, data, steps, count, ahead)
 
@@ -157,7 +159,7 @@ def particle_filter(
     def analyse(sample: Sample, values: Array, y: Array, noise: Array, key: PRNGKeyArray) -> Any:
         fits = jnp.sum(norm.logpdf(y, values, jnp.sqrt(noise)), axis=1)
         edges = count * jnp.cumsum(jax.nn.softmax(fits)) - jax.random.uniform(key)
-        parents = jnp.searchsorted(edges[:-1], jnp.arange(count))
-        return sample[parents], jax.nn.logsumexp(fits, b=1 / count)
+        ancestors = jnp.searchsorted(edges[:-1], jnp.arange(count))
+        return sample[ancestors], jax.nn.logsumexp(fits, b=1 / count)
 
     return _sample_filter(analyse, model, data, steps, count, ahead)

@@ -35,7 +35,7 @@ def means(run: Filter, model: cdf.Model, data: cdf.Data) -> Any:
 
 
 def gradient(run: Filter, model: cdf.Model, data: cdf.Data) -> Any:
-    """The log-likelihood's slope in all the parameters."""
+    """The log-likelihood's gradient in all the parameters."""
     return jax.grad(lambda p: run(dataclasses.replace(model, params=p), data)[1])(model.params)
 
 

@@ -18,7 +18,7 @@ LEVELS = np.array([57.0, 60.0, 24.0, 20.0])  # near where those pumps hold the t
 
 
 def steady_record(rows: int) -> cdf.Data:
-    """Noisy readings of four tanks at rest."""
+    """Noisy measurements of four tanks at rest."""
     ys = LEVELS + 2 * np.random.default_rng(0).normal(size=(rows, 4))
     return cdf.Data(15.0 * np.arange(rows), ys, np.tile(PUMPS, (rows, 1)))
 

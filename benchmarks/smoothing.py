@@ -26,13 +26,13 @@ def errors() -> None:
     keys = [jax.random.split(jax.random.key(run)) for run in range(RUNS)]
     runs = [(four_tank.simulate(plant), key) for plant, key in keys]
     for name, (model, method) in setups.items():
-        verbs = {"filter": cdf.filter, "smooth": cdf.smooth}
+        functions = {"filter": cdf.filter, "smooth": cdf.smooth}
         if method.draws:
-            verbs["lag 8"] = partial(cdf.smooth, lag=8)
+            functions["lag 8"] = partial(cdf.smooth, lag=8)
         line = f"{name:15}"
-        for label, verb in verbs.items():
+        for label, function in functions.items():
             scores = [
-                four_tank.mape(x.xs, verb(model, method, x.data, key=k).mean) for x, k in runs
+                four_tank.mape(x.xs, function(model, method, x.data, key=k).mean) for x, k in runs
             ]
             line += "  {} {:.2f} / {:5.2f}".format(label, *np.mean(scores, axis=0))
         print(line, flush=True)
@@ -51,8 +51,10 @@ def cost() -> None:
         "AugmentedUKF, Euler(100)": cdf.AugmentedUKF(solver=euler),
     }
     for name, method in methods.items():
-        verbs = [jax.jit(partial(verb, model, method)) for verb in (cdf.filter, cdf.smooth)]
-        calls = [partial(verb, data) for verb in verbs]
+        functions = [
+            jax.jit(partial(function, model, method)) for function in (cdf.filter, cdf.smooth)
+        ]
+        calls = [partial(function, data) for function in functions]
         _, (first, smoothed) = map(timed, calls)
         if not smoothed.status.ok:
             sys.exit(smoothed.status.message)

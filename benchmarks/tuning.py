@@ -61,11 +61,11 @@ def coverage() -> None:
     )
     ts, rng = gap * np.arange(rows), np.random.default_rng(0)
     us, decay = np.sign(np.sin(ts / 3)), np.exp(-truth["rate"] * gap)
-    spread = truth["noise"] * np.sqrt((1 - decay**2) / 2 / truth["rate"])
+    std = truth["noise"] * np.sqrt((1 - decay**2) / 2 / truth["rate"])
     xs = [rng.normal(size=DATA_SETS)]
     for u in us[:-1]:
-        pushed = (1 - decay) * truth["gain"] / truth["rate"] * u
-        xs.append(decay * xs[-1] + pushed + spread * rng.normal(size=DATA_SETS))
+        driven = (1 - decay) * truth["gain"] / truth["rate"] * u
+        xs.append(decay * xs[-1] + driven + std * rng.normal(size=DATA_SETS))
 
     hits, converged = [], 0
     for ys in rng.normal(xs, truth["sensor"]).T:
@@ -111,9 +111,11 @@ def _gradient() -> str:
         return cdf.filter(four_tank.model(sigma=sigma), method, data).log_likelihood
 
     start = time.perf_counter()
-    slope = float(jax.grad(log_likelihood)(5.0, steady_record(100_000)))
+    gradient = float(jax.grad(log_likelihood)(5.0, steady_record(100_000)))
     seconds = time.perf_counter() - start
-    return f"Gradient {slope:.6g} in {seconds:.0f} s with compilation; {peak_bytes() / 1e9:.2f} GB"
+    return (
+        f"Gradient {gradient:.6g} in {seconds:.0f} s with compilation; {peak_bytes() / 1e9:.2f} GB"
+    )
 
 
 def memory() -> None:

@@ -1,11 +1,46 @@
-"""State estimation for stochastic differential equations that are measured at discrete times."""
+"""Kalman, ensemble and particle filters for stochastic differential equations, in JAX.
+
+The examples in the docstrings all go on from these lines. They define a random walk that is
+measured with noise, and a record of it in which the last value is missing.
+
+    >>> import jax
+    >>> import jax.numpy as jnp
+    >>> import numpy as np
+    >>> import cdfilter_jax as cdf
+    >>> np.set_printoptions(precision=3, suppress=True)
+    >>> model = cdf.Model(
+    ...     drift=lambda t, x, u, p: 0 * x,
+    ...     diffusion=1.0,
+    ...     measurement=lambda t, x, u, p: x,
+    ...     measurement_cov=1.0,
+    ...     prior=cdf.Gaussian(mean=0.0, cov=1.0),
+    ... )
+    >>> data = cdf.Data(ts=[0, 1, 2], ys=[1.0, 2.0, np.nan])
+
+In shapes, `N` counts the rows of a record, `n` the states, `ny` the measurement channels and `m`
+the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeError` that names it.
+"""
 
 from . import plot
+from ._fitting.diagnostics import Diagnostics, diagnose
+from ._fitting.fit import fit
+from ._fitting.profile import Profile
+from ._fitting.result import Fit
+from ._inference.explain import explain
+from ._inference.filter import filter
+from ._inference.forecast import forecast
+from ._inference.online import init, predict, update
+from ._inference.reports import CollapseWarning, ConvergenceWarning
+from ._inference.results import Estimate, Forecast
+from ._inference.simulate import Simulation, simulate
+from ._inference.smooth import smooth
+from ._inference.state import State, UpdateInfo
+from ._inference.storage import load_state, save_state
 from ._methods.augmented_ukf import AugmentedUKF
 from ._methods.ekf import EKF
 from ._methods.enkf import EnKF
-from ._methods.localization import GaspariCohn
 from ._methods.particle import ParticleFilter
+from ._methods.sampled.localization import GaspariCohn
 from ._methods.ukf import UKF
 from ._problem.data import Data
 from ._problem.free import Free
@@ -14,18 +49,6 @@ from ._problem.model import Model
 from ._problem.status import FilterError, Status
 from ._solvers.adaptive import Adaptive
 from ._solvers.fixed import RK4, Euler
-from ._tuning.diagnostics import Diagnostics, diagnose
-from ._tuning.fit import fit
-from ._tuning.profile import Profile
-from ._tuning.result import Fit
-from ._verbs.filter import explain, filter
-from ._verbs.forecast import forecast
-from ._verbs.online import init, predict, update
-from ._verbs.reports import CollapseWarning, ConvergenceWarning
-from ._verbs.results import Estimate, Forecast, Simulation, State, UpdateInfo
-from ._verbs.simulate import simulate
-from ._verbs.smooth import smooth
-from ._verbs.storage import load_state, save_state
 
 __all__ = [
     "EKF",

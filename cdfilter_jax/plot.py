@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Shaped
 
+from ._fitting.diagnostics import Diagnostics, as_truth, check_estimate, diagnose, half_width
+from ._fitting.profile import Profile
+from ._fitting.result import Fit
+from ._inference.results import Estimate
 from ._problem.checks import as_probability, check_type
-from ._tuning.diagnostics import Diagnostics, as_truth, check_estimate, diagnose, half_width
-from ._tuning.profile import Profile
-from ._tuning.result import Fit
-from ._verbs.results import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,15 +72,22 @@ def states(
     label: str = "estimate",
     axes: Any = None,
 ) -> _Grid:
-    """Each state's mean in its band. Pass the result as `axes` to add another estimate.
+    """Draw each state's mean within its band, over the data's own times and names.
 
     Args:
-        estimate: from `filter`.
+        estimate: a result of `filter` or `smooth`.
         truth: the true states `(N, n)`, with NaN where unknown, or a `Simulation`.
-        which: the names or indices of the states to draw; by default, all.
+        which: the names or indices of the states to draw; by default all, if there are at most 12.
         level: the probability within the band.
         label: the estimate's name in the legend.
-        axes: one for each state.
+        axes: one for each state. Pass an earlier result to add another estimate to it.
+
+    Returns:
+        The Matplotlib axes, one for each state.
+
+    Examples:
+        >>> cdf.plot.states(cdf.filter(model, cdf.EKF(), data)).shape
+        (1,)
     """
     check_estimate(estimate)
     indices, width = (
@@ -107,19 +114,27 @@ def states(
 
 
 def residuals(result: Estimate | Diagnostics, *, which: Any = None, axes: Any = None) -> _Grid:
-    """For each channel: its standardised innovations, their autocorrelation and their histogram.
+    """Draw each channel's standardised innovations, their autocorrelation and their histogram.
 
     Args:
-        result: from `filter` or `diagnose`.
-        which: the names or indices of the channels to draw; by default, all.
-        axes: `(channels, 3)`.
+        result: a result of `filter` or `diagnose`.
+        which: the names or indices of the channels to draw; by default all, if there are at most
+            12.
+        axes: an array of axes `(channels, 3)`.
+
+    Returns:
+        The Matplotlib axes `(channels, 3)`.
+
+    Examples:
+        >>> cdf.plot.residuals(cdf.filter(model, cdf.EKF(), data)).shape
+        (1, 3)
     """
     checks = result if isinstance(result, Diagnostics) else diagnose(result)
     names, width = checks.estimate.channel_names, half_width(checks.level)
     indices = _chosen(which, names)
     axes = _grid(axes, len(indices), 3, (3.7, 2.1), width_ratios=[2.2, 1, 1])
     times = _time_axis(checks.estimate, axes[:, 0])
-    for (series, lagged, spread), index in zip(axes, indices, strict=True):
+    for (series, lagged, histogram), index in zip(axes, indices, strict=True):
         values, correlations = checks.standardised[:, index], checks.autocorrelation[:, index]
         known = values[~np.isnan(values)]
         series.plot(times, values, ".", markersize=3)
@@ -131,9 +146,9 @@ def residuals(result: Estimate | Diagnostics, *, which: Any = None, axes: Any = 
             series.axhline(side, **_GUIDE)
             lagged.axhline(side / np.sqrt(max(len(known), 1)), **_GUIDE)
         if len(known):
-            spread.hist(known, bins=min(40, int(len(known) ** 0.5) + 3), density=True)
+            histogram.hist(known, bins=min(40, int(len(known) ** 0.5) + 3), density=True)
         normal = np.linspace(-4, 4, 161)
-        spread.plot(normal, np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), "k", linewidth=0.9)
+        histogram.plot(normal, np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), "k", linewidth=0.9)
     title = f"standardised innovations, {100 * checks.level:g}% band"
     axes[0, 0].set_title(title, fontsize="medium")
     axes[0, 2].set_title("density, against N(0, 1)", fontsize="medium")
@@ -143,7 +158,20 @@ def residuals(result: Estimate | Diagnostics, *, which: Any = None, axes: Any = 
 
 
 def progress(fit: Fit, *, axes: "Axes | None" = None) -> "Axes":
-    """How far below the best log-likelihood each start was, step by step."""
+    """Draw how far below the best log-likelihood each start of a fit was, step by step.
+
+    Args:
+        fit: a result of `fit`.
+        axes: the Matplotlib axes to draw on.
+
+    Returns:
+        Those axes, or new ones.
+
+    Examples:
+        With the `fit` of that function's example:
+
+        >>> axes = cdf.plot.progress(fit)
+    """
     check_type("fit", fit, Fit, "a Fit")
     axis = _grid(axes, 1, 1, (6.5, 3))[0, 0]
     best = max((history.max() for history in fit.history if history.size), default=0)
@@ -158,7 +186,20 @@ def progress(fit: Fit, *, axes: "Axes | None" = None) -> "Axes":
 
 
 def profile(curve: Profile, *, axes: "Axes | None" = None) -> "Axes":
-    """A profile from `Fit.profile`, with its cutoff and its interval."""
+    """Draw a profile likelihood, with its cutoff and its interval.
+
+    Args:
+        curve: a result of `Fit.profile`.
+        axes: the Matplotlib axes to draw on.
+
+    Returns:
+        Those axes, or new ones.
+
+    Examples:
+        With the `fit` of that function's example:
+
+        >>> axes = cdf.plot.profile(fit.profile("level"))
+    """
     check_type("curve", curve, Profile, "a Profile, from `fit.profile(name)`")
     axis = _grid(axes, 1, 1, (5.5, 3))[0, 0]
     axis.plot(curve.values, curve.log_likelihood, ".-")

@@ -37,9 +37,9 @@ def assert_same(split, whole):
     np.testing.assert_allclose(process_allgather(split, tiled=True), whole, rtol=0, atol=1e-10)
 
 
-def check_sample(verb, method):
+def check_sample(function, method):
     sharded = dataclasses.replace(method, sharding=NamedSharding(MESH, SPLIT))
-    whole, split = (verb(MODEL, x, DATA, key=KEY) for x in (method, sharded))
+    whole, split = (function(MODEL, x, DATA, key=KEY) for x in (method, sharded))
     assert split.state.particles.addressable_shards[0].data.shape == (100, 2)
     assert_same(split.state.particles, whole.state.particles)  # so each has the same parent
     assert_same(split.mean, whole.mean)

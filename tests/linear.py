@@ -111,9 +111,9 @@ def discretise(p, gap, held_noise):
     block = np.zeros((n + 2 + m,) * 2)
     block[:n, :n], block[:n, n], block[:n, n + 2 :] = p.a * gap, p.b * gap, p.g * np.sqrt(gap)
     block[n, n + 1] = 1
-    transition, step, ramp, push = np.split(expm(block)[:n], [n, n + 1, n + 2], axis=1)
+    transition, step, ramp, increment = np.split(expm(block)[:n], [n, n + 1, n + 2], axis=1)
     if held_noise:
-        return transition, step[:, 0], ramp[:, 0], push @ push.T
+        return transition, step[:, 0], ramp[:, 0], increment @ increment.T
     lyapunov = np.zeros((n * n + 1,) * 2)
     lyapunov[:-1, :-1] = np.kron(p.a, np.eye(n)) + np.kron(np.eye(n), p.a)
     lyapunov[:-1, -1] = (p.g @ p.g.T).ravel()
@@ -140,10 +140,10 @@ def kalman(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero"):
             rise = us[k] - us[k - 1] if hold == "linear" else 0
             mean = transition @ mean + step * us[k - 1] + ramp * rise
             cov = transition @ cov @ transition.T + noise
-        innovation, spread = y - p.c @ mean - p.d * us[k], p.c @ cov @ p.c.T + p.r
-        before, seen = (mean, cov, innovation, spread), ~np.isnan(y)
+        innovation, S = y - p.c @ mean - p.d * us[k], p.c @ cov @ p.c.T + p.r
+        before, seen = (mean, cov, innovation, S), ~np.isnan(y)
         if seen.any():
-            s = spread[np.ix_(seen, seen)]
+            s = S[np.ix_(seen, seen)]
             gain = np.linalg.solve(s, p.c[seen] @ cov).T
             mean, cov = mean + gain @ innovation[seen], cov - gain @ s @ gain.T
             total += multivariate_normal.logpdf(innovation[seen], cov=s)
@@ -167,7 +167,7 @@ def assert_matches(estimate, exact, atol):
         np.testing.assert_allclose(value, expected, rtol=0, atol=atol, err_msg=name)
 
 
-def slope(function, step=1e-5):
+def central_difference(function, step=1e-5):
     """The central difference of a function at 0."""
     return (function(step) - function(-step)) / (2 * step)
 
@@ -175,15 +175,15 @@ def slope(function, step=1e-5):
 def posterior(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero"):
     """The exact mean (N, n) and covariance (N, n, N, n) of all the states, by one conditioning."""
     rows, n = len(ts), len(p.mean)
-    means, loadings, sources = [p.mean], [np.eye(n, rows * n)], [p.cov]
+    means, maps, sources = [p.mean], [np.eye(n, rows * n)], [p.cov]
     for k in range(1, rows):
         held = isinstance(method, cdf.AugmentedUKF)
         transition, step, ramp, noise = discretise(p, ts[k] - ts[k - 1], held)
         rise = us[k] - us[k - 1] if hold == "linear" else 0
         means.append(transition @ means[-1] + step * us[k - 1] + ramp * rise)
-        loadings.append(transition @ loadings[-1] + np.eye(n, rows * n, k * n))
+        maps.append(transition @ maps[-1] + np.eye(n, rows * n, k * n))
         sources.append(noise)
-    mean, cov = np.ravel(means), np.vstack(loadings) @ block_diag(*sources) @ np.vstack(loadings).T
+    mean, cov = np.ravel(means), np.vstack(maps) @ block_diag(*sources) @ np.vstack(maps).T
     seen = ~np.isnan(ys).ravel()
     sensors, noise = np.kron(np.eye(rows), p.c)[seen], np.kron(np.eye(rows), p.r)[seen][:, seen]
     gain = np.linalg.solve(sensors @ cov @ sensors.T + noise, sensors @ cov).T

@@ -24,21 +24,21 @@ void ekf(int rows, const double *ys, const double *us, double *means) {
     const double pumped[4] = PUMPED(us + 2 * row);
     EACH(step, STEPS) {
       /* Tank i gains what i + 2 passes on: an outflow, or one of the two inflows. */
-      double flow[6] = {0, 0, 0, 0, x[4], x[5]}, slope[6] = {0, 0, 0, 0, 1, 1}, change[6][6] = {{0}};
-      EACH(i, 4) flow[i] = DRAIN * sqrt(x[i]), slope[i] = flow[i] / (2 * x[i]);
+      double flow[6] = {0, 0, 0, 0, x[4], x[5]}, derivative[6] = {0, 0, 0, 0, 1, 1}, change[6][6] = {{0}};
+      EACH(i, 4) flow[i] = DRAIN * sqrt(x[i]), derivative[i] = flow[i] / (2 * x[i]);
       EACH(i, 4) {
         x[i] += DT * (pumped[i] + flow[i + 2] - flow[i]);
-        EACH(j, 6) change[i][j] = DT * (slope[i + 2] * cov[i + 2][j] - slope[i] * cov[i][j]);
+        EACH(j, 6) change[i][j] = DT * (derivative[i + 2] * cov[i + 2][j] - derivative[i] * cov[i][j]);
       }
       change[4][4] = change[5][5] = DT * SIGMA * SIGMA / 2;
       EACH(i, 6) EACH(j, 6) cov[i][j] += change[i][j] + change[j][i];
     }
     EACH(tank, 4) {
-      double cross[6], miss = AREA * ys[4 * (row + 1) + tank] - x[tank];
+      double cross[6], innovation = AREA * ys[4 * (row + 1) + tank] - x[tank];
       memcpy(cross, cov[tank], sizeof cross);
-      const double share = 1 / (cross[tank] + SENSOR);
-      EACH(i, 6) x[i] += cross[i] * share * miss;
-      EACH(i, 6) EACH(j, 6) cov[i][j] -= cross[i] * cross[j] * share;
+      const double inverse = 1 / (cross[tank] + SENSOR);
+      EACH(i, 6) x[i] += cross[i] * inverse * innovation;
+      EACH(i, 6) EACH(j, 6) cov[i][j] -= cross[i] * cross[j] * inverse;
     }
     memcpy(means + 6 * row, x, sizeof x);
   }
@@ -53,7 +53,7 @@ static double uniform(uint64_t *state) { return ((next(state) >> 11) + 0.5) * 0x
 
 /* The bootstrap filter with two-point noise, resampled at every row. */
 void particle_filter(int rows, const double *ys, const double *us, double *means) {
-  static double x[6][COUNT], parents[6][COUNT], weights[COUNT];
+  static double x[6][COUNT], ancestors[6][COUNT], weights[COUNT];
   static uint32_t flips[2][COUNT];
   const double kick = SIGMA * sqrt(DT);
   uint64_t state = 1;
@@ -83,12 +83,12 @@ void particle_filter(int rows, const double *ys, const double *us, double *means
       EACH(k, COUNT) sum += weights[k] * x[i][k];
       means[6 * row + i] = sum / total;
     }
-    memcpy(parents, x, sizeof x);
+    memcpy(ancestors, x, sizeof x);
     double offset = uniform(&state), reached = weights[0];
-    int parent = 0;
+    int ancestor = 0;
     EACH(k, COUNT) {
-      while (parent < COUNT - 1 && reached < (k + offset) * total / COUNT) reached += weights[++parent];
-      EACH(i, 6) x[i][k] = parents[i][parent];
+      while (ancestor < COUNT - 1 && reached < (k + offset) * total / COUNT) reached += weights[++ancestor];
+      EACH(i, 6) x[i][k] = ancestors[i][ancestor];
     }
   }
 }

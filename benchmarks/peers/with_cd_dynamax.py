@@ -23,7 +23,7 @@ class _Function(NamedTuple):
 
 
 def _settings(solver: str, steps: int) -> dict[str, Any]:
-    """Equal steps, the least bound on their number, and a checkpoint at each."""
+    """Give it fixed steps, the least bound on their number, and a checkpoint at each."""
     most = steps + 1
     adjoint = diffrax.RecursiveCheckpointAdjoint(checkpoints=most)
     method = getattr(diffrax, solver)()

@@ -19,10 +19,10 @@ _SENSOR = np.eye(4, 6) / _AREA
 
 def _rates(t: float, packed: Packed, pumped: Float[np.ndarray, "6"]) -> Packed:
     x, cov = packed[:6], packed[6:].reshape(6, 6)
-    flows, slopes = _DRAIN * np.sqrt(x[:4]), _FED.copy()
-    slopes[:, :4] += _PIPED * (flows / (2 * x[:4]))
-    spread = slopes @ cov
-    return np.append(pumped + _PIPED @ flows + _FED @ x, spread + spread.T + _NOISE)
+    flows, A = _DRAIN * np.sqrt(x[:4]), _FED.copy()
+    A[:, :4] += _PIPED * (flows / (2 * x[:4]))
+    AP = A @ cov
+    return np.append(pumped + _PIPED @ flows + _FED @ x, AP + AP.T + _NOISE)
 
 
 def ekf(record: Record, rtol: float = 0, steps: int = 0) -> Float[np.ndarray, "rows 6"]:

@@ -1,4 +1,17 @@
-"""The paper's unscented Kalman filter, with sigma points for the process noise."""
+"""The unscented Kalman filter of Nielsen et al., which has sigma points for the process noise.
+
+Time update, in `_transition` below, for n states and m Wiener processes, with c = α² (n + m + κ):
+
+    dxᵢ = f(xᵢ) dt                from the mean, and from the mean ± √c Lᵢ, where L Lᵀ = P
+    dxⱼ = f(xⱼ) dt + g dwⱼ        from the mean, with a steady dwⱼ that adds up to ±√(c Δt) eⱼ
+    m = Σ Wm xᵢ                   P = Σ Wc (xᵢ - m) (xᵢ - m)ᵀ
+
+Measurement update, in `kalman_update` in `_numerics/kalman.py`, where E and Cov are weighted sums
+over new sigma points for the state alone:
+
+    e = y - E[h]            S = Cov(h) + R            K = Cov(x, h) S⁻¹
+    m ← m + K e             P ← P - K S Kᵀ
+"""
 
 from typing import Literal, final
 
@@ -7,46 +20,45 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.linalg import (
-    Flag,
-    Linearised,
-    Matrix,
-    Moments,
-    Scalar,
-    Vector,
-    dense,
-    matmul,
-)
-from .._numerics.sigma_points import SigmaRule
+from .._compiler import matmul
+from .._numerics.arrays import Flag, Matrix, Scalar
+from .._numerics.linearisation import Linearisation
+from .._numerics.moments import Moments
 from .._problem.checks import check_choice
 from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.base import MEAN_WEIGHT
-from .._solvers.fixed import FixedSteps
+from .._solvers.fixed import FixedStepSolver
+from .gaussian.bounds import augmented_shrinkage
+from .gaussian.unscented import UnscentedFilter
 from .time_update import integrate
-from .unscented import Unscented
 
-Forced = tuple[
+_Augmented = tuple[
     Float[Array, "*points n"], Float[Array, "*points m"], Float[Array, "*points n"] | None
 ]
-"""A state, the constant rate dw/dt that pushes it, and where it would be without the push."""
+"""A state, its constant dw/dt, and if g depends on the state, where it would be without noise."""
 
 
 @final
-class AugmentedUKF(Unscented):
-    """The unscented filter of Nielsen et al., which moves 2 (n + m) + 1 points between rows.
+class AugmentedUKF(UnscentedFilter):
+    """The unscented Kalman filter of Nielsen et al., which has sigma points for the process noise.
 
-    2n + 1 points start at the state's sigma points and follow dx = f dt. The other 2m start at
-    the mean and follow dx = f dt + g dw, each pushed by one noise in one direction. One push
-    cannot stand for a whole Wiener path, so it is not exact on linear models; `UKF` is. g is taken
-    along the path without the push, as Itô's integral needs. No Jacobian is taken.
+    Between rows, 2n + 1 points start at the state's sigma points and follow dx = f dt. Another 2m
+    start at the mean and follow dx = f dt + g dw, each with a steady dw from one Wiener process in
+    one direction. That cannot stand for a whole Wiener path, so the filter is not exact on linear
+    models. Prefer `UKF`, unless you are reproducing the paper or the model has no Jacobian.
 
     Args:
-        solver, gate, joint_gate, iterations: as in `EKF`.
-        alpha, beta, kappa: as in `UKF`. With them, c = α² (n + m + κ).
-        increment: `"interval"` spreads one push of √(c Δt) over the time Δt between the rows.
-            `"step"` pushes by √(c dt) in every solver step dt, which multiplies the noise's
-            variance by the number of steps.
+        increment: how to read the paper's dw = √(c dt), where c = α² (n + m + κ). With
+            `"interval"`, dt is the time between the rows, and a random walk gets its right
+            variance. With `"step"`, dt is the step of `Euler` or `RK4`, which multiplies the
+            noise's variance by the number of steps.
+        alpha: as in `UKF`. So are `beta` and `kappa`.
+        solver: as in `EKF`. So are `iterations`, `gate` and `joint_gate`.
+
+    Examples:
+        >>> print(cdf.filter(model, cdf.AugmentedUKF(solver=cdf.Euler(1)), data).cov[:, 0, 0])
+        [0.5 0.6 1.6]
     """
 
     increment: Literal["interval", "step"] = eqx.field(
@@ -55,60 +67,51 @@ class AugmentedUKF(Unscented):
 
     def __check_init__(self) -> None:
         check_choice("increment", self.increment, "interval", "step")
-        self._pushes()
+        self._increment_count()
 
-    def _pushes(self) -> int:
+    def _increment_count(self) -> int:
+        """Count the noise increments between two rows."""
         if self.increment == "interval":
             return 1
-        if isinstance(self.solver, FixedSteps):
+        if isinstance(self.solver, FixedStepSolver):
             return self.solver.steps
         raise ValueError(
-            '`increment="step"` needs a `solver` with equal steps, such as `Euler(100)`.'
+            '`increment="step"` needs a `solver` with fixed steps, such as `Euler(100)`.'
         )
 
     def _transition(
-        self, system: System, belief: Moments, factor: Matrix, interval: Interval
-    ) -> tuple[Linearised, Flag]:
+        self, system: System, belief: Moments, L: Matrix, interval: Interval
+    ) -> tuple[Linearisation, Flag]:
+        """Propagate the sigma points. Their mean and covariance are the prediction."""
         n, m = len(belief.mean), system.noise_count(interval.start, belief.mean, interval.u)
-        rule = self._rule(n + m)
-        rate = jnp.sqrt(self._pushes() / jnp.where(interval.duration > 0, interval.duration, 1))
-        shrinkage = self._shrinkage(system, rule, belief.mean, factor, interval, rate)
-        states = rule.points(belief.mean, jnp.pad(factor, ((0, 0), (0, m))) * shrinkage)
-        directions = np.eye(m, n + m, n, rate.dtype)
-        pushes = rule.points(jnp.zeros(m, rate.dtype), rate * directions * shrinkage)
-        follows = system.follows_state("diffusion", interval.start, belief.mean, interval.u)
+        transform, duration = self._transform(n + m), interval.duration
+        dw_dt = jnp.sqrt(self._increment_count() / jnp.where(duration > 0, duration, 1))
+        shrinkage = augmented_shrinkage(system, transform, belief.mean, L, interval, dw_dt)
+        states = transform.points(belief.mean, jnp.pad(L, ((0, 0), (0, m))) * shrinkage)
+        directions = np.eye(m, n + m, n, dw_dt.dtype)
+        noises = transform.points(jnp.zeros(m, dw_dt.dtype), dw_dt * directions * shrinkage)
 
-        def rates(t: Scalar, point: Forced, u: PyTree) -> Forced:
-            x, push, free = point
-            rate = system.drift(t, x, u) + system.push(t, x if free is None else free, u, push)
-            return rate, jnp.zeros_like(push), None if free is None else system.drift(t, free, u)
+        def rates(t: Scalar, point: _Augmented, u: PyTree) -> _Augmented:
+            # g is taken along the path without noise, as Itô's integral needs.
+            x, noise, noiseless = point
+            x_for_g = x if noiseless is None else noiseless
+            rate = system.drift(t, x, u) + system.noise_increment(t, x_for_g, u, noise)
+            noiseless_rate = None if noiseless is None else system.drift(t, noiseless, u)
+            return rate, jnp.zeros_like(noise), noiseless_rate
 
-        def scale(points: Forced, least: float, steps: Int[Array, ""]) -> Forced:
-            xs, pushes, free = points
-            spread = jnp.max(jnp.abs(xs - xs[:1]), axis=0, keepdims=True)
-            sizes = spread + self.alpha * (MEAN_WEIGHT * jnp.abs(xs) + least)
-            return sizes, jnp.ones_like(pushes), None if free is None else sizes
-
-        start = states, pushes, states if follows else None
+        g_varies = system.depends_on_state("diffusion", interval.start, belief.mean, interval.u)
+        start = states, noises, states if g_varies else None
         (states, *_), accurate = integrate(
-            system, self.solver, rates, scale, start, interval, batched=True
+            system, self.solver, rates, self._error_scales, start, interval, batched=True
         )
-        slopes, pushed = jnp.split(rule.slopes(states) / shrinkage, [n], axis=1)
-        noise = matmul(pushed, pushed.T) + rule.curvature_cov(states)
-        return Linearised(rule.mean(states), slopes, noise), accurate
+        differences = transform.central_differences(states) / shrinkage
+        of_state, of_noise = jnp.split(differences, [n], axis=1)
+        Q = matmul(of_noise, of_noise.T) + transform.error_cov(states)
+        return Linearisation(transform.mean(states), of_state, Q), accurate
 
-    def _shrinkage(
-        self,
-        system: System,
-        rule: SigmaRule,
-        mean: Vector,
-        factor: Matrix,
-        interval: Interval,
-        rate: Scalar,
-    ) -> Float[Array, "1 n+m"] | float:
-        """How far to draw each pair of points in, so that its offset or push fits the bounds."""
-        diffusion = dense(system.diffusion(interval.start, mean, interval.u))
-        reach = jnp.hstack([factor, diffusion * rate * interval.duration])
-        centre = system.bounds.centre(mean, matmul(reach, reach.T))
-        shrinkage = system.bounds.shrinkage(centre, rule.spread**0.5 * reach)
-        return 1.0 if shrinkage is None else shrinkage[None]
+    def _error_scales(self, points: _Augmented, least: float, steps: Int[Array, ""]) -> _Augmented:
+        """Give the sizes against which error control judges the points."""
+        states, noises, noiseless = points
+        extent = jnp.max(jnp.abs(states - states[:1]), axis=0, keepdims=True)
+        sizes = extent + self.alpha * (MEAN_WEIGHT * jnp.abs(states) + least)
+        return sizes, jnp.ones_like(noises), None if noiseless is None else sizes

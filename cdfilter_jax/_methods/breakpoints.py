@@ -2,24 +2,23 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.linalg import Flag, reciprocal
+from .._compiler import checkpointed, if_any
+from .._numerics.arrays import Flag, reciprocal, select
 from .._problem.time import Interval
 
-Move = Callable[[Interval, Int[Array, ""], Flag, PyTree], tuple[PyTree, Flag]]
+SolvePiece = Callable[[Interval, Int[Array, ""], Flag, PyTree], tuple[PyTree, Flag]]
 """Carries a state over a piece, given its number and whether it takes any time."""
 
 
 def in_pieces(
-    move: Move, start: PyTree, interval: Interval, breakpoints: Float[Array, " k"]
+    solve: SolvePiece, start: PyTree, interval: Interval, breakpoints: Float[Array, " k"]
 ) -> tuple[PyTree, Flag]:
-    """The state at the interval's end, and whether the solver kept its accuracy in every piece.
+    """Find the state at the interval's end, and whether the solver was accurate in every piece.
 
     A breakpoint on a row belongs to the interval that starts there. The piece before it lasts no
     time, but still carries the derivative with respect to the breakpoint.
@@ -43,11 +42,10 @@ def in_pieces(
         piece = Interval(first, last, duration, input_at(opening), u_end, open=True)
 
         def proceed() -> tuple[PyTree, Flag]:
-            end, accurate = move(piece, number.astype(np.int32), length > instant, carry[0])
-            moved = end, carry[1] & accurate
-            return jax.tree.map(lambda new, old: jnp.where(exists, new, old), moved, carry)
+            end, accurate = solve(piece, number.astype(np.int32), length > instant, carry[0])
+            return select(exists, (end, carry[1] & accurate), carry)
 
-        return lax.cond(unvmap_any(exists), proceed, lambda: carry), None
+        return if_any(exists, proceed, lambda: carry), None
 
     pieces = numbers, times[:-1], times[1:], offsets[:-1], offsets[1:]
-    return lax.scan(jax.checkpoint(cross, prevent_cse=False), (start, jnp.array(True)), pieces)[0]
+    return lax.scan(checkpointed(cross), (start, jnp.array(True)), pieces)[0]

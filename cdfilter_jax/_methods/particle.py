@@ -1,4 +1,17 @@
-"""The particle filter."""
+"""The continuous-discrete particle filter.
+
+Time update, in `predict` below. Each particle follows a path of its own:
+
+    dxᵢ = f(xᵢ) dt + g(xᵢ) dwᵢ
+
+Measurement update, in `update` below:
+
+    wᵢ ← wᵢ N(y; h(xᵢ), R), normalised to sum to one
+    m = Σ wᵢ xᵢ            P = Σ wᵢ (xᵢ - m) (xᵢ - m)ᵀ
+
+If few particles then hold most of the weight, `systematic_resample` in `_numerics/resampling.py`
+replaces them all by equally weighted copies.
+"""
 
 import math
 from functools import partial
@@ -10,90 +23,61 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._numerics.kalman import Channels, Observed, log_density, whiten
-from .._numerics.linalg import Compact, Flag, Scalar, Vector, dense, matmul
-from .._numerics.sampling import (
-    Cloud,
+from .._compiler import Seed, matmul
+from .._numerics.arrays import (
+    Channels,
+    Flag,
+    FullOrDiagonal,
+    Observed,
     Points,
-    Seed,
+    Scalar,
+    Vector,
     Weights,
-    draw_normal,
-    systematic_resample,
-    weighted_moments,
+    dense,
 )
+from .._numerics.channels import decorrelate, log_density
+from .._numerics.moments import weighted_moments
+from .._numerics.random import draw_normal
+from .._numerics.resampling import systematic_resample
+from .._numerics.samples import WeightedParticles
 from .._problem.checks import as_count, as_setting, check_choice
 from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
-from .base import Outcome, Reading, Smoother, measure, update_cause
-from .kernels import guided, jittered
-from .sample_smoothers import AncestrySmoother
-from .sampled import SampledMethod
+from .measurement import Measurement, UpdateResult, update_cause
+from .sampled.base import SampledFilter
+from .sampled.kernels import guided_draw, regularised
+from .smoothers.ancestry import AncestrySmoother
+from .smoothers.base import Smoother
 from .time_update import solver_cause
 
 
-def _cloud(system: System, particles: Points, log_weights: Weights) -> Cloud:
-    cloud = Cloud.of(particles, log_weights)
-    return cloud._replace(mean=system.bounds.clip(cloud.mean))
-
-
-def _densities(
-    system: System,
-    particles: Points,
-    values: Float[Array, "count ny"],
-    reading: Reading,
-    used: Observed,
-) -> tuple[Weights, Code]:
-    """log p(y | x) at each particle, where h(x) has the given values."""
-    t, u, y = reading.t, reading.u, reading.y
-    if system.has_density:
-        own = jax.vmap(system.log_density, (None, 0, None, None, None, 0))
-        densities = own(t, particles, u, y, used, values)
-        return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
-
-    def weigh(x: Vector, value: Channels) -> tuple[Scalar, Flag]:
-        noise = system.measurement_cov(t, x, u, used)[0]
-        variances, residuals = whiten(noise, used, (system.near(y, value) - value)[:, None])
-        return log_density(residuals[:, 0], variances, used), jnp.all(variances > 0)
-
-    densities, noisy = jax.vmap(weigh)(particles, values)
-    return densities, first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
-
-
-def _mean_noise(system: System, cloud: Cloud, reading: Reading) -> tuple[Compact, Code]:
-    """R, averaged over the particles."""
-
-    def noise_at(x: Vector) -> tuple[Compact, Code]:
-        return system.measurement_cov(reading.t, x, reading.u, reading.observed)
-
-    if not system.follows_state("measurement_cov", reading.t, cloud.mean, reading.u):
-        return noise_at(cloud.mean)
-    noises, codes = jax.vmap(noise_at)(cloud.particles)
-    noise = matmul(jnp.exp(cloud.log_weights)[None], noises.reshape(len(noises), -1))
-    return noise.reshape(noises.shape[1:]), jnp.max(codes)
-
-
 @final
-class ParticleFilter(SampledMethod):
-    """The particle filter with systematic resampling.
+class ParticleFilter(SampledFilter):
+    """The particle filter, which represents any distribution by weighted samples of the state.
 
-    Each particle follows the stochastic equation between rows. At a row its weight is multiplied
-    by N(y; h(xᵢ), R), or by the model's own density. The estimate is the weighted mean and
-    covariance, before resampling. The result has the `effective_size` 1 / Σ wᵢ², and a plain call
-    warns when that collapses.
+    Between rows each particle follows its own path of the stochastic equation. At a row its weight
+    wᵢ is multiplied by N(y; h(xᵢ), R), or by the model's own density. The estimate is the weighted
+    mean and covariance, before systematic resampling. It needs a `key`.
 
     Args:
         particles: their number, at least 2.
-        solver, gate, joint_gate: as in `EKF`.
-        resample_below: resample when the effective share 1 / (particles Σ wᵢ²) falls below this.
-            1 resamples at every measurement, as in the paper, and 0 never does.
+        resample_below: resample when the effective size 1 / Σ wᵢ² falls below this fraction of the
+            particles. 1 resamples at every measurement, as in the paper, and 0 never does.
         regularization: after resampling, draw each particle from a Gaussian kernel of this many
             times Scott's bandwidth, particles^(-1 / (n + 4)). About 1 suits a model with little
             process noise, whose copies would otherwise never part.
         proposal: `"guided"` draws each particle from its kernel given the measurement, and
             corrects its weight. That keeps the particles alive under a precise sensor.
-        sharding: a `jax.NamedSharding` that splits the particles over devices. The results stay
-            the same, up to rounding.
+        sharding: a `jax.NamedSharding` that splits the particles evenly over devices. The results
+            stay the same, up to rounding.
+        solver: as in `EKF`. So are `gate` and `joint_gate`.
+
+    Examples:
+        >>> method = cdf.ParticleFilter(20_000, solver=cdf.Euler(1))
+        >>> estimate = cdf.filter(model, method, data, key=jax.random.key(0))
+        >>> print(f"{estimate.mean[-1, 0]:.1f}")
+        1.4
     """
 
     takes_density: ClassVar[bool] = True
@@ -120,62 +104,112 @@ class ParticleFilter(SampledMethod):
     def sample_size(self) -> int:
         return self.particles
 
-    def start(self, system: System, mean: Vector, cov: Compact, seed: Seed) -> Cloud:
+    def start(
+        self, system: System, mean: Vector, cov: FullOrDiagonal, seed: Seed
+    ) -> WeightedParticles:
         log_weights = jnp.full(self.particles, -math.log(self.particles), mean.dtype)
         particles = system.bounds.clip(draw_normal(seed, mean, cov, self.particles))
-        return _cloud(system, self._placed(particles), log_weights)
+        return _weighted(system, self._sharded(particles), log_weights)
 
     def predict(
-        self, system: System, belief: Cloud, interval: Interval, seed: Seed
-    ) -> tuple[Cloud, Code]:
+        self, system: System, belief: WeightedParticles, interval: Interval, seed: Seed
+    ) -> tuple[WeightedParticles, Code]:
         particles, accurate = self._propagate(system, belief.particles, interval, seed)
-        cloud = _cloud(system, particles, belief.log_weights)
-        return cloud, solver_cause(accurate, cloud.mean, cloud.cov)
+        belief = _weighted(system, particles, belief.log_weights)
+        return belief, solver_cause(accurate, belief.mean, belief.cov)
 
     def update(
-        self, system: System, belief: Cloud, reading: Reading, seed: Seed
-    ) -> tuple[Cloud, Outcome]:
-        particles, joint = belief.particles, belief.log_weights
-        weights = jnp.exp(joint)
-        values = measure(system, particles, reading)
-        expected, spread = weighted_moments(system.gathered(values, weights), weights)
-        noise, noise_code = _mean_noise(system, belief, reading)
-        found = self._compare(system, reading, expected, spread + dense(noise))
+        self, system: System, belief: WeightedParticles, measurement: Measurement, seed: Seed
+    ) -> tuple[WeightedParticles, UpdateResult]:
+        t, u, *_ = measurement
+        particles, log_weights = belief.particles, belief.log_weights
+        weights = jnp.exp(log_weights)
+        z = system.measurements(t, particles, u)
+        predicted, z_cov = weighted_moments(system.wrap_about_mean(z, weights), weights)
+        R, noise_code = _mean_measurement_cov(system, belief, measurement)
+        statistics = self._innovation_statistics(system, measurement, predicted, z_cov + dense(R))
         if self.proposal == "guided":
-            particles, ratios = guided(system, belief, reading, found.used, seed)
-            particles, joint = system.bounds.clip(particles), joint + ratios
-            values = measure(system, particles, reading)
-        densities, code = _densities(system, particles, values, reading, found.used)
-        joint += densities
-        # Not `logsumexp`: after a wild value, joint - log_likelihood would lose the small term.
-        peak = lax.stop_gradient(jnp.max(joint))
-        log_total = jnp.log(jnp.sum(jnp.exp(joint - peak)))
-        log_likelihood = peak + log_total
-        cloud = _cloud(system, particles, joint - peak - log_total)
-        size = 1 / jnp.sum(jnp.exp(cloud.log_weights) ** 2)
+            particles, log_ratios = guided_draw(system, belief, measurement, statistics.used, seed)
+            particles, log_weights = system.bounds.clip(particles), log_weights + log_ratios
+            z = system.measurements(t, particles, u)
+
+        log_densities, code = _log_densities(system, particles, z, measurement, statistics.used)
+        log_weights, log_likelihood = _normalised(log_weights + log_densities)
+        weighted = _weighted(system, particles, log_weights)
+        effective_size = 1 / jnp.sum(jnp.exp(log_weights) ** 2)
         code = first_cause(passed(noise_code), passed(code))
-        code = update_cause(reading, expected[None], code, log_likelihood)
-        resampled, parents = self._resample(system, cloud, size, seed)
-        return resampled, Outcome(found, log_likelihood, code, size, cloud, parents)
+        code = update_cause(measurement, predicted[None], code, log_likelihood)
+        belief, ancestors = self._resample(system, weighted, effective_size, seed)
+        result = UpdateResult(statistics, log_likelihood, code, effective_size, weighted, ancestors)
+        return belief, result
+
+    def _resample(
+        self, system: System, belief: WeightedParticles, effective_size: Scalar, seed: Seed
+    ) -> tuple[WeightedParticles, Int[Array, " count"]]:
+        """Resample if the effective size is too small, and give each new particle's ancestor."""
+        weights = lax.stop_gradient(jnp.exp(belief.log_weights))
+        due = (effective_size < self.resample_below * self.particles) | (self.resample_below == 1)
+        ancestors = self._replicated(systematic_resample(seed, self._replicated(weights)))
+        copies = belief.particles[ancestors]
+        if self.regularization:
+            copies = system.bounds.clip(regularised(belief, copies, self.regularization, seed))
+        # The weights become equal, but keep their ancestors' derivatives. Without that, the
+        # gradient of the likelihood is biased (Ścibior and Wood 2021).
+        inherited = belief.log_weights[ancestors]
+        equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
+        resampled = belief._replace(
+            particles=self._sharded(jnp.where(due, copies, belief.particles)),
+            log_weights=self._replicated(jnp.where(due, equal, belief.log_weights)),
+        )
+        return resampled, jnp.where(due, ancestors, jnp.arange(len(copies), dtype=ancestors.dtype))
 
     def smoother(self, system: System, paths: int) -> Smoother:
         return AncestrySmoother(system, paths, self.proposal == "guided" or self.regularization > 0)
 
-    def _resample(
-        self, system: System, cloud: Cloud, effective_size: Scalar, seed: Seed
-    ) -> tuple[Cloud, Int[Array, " count"]]:
-        weights = lax.stop_gradient(jnp.exp(cloud.log_weights))
-        due = (effective_size < self.resample_below * self.particles) | (self.resample_below == 1)
-        # XLA takes quadratic time over a cumulative sum that is split over devices.
-        parents = self._everywhere(systematic_resample(seed, self._everywhere(weights)))
-        children = cloud.particles[parents]
-        if self.regularization:
-            children = system.bounds.clip(jittered(cloud, children, self.regularization, seed))
-        # Equal weights that keep their parents' derivative; without it the gradient of the
-        # likelihood is biased (Ścibior and Wood 2021).
-        inherited = cloud.log_weights[parents]
-        equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
-        return cloud._replace(
-            particles=self._placed(jnp.where(due, children, cloud.particles)),
-            log_weights=self._everywhere(jnp.where(due, equal, cloud.log_weights)),
-        ), jnp.where(due, parents, jnp.arange(self.particles, dtype=parents.dtype))
+
+def _log_densities(
+    system: System,
+    particles: Points,
+    z: Float[Array, "count ny"],
+    measurement: Measurement,
+    used: Observed,
+) -> tuple[Weights, Code]:
+    """Compute log p(y | x) at each particle, where h(x) = z."""
+    t, u, y, *_ = measurement
+    if system.has_density:
+        own = jax.vmap(system.log_density, (None, 0, None, None, None, 0))
+        densities = own(t, particles, u, y, used, z)
+        return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
+
+    def gaussian(x: Vector, z: Channels) -> tuple[Scalar, Flag]:
+        R = system.measurement_cov(t, x, u, used)[0]
+        variances, residuals = decorrelate(R, used, system.residual(y, z)[:, None])
+        return log_density(residuals[:, 0], variances, used), jnp.all(variances > 0)
+
+    densities, noisy = jax.vmap(gaussian)(particles, z)
+    return densities, first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
+
+
+def _normalised(log_weights: Weights) -> tuple[Weights, Scalar]:
+    """Scale the weights to sum to one, and give the logarithm of their former sum."""
+    # After an outlier, subtracting `logsumexp` in one step would lose the small term.
+    peak = lax.stop_gradient(jnp.max(log_weights))
+    log_sum = jnp.log(jnp.sum(jnp.exp(log_weights - peak)))
+    return log_weights - peak - log_sum, peak + log_sum
+
+
+def _mean_measurement_cov(
+    system: System, belief: WeightedParticles, measurement: Measurement
+) -> tuple[FullOrDiagonal, Code]:
+    """Average R over the particles."""
+    t, u, _, observed, _ = measurement
+    if not system.depends_on_state("measurement_cov", t, belief.mean, u):
+        return system.measurement_cov(t, belief.mean, u, observed)
+    covs, codes = jax.vmap(lambda x: system.measurement_cov(t, x, u, observed))(belief.particles)
+    mean = matmul(jnp.exp(belief.log_weights)[None], covs.reshape(len(covs), -1))
+    return mean.reshape(covs.shape[1:]), jnp.max(codes)
+
+
+def _weighted(system: System, particles: Points, log_weights: Weights) -> WeightedParticles:
+    belief = WeightedParticles.of(particles, log_weights)
+    return belief._replace(mean=system.bounds.clip(belief.mean))

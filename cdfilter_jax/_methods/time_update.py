@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.linalg import Flag, Scalar, all_finite
-from .._numerics.sampling import Points, Seed, threefry
+from .._compiler import Seed, threefry
+from .._numerics.arrays import Flag, Points, Scalar, Vector, all_finite
 from .._problem.status import Cause, Code, first_cause
 from .._problem.system import System, TimeDependence
 from .._problem.time import Interval
@@ -27,13 +27,13 @@ _LONGEST_STEP = {
 
 
 def _during(interval: Interval, function: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn a function of `(t, x, u, ...)` into one of `(share of the interval, x, ...)`."""
+    """Turn a function of `(t, x, u, ...)` into one of `(fraction of the interval, x, ...)`."""
 
-    def at_share(share: Scalar, x: PyTree, *rest: Any) -> Any:
-        t, u = interval.at(share)
+    def at_fraction(fraction: Scalar, x: PyTree, *rest: Any) -> Any:
+        t, u = interval.at(fraction)
         return function(t, x, u, *rest)
 
-    return at_share
+    return at_fraction
 
 
 def _resolution(system: System, interval: Interval, *, paths: bool) -> Resolution:
@@ -58,7 +58,7 @@ def integrate(
 
     def solve(piece: Interval, y: PyTree) -> tuple[PyTree, Flag]:
         ode = Ode(_during(piece, rates), scale, piece.duration, resolution, **options)
-        return solver.solve(ode, y, system.scalariser)
+        return solver.solve(ode, y, system.fast_path)
 
     if (breakpoints := system.breakpoints(interval.u)) is None:
         return solve(interval, start)
@@ -78,24 +78,31 @@ def propagate(
     resolution = _resolution(system, interval, paths=True)
 
     def equation(piece: Interval) -> Sde:
-        drift, push = _during(piece, system.drift), _during(piece, system.push)
+        drift, noise_increment = (
+            _during(piece, system.drift),
+            _during(piece, system.noise_increment),
+        )
         clip = system.bounds.clip
-        return Sde(drift, push, clip, noise_count, piece.duration, resolution, sharding)
+        return Sde(drift, noise_increment, clip, noise_count, piece.duration, resolution, sharding)
 
     def sample_piece(
         piece: Interval, number: Int[Array, ""], lasts: Flag, points: Points
     ) -> tuple[Points, Flag]:
         # The noise grows as the root of a piece's length, whose derivative is infinite at zero.
         sde = equation(piece)
-        quiet = sde._replace(push=lambda share, x, dw: sde.push(share, x, jnp.where(lasts, dw, 0)))
+
+        def noise_increment(fraction: Scalar, x: Vector, dw: Float[Array, " m"]) -> Vector:
+            return sde.noise_increment(fraction, x, jnp.where(lasts, dw, 0))
+
+        quiet = sde._replace(noise_increment=noise_increment)
         own_seed = jnp.stack(threefry(seed, np.uint32(0), number.astype(np.uint32)))
-        return solver.sample(quiet, points, own_seed, system.scalariser)
+        return solver.sample(quiet, points, own_seed, system.fast_path)
 
     if (breakpoints := system.breakpoints(interval.u)) is None:
-        return solver.sample(equation(interval), points, seed, system.scalariser)
+        return solver.sample(equation(interval), points, seed, system.fast_path)
     return in_pieces(sample_piece, points, interval, breakpoints)
 
 
 def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
-    """Why a solver's result is unusable, if it is."""
+    """Find why a solver's result is unusable, if it is."""
     return first_cause((accurate, Cause.STEP_SIZE), (all_finite(*ends), Cause.DYNAMICS))

@@ -1,4 +1,21 @@
-"""The unscented Kalman filter with sigma-point moment equations."""
+"""The continuous-discrete unscented Kalman filter of Särkkä (2007).
+
+It is the Kalman filter for a statistical linearisation: the regression of f or h on sigma points,
+in `SigmaPoints.regress`. E and Cov are weighted sums over those points.
+
+Time update, in `moment_rates`, with A = Cov(f, x) P⁻¹:
+
+    dm/dt = E[f]
+    dP/dt = A P + P Aᵀ + E[g gᵀ] = Cov(f, x) + Cov(x, f) + E[g gᵀ]
+
+Measurement update, in `kalman_update`, with H = Cov(h, x) P⁻¹ and R increased by the
+linearisation-error covariance Cov(h) - H P Hᵀ. That comes to:
+
+    e = y - E[h]            S = Cov(h) + R            K = Cov(x, h) S⁻¹
+    m ← m + K e             P ← P - K S Kᵀ
+
+Both functions are in `_numerics/kalman.py`.
+"""
 
 from collections.abc import Callable
 from typing import final
@@ -7,40 +24,53 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Linearised, Matrix, Moments, Scalar, Vector
+from .._numerics.arrays import Matrix, Scalar, Vector
+from .._numerics.linearisation import Linearisation
+from .._numerics.moments import Moments
 from .._problem.system import System
-from .gaussian import moved
-from .moment_equations import MomentEquations
-from .unscented import Unscented
+from .gaussian.moment_equations import MomentFilter
+from .gaussian.unscented import UnscentedFilter
 
 
 @final
-class UKF(Unscented, MomentEquations):
-    """The continuous-discrete unscented Kalman filter (Särkkä 2007), exact on linear models.
+class UKF(UnscentedFilter, MomentFilter):
+    """The continuous-discrete unscented Kalman filter, which averages the model over sigma points.
 
-    Between rows, dm/dt = E[f] and dP/dt = Cov(f, x) + Cov(x, f) + E[g gᵀ], where the expectations
-    are sums over the 2n + 1 sigma points m ± √(α² (n + κ)) Lᵢ, and L Lᵀ = P.
+    Between rows it solves dm/dt = E[f] and dP/dt = Cov(f, x) + Cov(x, f) + E[g gᵀ] (Särkkä 2007).
+    The expectations are weighted sums over the 2n + 1 points m and m ± √(α² (n + κ)) Lᵢ, where
+    L Lᵀ = P. On a linear model it is the Kalman filter.
 
     Args:
-        solver, square_root, gate, joint_gate, iterations: as in `EKF`.
-        alpha: the spread of the points. A value that the float type cannot sum is refused.
-        beta: the centre's extra weight in a covariance; 2 suits a Gaussian.
-        kappa: a second spread parameter, above -n.
+        alpha: α, which scales the points' distance from the mean.
+        beta: β, the centre's extra weight in a covariance. 2 suits a Gaussian.
+        kappa: κ, a second scale for the distance, above -n.
+        solver: as in `EKF`. So are `square_root`, `iterations`, `gate` and `joint_gate`.
+
+    Raises:
+        ValueError: when it runs, if `alpha` is so small that its weights, near ±1 / α², would leave
+            a rounding error above 10⁻⁴ of the mean. With κ = 0 in float32, that is below 0.035.
+
+    Examples:
+        >>> print(cdf.filter(model, cdf.UKF(solver=cdf.Euler(1)), data).cov[:, 0, 0])
+        [0.5 0.6 1.6]
     """
 
-    def _tangent(
-        self, function: Callable[[Vector], Float[Array, " k"]], centre: Vector
-    ) -> Float[Array, "k n"]:
-        slopes = jax.jacfwd(function)(centre)
-        return jnp.where(jnp.isfinite(slopes), slopes, 0)
+    def _linearise_dynamics(
+        self, system: System, t: Scalar, belief: Moments, u: PyTree, point: Vector
+    ) -> tuple[Linearisation, Matrix]:
+        """Give E[f], A and E[g gᵀ] from sigma points about the point, normally the mean."""
 
-    def _dynamics(
-        self, system: System, t: Scalar, belief: Moments, u: PyTree
-    ) -> tuple[Linearised, Matrix]:
-        def drift(x: Vector) -> Vector:
+        def f(x: Vector) -> Vector:
             return system.drift(t, x, u)
 
-        sigma = self._sigma_points(system, belief)
-        line = sigma.regress(jax.vmap(drift)(sigma.points), self._tangent(drift, sigma.centre))
-        noises = jax.vmap(system.process_cov, (None, 0, None))(t, sigma.points, u)
-        return moved(system, line, sigma.centre, belief.mean), sigma.rule.mean(noises)
+        sigma = self._sigma_points(system, Moments(point, belief.cov))
+        drift = sigma.regress(jax.vmap(f)(sigma.points), self._jacobian(f, point))
+        process_covs = jax.vmap(system.process_cov, (None, 0, None))(t, sigma.points, u)
+        return drift, sigma.transform.mean(process_covs)
+
+    def _jacobian(
+        self, function: Callable[[Vector], Float[Array, " k"]], point: Vector
+    ) -> Float[Array, "k n"]:
+        """Give the Jacobian, which stands in for the regression where P has no variance."""
+        jacobian = jax.jacfwd(function)(point)
+        return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

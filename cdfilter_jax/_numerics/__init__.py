@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: nothing here knows of models or filters."""
+"""Arrays in, arrays out: the mathematics of the filters, with no knowledge of models."""

@@ -1,7 +1,13 @@
-"""The scaled unscented transform, summed as differences from the centre point.
+"""The scaled unscented transform.
 
-With c = α² (n + κ), each outer point weighs 1 / 2c, and the centre's covariance weight exceeds
-its mean weight by 1 - α² + β. Written in differences, the centre's own large weight cancels.
+With c = α² (n + κ), the sigma points and their weights for the mean and the covariance are
+
+    x₀ = m              Wm = 1 - n / c      Wc = Wm + 1 - α² + β
+    x±ᵢ = m ± √c Lᵢ      Wm = Wc = 1 / 2c    where L Lᵀ = P
+
+The sums are written in differences from the centre point, so that its large weight cancels. The
+covariance of a function's values z is Σ Wc (z - ẑ) (z - ẑ)ᵀ = D Dᵀ + `error_cov`, and their
+covariance with x is L Dᵀ, where D are the `central_differences`.
 """
 
 from typing import NamedTuple
@@ -9,35 +15,63 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .linalg import Matrix, Vector, matmul
+from .._compiler import matmul
+from .arrays import Matrix, Vector, flushed
+from .linearisation import Linearisation
 
 Values = Float[Array, "2*n+1 k"]
 """A function's values at the centre, at the points on the plus side, and on the minus side."""
 
 
-class SigmaRule(NamedTuple):
-    """The parameters of the transform: `spread` is c, and `excess` is β - α²."""
+class UnscentedTransform(NamedTuple):
+    """The transform with the parameters c = α² (n + κ) and `excess` = β - α²."""
 
-    spread: float
+    c: float
     excess: float
 
-    def points(self, mean: Vector, factor: Matrix) -> Values:
-        """The mean, and the mean ± √c times each column of the covariance's factor."""
-        offsets = self.spread**0.5 * factor.T
+    def points(self, mean: Vector, L: Matrix) -> Values:
+        """Place the points: the mean, and the mean ± √c times each column of L."""
+        offsets = self.c**0.5 * L.T
         return mean[None] + jnp.concatenate([jnp.zeros_like(mean)[None], offsets, -offsets])
 
     def mean(self, values: Float[Array, "2*n+1 *shape"]) -> Float[Array, "*shape"]:
-        """Σ Wₘ values."""
-        return values[0] + jnp.sum(values[1:] - values[:1], axis=0) / (2 * self.spread)
+        """Compute ẑ = Σ Wm z."""
+        return values[0] + jnp.sum(values[1:] - values[:1], axis=0) / (2 * self.c)
 
-    def slopes(self, values: Values) -> Float[Array, "k n"]:
-        """Central differences D along the factor's columns: the cross-covariance is L Dᵀ."""
+    def central_differences(self, values: Values) -> Float[Array, "k n"]:
+        """Compute D, whose column i is (z₊ᵢ - z₋ᵢ) / 2√c."""
         plus, minus = jnp.split(values[1:], 2)
-        return (plus - minus).T / (2 * self.spread**0.5)
+        return (plus - minus).T / (2 * self.c**0.5)
 
-    def curvature_cov(self, values: Values) -> Float[Array, "k k"]:
-        """The part of the covariance that the slopes do not explain; zero for a linear map."""
+    def error_cov(self, values: Values) -> Float[Array, "k k"]:
+        """Compute the linearisation-error covariance, which is zero for a linear function."""
         plus, minus = jnp.split(values[1:] - values[:1], 2)
-        bends = (plus + minus) / 2
-        shift = jnp.sum(bends, axis=0) / self.spread
-        return matmul(bends.T, bends) / self.spread + self.excess * jnp.outer(shift, shift)
+        second = (plus + minus) / 2  # the second differences
+        shift = jnp.sum(second, axis=0) / self.c
+        return matmul(second.T, second) / self.c + self.excess * jnp.outer(shift, shift)
+
+
+class SigmaPoints(NamedTuple):
+    """The points centre ± √c Lᵢ. `L_inverse` undoes L in the directions that have any variance."""
+
+    transform: UnscentedTransform
+    centre: Vector
+    points: Values
+    L_inverse: Matrix
+
+    def regress(self, values: Values, jacobian: Float[Array, "k n"] | None) -> Linearisation:
+        """Linearise a function statistically: give E[z], Cov(z, x) P⁻¹ and the error covariance.
+
+        Given the function's `jacobian`, the points supply only what that leaves over. This changes
+        nothing, except in a direction whose variance is zero or lost in rounding, along which the
+        points see no change.
+        """
+        rest = values - values[:1]
+        if jacobian is not None:
+            rest -= matmul(self.points - self.centre[None], jacobian.T)
+            sizes = jnp.abs(values) + matmul(jnp.abs(self.points), jnp.abs(jacobian.T))
+            rest = flushed(rest, jnp.abs(rest) < 2 * float(jnp.finfo(rest.dtype).eps) * sizes)
+        fitted = matmul(self.transform.central_differences(rest), self.L_inverse)
+        fitted = fitted if jacobian is None else jacobian + fitted
+        mean = values[0] + self.transform.mean(rest)
+        return Linearisation(mean, fitted, self.transform.error_cov(rest))

@@ -7,18 +7,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import Matrix, Vector, diagonal, safe_sqrt
+from .._numerics.arrays import Matrix, Vector, diagonal, safe_sqrt
 from .checks import as_floats, as_numbers, describe, refuse
 
 States = Float[Array, "*count n"]
 Limits = tuple[Float[Array, "*n"], Float[Array, "*n"]]
 
-_INSET = 0.1  # standard deviations; at a bound itself, the slope of a root is infinite
+_INSET = 0.1  # standard deviations; at a bound itself, the derivative of a root is infinite
 _REACH = 0.9  # of the way to a bound, which keeps a logarithm moderate
 
 
 def as_limits(bounds: Any) -> Limits | None:
-    """`(lower, upper)`, each a scalar or `(n,)`."""
+    """Check `(lower, upper)`, each a scalar or `(n,)`."""
     if bounds is None:
         return None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -39,31 +39,33 @@ def as_limits(bounds: Any) -> Limits | None:
 
 
 class Unbounded:
-    """No limits. Every operation leaves its argument as it is, and costs nothing."""
+    """The absence of bounds. Every operation leaves its argument as it is, and costs nothing."""
 
     def clip(self, x: States) -> States:
-        """The nearest states within the bounds."""
+        """Find the nearest states within the bounds."""
         return x
 
     def inside(self, x: Vector) -> Vector:
-        """Where the model is evaluated: a rounding error inside, so that its slopes are finite."""
+        """Move a state a rounding error inside, so that the model's derivatives are finite."""
         return x
 
-    def stop(self, x: Vector, rate: Vector, slopes: Matrix, noise: Matrix) -> tuple[Vector, Matrix]:
-        """A mean's rate and its slopes, given that it stops where it presses on a bound."""
-        return rate, slopes
+    def stop(
+        self, x: Vector, rate: Vector, jacobian: Matrix, process_cov: Matrix
+    ) -> tuple[Vector, Matrix]:
+        """Change a mean's rate and its Jacobian, so that it stops where it presses on a bound."""
+        return rate, jacobian
 
-    def centre(self, mean: Vector, cov: Matrix) -> Vector:
-        """The point about which to linearise."""
+    def linearisation_point(self, mean: Vector, cov: Matrix) -> Vector:
+        """Choose the point about which to linearise: the mean, or a point a little inside."""
         return mean
 
     def shrinkage(self, centre: Vector, offsets: Matrix) -> Vector | None:
-        """The factor on each column of offsets that keeps centre ± offset within the bounds."""
+        """Find the factor on each column of offsets that keeps centre ± offset inside."""
         return None
 
 
 class Bounded(Unbounded):
-    """A box. NaN passes through every operation."""
+    """A box of lower and upper bounds. NaN passes through every operation."""
 
     def __init__(self, limits: Limits, dtype: np.dtype) -> None:
         self._lower, self._upper = (lax.stop_gradient(x.astype(dtype)) for x in limits)
@@ -81,13 +83,15 @@ class Bounded(Unbounded):
     def inside(self, x: Vector) -> Vector:
         return _clip(x, *self._inner)
 
-    def stop(self, x: Vector, rate: Vector, slopes: Matrix, noise: Matrix) -> tuple[Vector, Matrix]:
+    def stop(
+        self, x: Vector, rate: Vector, jacobian: Matrix, process_cov: Matrix
+    ) -> tuple[Vector, Matrix]:
         outward = ((x <= self._lower) & (rate < 0)) | ((x >= self._upper) & (rate > 0))
         # Without noise to hold it up, a root would crush the variance at an ever faster rate.
-        resting = (outward & (diagonal(noise) == 0))[:, None] & np.eye(len(x), dtype=bool)
-        return jnp.where(outward, 0, rate), jnp.where(resting, 0, slopes)
+        resting = (outward & (diagonal(process_cov) == 0))[:, None] & np.eye(len(x), dtype=bool)
+        return jnp.where(outward, 0, rate), jnp.where(resting, 0, jacobian)
 
-    def centre(self, mean: Vector, cov: Matrix) -> Vector:
+    def linearisation_point(self, mean: Vector, cov: Matrix) -> Vector:
         inset = _INSET * safe_sqrt(jnp.abs(diagonal(cov)))
         inset = jnp.minimum(inset, (self._upper - self._lower) / 2)
         return _clip(mean, self._lower + inset, self._upper - inset)
@@ -95,11 +99,11 @@ class Bounded(Unbounded):
     def shrinkage(self, centre: Vector, offsets: Matrix) -> Vector:
         room = _REACH * jnp.minimum(centre - self._lower, self._upper - centre)[:, None]
         over = (jnp.abs(offsets) > room) & (room > 0)
-        shares = jnp.where(over, room, 1) / jnp.where(over, jnp.abs(offsets), 1)
-        return jnp.min(shares, axis=0)
+        fractions = jnp.where(over, room, 1) / jnp.where(over, jnp.abs(offsets), 1)
+        return jnp.min(fractions, axis=0)
 
 
 def _clip(x: States, lower: Vector, upper: Vector) -> States:
-    """Unlike `jnp.clip`, this keeps the whole slope of a value that lies on a limit."""
+    """Clip like `jnp.clip`, but keep the whole derivative of a value that lies on a limit."""
     lower, upper = jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape)
     return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Shaped
 
-from .._numerics.linalg import slack
+from .._numerics.rounding import eigenvalue_tolerance
 
 Numbers = Shaped[Array | np.ndarray, "..."]
 
@@ -131,7 +131,7 @@ def check_covariance(name: str, cov: Float[np.ndarray, "..."]) -> None:
 
 def _check_correlations(name: str, cov: Float[np.ndarray, "n n"]) -> None:
     std = np.sqrt(np.diag(cov))
-    scale, tolerance = np.outer(std, std), slack(working_dtype())
+    scale, tolerance = np.outer(std, std), eigenvalue_tolerance(working_dtype())
     lopsided = np.abs(cov - cov.T) > tolerance * scale
     if lopsided.any():
         i, j = np.argwhere(lopsided)[0]

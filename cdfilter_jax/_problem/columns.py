@@ -49,7 +49,7 @@ def cells_of(series: nw.Series[Any]) -> list[Any]:
     return [None if null else x for x, null in zip(cells, series.is_null().to_list(), strict=True)]
 
 
-def as_numbers(
+def as_column(
     name: Any, series: nw.Series[Any], need: str = "numbers", fix: str = _READ_AS_NUMBERS
 ) -> Column:
     """A column as floats, with NaN for null. Text counts if every cell is a plain number."""

@@ -82,7 +82,7 @@ def as_times(ts: Any) -> Time:
         need = "finer than float32 at this size: pass them as NumPy's float64"
         refuse("ts", ts, np.asarray(is_too_coarse(ts, np.diff(ts, prepend=ts[0]))), need)
         return times
-    return times.void_where(is_too_coarse(ts, jnp.diff(ts, prepend=ts[:1])))
+    return times.nan_where(is_too_coarse(ts, jnp.diff(ts, prepend=ts[:1])))
 
 
 def _check_records(name: str, records: Sequence[Any]) -> None:
@@ -96,15 +96,27 @@ def _check_records(name: str, records: Sequence[Any]) -> None:
 
 @final
 class Data(eqx.Module):
-    """What was recorded: one row for each time.
+    """A record of measurements and inputs, with one row for each time.
 
     Args:
-        ts: the times `(N,)`, not decreasing. The prior holds at `ts[0]`.
-        ys: the measurements `(N, ny)`, or `(N,)` for one channel; they are kept as `(N, ny)`.
-            NaN means "not measured", channel by channel. None makes a stream of inputs alone.
-        us: the inputs, as any pytree whose leaves have `N` rows. The model gets one row as `u`.
+        ts: the times `(N,)`, not decreasing. The prior holds at `ts[0]`, and row 0 is a measurement
+            update like any other.
+        ys: the measurements `(N, ny)`, or `(N,)` for one channel; they are kept as `(N, ny)`. NaN
+            or a masked entry, also inside a list, means "not measured". None makes a stream of
+            inputs alone, for `merge`.
+        us: the inputs, as any pytree whose leaves have `N` rows. The model gets one row as `u`. A
+            list of numbers counts as one array.
         hold: `"zero"` keeps `us[k]` until `ts[k + 1]`; `"linear"` runs straight to `us[k + 1]`.
-        channel_names: `ny` names for frames and messages.
+        channel_names: `ny` names for frames, plots and messages.
+
+    Raises:
+        ValueError: if the times fall, an input is not finite, a measurement is infinite, or the
+            numbers of rows differ. The message names the row.
+
+    Examples:
+        >>> record = cdf.Data([0, 0.5, 2], [[1.0, np.nan], [1.2, 7], [np.nan, 8]], us=[0, 1, 1])
+        >>> record.ys.shape
+        (3, 2)
     """
 
     _times: Time
@@ -160,16 +172,30 @@ class Data(eqx.Module):
         """Take a record from the columns of a pandas, Polars or Arrow frame.
 
         Args:
-            frame: the table, with its rows in order of time. Wholly empty rows are left out, and
-                a name finds a header that differs from it only in case or padding.
-            time: the column of numbers, datetimes, durations or ISO 8601 text. None takes a
+            frame: the table, with its rows in order of time.
+            time: the column of numbers, datetimes, dates, durations or ISO 8601 text. None takes a
                 pandas index.
             measurements: the columns of `ys`, in the model's order. Null means "not measured".
-            inputs: one column for a scalar `u`, a list for a vector, or a dict of either.
+            inputs: one column for a scalar `u`, a list for a vector, or a dict of either. They may
+                hold no nulls.
             time_unit: the model's unit of time, to which datetimes and durations are converted:
                 `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Numbers stay as they are.
-            origin: the datetime at which t is 0; by default, the first row's.
+            origin: the datetime at which t is 0; by default, the first row's. Give it when the
+                model reads `t`, or to go on from a saved state.
             hold: as in `Data`.
+
+        Returns:
+            A `Data` whose channels are named after their columns.
+
+        Raises:
+            ValueError: for an unknown column, rows out of order, or text that is not plainly a
+                number or a time. The message names the column and the row.
+
+        Examples:
+            >>> import pandas as pd
+            >>> frame = pd.DataFrame({"at": ["2026-05-01 08:00", "2026-05-01 09:30"], "y": [1, 2]})
+            >>> print(cdf.Data.from_frame(frame, "at", "y", time_unit="h").ts)
+            [0.  1.5]
         """
         from . import frames  # narwhals is imported only when a frame is used
 
@@ -190,9 +216,28 @@ class Data(eqx.Module):
     def merge(*records: "Data") -> "Data":
         """Join streams that have their own clocks, such as inputs, a fast sensor and a lab value.
 
-        The result has a row for each time in any stream. Channels stand side by side in the order
-        given, with NaN where they were not measured. Inputs are filled in by their own `hold`.
-        Dicts of inputs from several streams become one dict, and other inputs become a tuple.
+        Only equal times share a row, and where a stream repeats a time, each repeat keeps a row.
+        Datetimes are matched by the instant, whatever their zones, and t follows the earliest
+        stream.
+
+        Args:
+            *records: the streams. One of inputs alone has `ys=None`, or no `measurements`.
+
+        Returns:
+            A `Data` with a row for each time in any stream. Channels stand side by side in the
+            order given, with NaN where they were not measured. Inputs are filled in by their
+            `hold`, and keep their last value. Dicts of inputs from several streams become one dict,
+            and other inputs become a tuple.
+
+        Raises:
+            ValueError: if an input is unknown at the first row, or the streams differ in their
+                `hold` or their kind of times.
+
+        Examples:
+            >>> print(cdf.Data.merge(cdf.Data([0, 2], [10, 12]), cdf.Data([1, 2], [5, 6])).ys)
+            [[10. nan]
+             [nan  5.]
+             [12.  6.]]
         """
         _check_records("records", records)
         holds = {x.hold for x in records if jax.tree.leaves(x.us)} or {"zero"}
@@ -214,6 +259,16 @@ class Data(eqx.Module):
 
         A padding row repeats the last time and input and measures nothing, so it repeats the last
         estimate and adds nothing to the log-likelihood.
+
+        Args:
+            records: a list of `Data` with the same channels, inputs, hold and kind of times.
+
+        Returns:
+            A `Data` whose `ys` have the shape `(records, N, ny)`, where `N` is the greatest length.
+
+        Examples:
+            >>> cdf.Data.stack([data, cdf.Data([0], [0.3])]).ys.shape
+            (2, 3, 1)
         """
         check_type("records", records, Sequence, "a list of Data")
         _check_records("records", records)

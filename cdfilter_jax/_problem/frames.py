@@ -17,7 +17,7 @@ from .columns import (
     FIXED_OFFSET,
     READ_AS_TIMES,
     Column,
-    as_numbers,
+    as_column,
     as_stamps,
     cells_of,
     in_utc,
@@ -127,7 +127,7 @@ class Reader:
         clock, series = self._time_column(self._time)
         stamps, zone = as_stamps(clock.name, series)
         if stamps is None:
-            order = ts = as_numbers(clock.name, series, "numbers or datetimes", READ_AS_TIMES)
+            order = ts = as_column(clock.name, series, "numbers or datetimes", READ_AS_TIMES)
             refuse_rows(clock.name, ts, ~np.isfinite(ts), "free of nulls and infinities")
             if origin is not None:
                 raise ValueError(f"`origin` needs datetimes, but {clock.name!r} holds numbers.")
@@ -151,7 +151,7 @@ class Reader:
         headers = [self._header("measurements", name) for name in names]
         if repeated := [x for x in headers if headers.count(x) > 1]:
             raise ValueError(f"`measurements` must be distinct; got {repeated[0]!r} twice.")
-        columns = [as_numbers(name, self._column("measurements", name)) for name in names]
+        columns = [as_column(name, self._column("measurements", name)) for name in names]
         for name, values in zip(names, columns, strict=True):
             refuse_rows(
                 name, values, np.isinf(values), "finite, or null where nothing was measured"
@@ -167,7 +167,7 @@ class Reader:
             return np.column_stack(columns) if columns else None
         if names is None:
             return None
-        values = as_numbers(names, self._column("inputs", names))
+        values = as_column(names, self._column("inputs", names))
         refuse_rows(names, values, ~np.isfinite(values), "filled in every row, as an input")
         return values
 

@@ -23,12 +23,20 @@ def _as_limit(name: str, limit: Any, shape: tuple[int, ...]) -> Float[Array, "..
 
 @final
 class Free(eqx.Module):
-    """A leaf of `params` that `fit` may change. The model's callables see just its value.
+    """A mark on a leaf of `params` that `fit` may change. The model's callables see just its value.
 
     Args:
         value: where the search starts: a number, an array, or an Equinox module, whose float
             arrays are then all free.
-        lower, upper: limits on a number or an array, each a scalar or shaped like the value.
+        lower: a limit that always holds, as a scalar or shaped like the value. Give `lower=0` to
+            whatever is positive.
+        upper: the same, from above.
+
+    Raises:
+        ValueError: if the value lies outside its limits.
+
+    Examples:
+        >>> params = {"rate": cdf.Free(0.5, lower=0), "gains": cdf.Free([1.0, -1.0]), "mass": 2.0}
     """
 
     value: PyTree
@@ -55,7 +63,14 @@ class Free(eqx.Module):
 
     @staticmethod
     def covariance(matrix: Any) -> "Free":
-        """A full covariance `(n, n)`, which stays symmetric and positive definite in a fit."""
+        """Mark a full covariance matrix, which stays symmetric and positive definite in a fit.
+
+        Args:
+            matrix: where the search starts, `(n, n)`.
+
+        Examples:
+            >>> params = {"R": cdf.Free.covariance([[1.0, 0.2], [0.2, 0.5]])}
+        """
         matrix = as_covariance("matrix", matrix)
         if matrix.ndim != 2:
             raise ValueError(
@@ -65,7 +80,7 @@ class Free(eqx.Module):
         return Free(matrix, _covariance=True)
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Float[np.ndarray, "..."], ...]:
-        """The known limits for an array of the value, infinite where there is none."""
+        """Give the known limits for an array of the value, infinite where there is none."""
         return tuple(
             np.broadcast_to(np.asarray(end if limit is None else limit, float), shape)
             for limit, end in [(self.lower, -np.inf), (self.upper, np.inf)]

@@ -6,20 +6,27 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import safe_sqrt
+from .._numerics.arrays import safe_sqrt
 from .checks import as_covariance, as_floats, as_numbers, check_finite, check_fits
 
 
 @final
 class Gaussian(eqx.Module):
-    """The distribution N(mean, cov).
+    """The normal distribution N(mean, cov), for priors and predictions.
+
+    In an `Estimate` or a `Forecast`, both fields have a leading axis of rows.
 
     Args:
         mean: `(n,)`, or a scalar for one state.
-        cov: a variance for every state, variances `(n,)` or a matrix `(n, n)`. It may be
+        cov: one variance for every state, variances `(n,)` or a matrix `(n, n)`. It may be
             singular, and it is kept in the form in which it is given.
 
-    In an `Estimate`, both have a leading axis of rows.
+    Raises:
+        ValueError: if `cov` does not fit the mean, or is not symmetric and positive semidefinite.
+
+    Examples:
+        >>> print(cdf.Gaussian(mean=[1.0, 0.0], cov=[4.0, 0.25]).std)
+        [2.  0.5]
     """
 
     mean: Float[Array, "*rows n"]

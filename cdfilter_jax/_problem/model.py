@@ -123,13 +123,14 @@ class Model(eqx.Module):
         dx = f(t, x, u, p) dt + g(t, x, u, p) dw      (Itô)
         y = h(t, x, u, p) + v,   v ~ N(0, R)
 
-    The callables are written in `jax.numpy` for one state vector `x` of shape `(n,)`.
+    The callables are written in `jax.numpy` for one state vector `x` of shape `(n,)`. They may be
+    functions, callable objects or Equinox modules. Use `dataclasses.replace` to change a field.
 
     Args:
         drift: f, a callable `(t, x, u, p)` that returns `(n,)`.
         diffusion: g itself, not g gᵀ. A scalar (times the identity), a diagonal `(n,)`, a
             matrix `(n, m)`, or a callable `(t, x, u, p)` that returns one of them.
-        measurement: h, a callable `(t, x, u, p)` that returns `(ny,)` or a scalar.
+        measurement: h, a callable `(t, x, u, p)` that returns `(ny,)`, or a scalar for one channel.
         measurement_cov: R, a variance. A scalar, `(ny,)`, `(ny, ny)`, or a callable
             `(t, x, u, p)`, which particles evaluate each at its own state and other methods at
             the predicted mean.
@@ -145,8 +146,24 @@ class Model(eqx.Module):
         breakpoints: the times at which f or g is discontinuous: a number, an array, or a callable
             `(u, p)` that returns one. Steps end on them, each side sees its own value, and
             derivatives with respect to them are right. An infinite one is never reached.
-        state_names, channel_names: `n` and `ny` names for frames and messages.
+        state_names: `n` names for frames, plots and messages.
+        channel_names: `ny` such names, which those of the data override.
         fast_path: `False` runs plain array code where scalar code would be used; see `explain`.
+
+    Raises:
+        TypeError: if a callable has the wrong signature. What it returns is checked when it runs.
+        ValueError: if a constant is not finite, or a covariance is not positive semidefinite.
+
+    Examples:
+        >>> pendulum = cdf.Model(
+        ...     drift=lambda t, x, u, p: jnp.array([x[1], -jnp.sin(x[0]) - p["damping"] * x[1]]),
+        ...     diffusion=[[0.0], [0.2]],
+        ...     measurement=lambda t, x, u, p: x[0],
+        ...     measurement_cov=0.01,
+        ...     prior=cdf.Gaussian([1.0, 0.0], 0.1),
+        ...     params={"damping": 0.3},
+        ...     state_names=["angle", "rate"],
+        ... )
     """
 
     drift: UserFunction

@@ -1,4 +1,4 @@
-"""How a run ended, and the error that a plain call makes of it."""
+"""How a run ended, and the error that a call outside `jit` raises for it."""
 
 import enum
 from collections.abc import Callable
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._numerics.linalg import Flag
+from .._numerics.arrays import Flag
 from .checks import working_dtype
 
 Code = Int[Array, ""]
@@ -27,7 +27,7 @@ class Cause(enum.IntEnum):
     DYNAMICS = 4
     STEP_SIZE = 5
     PREDICTED_COV = 6
-    READING = 7
+    INFINITE_Y = 7
     MEASUREMENT = 8
     MEASUREMENT_COV = 9
     NO_DENSITY = 10
@@ -71,15 +71,15 @@ _MESSAGES = {
     Cause.STEP_SIZE: "the solver could not reach its accuracy {where}.\nIf the model is stiff or "
     "the gap is long, use `Adaptive(stiff=True)`, with a larger `max_steps` if need be. " + _DOMAIN,
     Cause.PREDICTED_COV: "the predicted covariance is not positive semidefinite {where}.\nWith "
-    f"equal steps, the model may be too fast for them. {_STIFF} Otherwise, {_FORM}.",
-    Cause.READING: "a measurement is infinite {where}.\nMark it as missing, with NaN.",
+    f"fixed steps, the model may be too fast for them. {_STIFF} Otherwise, {_FORM}.",
+    Cause.INFINITE_Y: "a measurement is infinite {where}.\nMark it as missing, with NaN.",
     Cause.MEASUREMENT: "`measurement` or its Jacobian is NaN or infinite {where}.\n"
     f"{_DOMAIN} {_NO_DERIVATIVE}",
     Cause.MEASUREMENT_COV: "`measurement_cov` is not finite, symmetric and positive semidefinite "
     "{where}.\nIt is a variance: check the values that it is built from.",
     Cause.NO_DENSITY: "the measurement has no finite likelihood {where}.\nEither an exact sensor "
     "measures what is already certain, so `measurement_cov` must be larger, or the value is "
-    "too wild for the float type, and `gate` would drop it. A density of the model's own may "
+    "too far out for the float type, and `gate` would drop it. A density of the model's own may "
     "be zero at every particle. If the variances differ greatly, "
     f"{_FORM}.",
     Cause.EXACT_SENSOR: "`measurement_cov` is singular {where}, so no particle can match the "
@@ -88,13 +88,13 @@ _MESSAGES = {
     f"variances differ greatly, {_FORM}. With sigma points, keep `beta` at least `alpha`².",
     Cause.ANALYSIS: "the ensemble's analysis broke down {where}.\nWith `localization`, or more "
     "channels than members, no sensor may be exact or far more precise than the ensemble's "
-    "spread. Raise `measurement_cov`{or_use_float64}. Check `inflation` too.",
+    "prediction. Raise `measurement_cov`{or_use_float64}. Check `inflation` too.",
     Cause.CORRELATED: "`measurement_cov` is not diagonal {where}, as `localization` needs.\n"
     "Give just the variances, or leave `localization` out.",
     Cause.LOG_DENSITY: "`measurement_log_density` is NaN or +∞ at some particle {where}.\nIf a "
     "channel is missing there, return one value for each channel. " + _DOMAIN,
     Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite, or is lost in "
-    "rounding, {where}.\nWith equal steps, take more, or `RK4`. With a wide prior, narrow it. In "
+    "rounding, {where}.\nWith fixed steps, take more, or `RK4`. With a wide prior, narrow it. In "
     f"either case you can also {_FORM}.",
     Cause.BREAKPOINTS: "`breakpoints` is NaN {where}.\nCheck the parameters and inputs that it is "
     "built from. For a switch that never comes, give infinity.",
@@ -107,7 +107,7 @@ _MESSAGES = {
 
 
 def _message(cause: Cause, where: str) -> str:
-    """The cause and its cures, of which float64 is one only while it is off."""
+    """State the cause and its cures, of which float64 is one only while it is off."""
     single = working_dtype() == np.float32
     return _MESSAGES[cause].format(
         where=where,
@@ -118,7 +118,23 @@ def _message(cause: Cause, where: str) -> str:
 
 
 class FilterError(ArithmeticError):
-    """A numerical failure in a plain call. `row` is the first bad row and `time` is its time."""
+    """A numerical failure in a call outside `jit`. Its message names the cause and what to try.
+
+    Attributes:
+        row: the first bad row, counted from 0.
+        time: that row's time.
+
+    Examples:
+        An exact sensor cannot measure two different values at one time.
+
+        >>> import dataclasses
+        >>> exact = dataclasses.replace(model, measurement_cov=0.0)
+        >>> try:
+        ...     cdf.filter(exact, cdf.EKF(), cdf.Data([0, 0, 1], [1.0, 2.0, 2.0]))
+        ... except cdf.FilterError as error:
+        ...     print(error.row)
+        1
+    """
 
     def __init__(self, message: str, row: int, time: float) -> None:
         super().__init__(message, row, time)
@@ -129,7 +145,7 @@ class FilterError(ArithmeticError):
 
 
 def first_cause(*checks: tuple[Flag, Cause | Code]) -> Code:
-    """The cause of the first check that does not hold."""
+    """Give the cause of the first check that does not hold, or zero."""
     code = jnp.zeros((), np.int32)
     for holds, cause in reversed(checks):
         code = jnp.where(holds, code, np.int32(cause) if isinstance(cause, Cause) else cause)
@@ -137,7 +153,7 @@ def first_cause(*checks: tuple[Flag, Cause | Code]) -> Code:
 
 
 def passed(code: Code) -> tuple[Flag, Code]:
-    """An earlier result as a check for `first_cause`."""
+    """Turn an earlier result into a check for `first_cause`."""
     return code == 0, code
 
 
@@ -145,10 +161,15 @@ def passed(code: Code) -> tuple[Flag, Code]:
 @jax.tree_util.register_dataclass  # flattened in C++, which an online step notices
 @dataclass(frozen=True, eq=False)
 class Status:
-    """Whether a run succeeded. Under a transformation, which cannot raise, look here.
+    """The outcome of a run. Under `jit`, `vmap` or `grad` nothing can raise, so look here.
 
     Attributes:
         row: the first bad row, or -1. The results from that row on are NaN.
+
+    Examples:
+        >>> status = cdf.filter(model, cdf.EKF(), data).status
+        >>> print(status.ok, status.row, status.message)
+        True -1 ok
     """
 
     _code: Int[Array, "*batch"]
@@ -169,36 +190,36 @@ class Status:
 
 
 def success() -> Status:
-    """The status before anything has failed."""
+    """Make the status of a run in which nothing has failed yet."""
     return Status(jnp.zeros((), np.int32), jnp.full((), -1, np.int32))
 
 
-def record(status: Status, code: Code, row: Int[Array, ""]) -> Status:
-    """The status after a step that ended with `code`; an earlier failure stands."""
+def with_cause(status: Status, code: Code, row: Int[Array, ""]) -> Status:
+    """Update the status after a step that ended with `code`. An earlier failure stands."""
     fails = status.ok & (code != 0)
     return Status(jnp.where(fails, code, status._code), jnp.where(fails, row, status.row))
 
 
-def void_unless(ok: Flag, results: PyTree) -> PyTree:
-    """Make the floats NaN unless `ok`. A product, so that their derivatives are NaN as well."""
+def nan_unless(ok: Flag, results: PyTree) -> PyTree:
+    """Make the floats NaN unless `ok`. It multiplies, so their derivatives are NaN as well."""
     return jax.tree.map(
         lambda x: x * jnp.where(ok, 1, jnp.nan).astype(x.dtype) if eqx.is_inexact_array(x) else x,
         results,
     )
 
 
-def void_rows(status: Status, rows: PyTree) -> PyTree:
+def nan_from_failure(status: Status, rows: PyTree) -> PyTree:
     """Make the results NaN from the first bad row on."""
     indices = jnp.arange(len(jax.tree.leaves(rows)[0]), dtype=np.int32)
-    return jax.vmap(void_unless)(status.ok | (indices < status.row), rows)
+    return jax.vmap(nan_unless)(status.ok | (indices < status.row), rows)
 
 
-def raise_on_failure(status: Status, scene: Callable[[int], tuple[float, float, str]]) -> None:
-    """Raise if a known status is bad. `scene(row)` gives the row's two times, and details."""
+def raise_on_failure(status: Status, context: Callable[[int], tuple[float, float, str]]) -> None:
+    """Raise if a known status is bad. `context(row)` gives the row's two times, and details."""
     cause = Cause(int(status._code))
     if cause:
         row = int(status.row)
-        before, time, details = scene(row)
+        before, time, details = context(row)
         where = f"at row {row} (t = {time:.12g})"
         if cause in _BETWEEN_ROWS:
             rows = f"between rows {row - 1} and {row}" if row else "before row 0"

@@ -91,9 +91,9 @@ def _held(
         return values[last]
     following = np.minimum(last + 1, len(rows) - 1)
     passed, gap = ts - ts[rows[last]], ts[rows[following]] - ts[rows[last]]
-    shares = np.divide(passed, gap, out=np.zeros_like(gap), where=gap > 0)
+    fractions = np.divide(passed, gap, out=np.zeros_like(gap), where=gap > 0)
     first, second = values[last].astype(float), values[following].astype(float)
-    return first + shares.reshape(-1, *[1] * (values.ndim - 1)) * (second - first)
+    return first + fractions.reshape(-1, *[1] * (values.ndim - 1)) * (second - first)
 
 
 def _joined(inputs: list[PyTree]) -> PyTree:

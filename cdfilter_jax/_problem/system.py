@@ -1,4 +1,4 @@
-"""A model as the methods see it: parameters bound, and every result checked and shaped."""
+"""A model as the methods see it, with its parameters bound and every result checked and shaped."""
 
 import enum
 import math
@@ -11,24 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.dependence import is_trigonometric_polynomial, reads
-from .._numerics.integers import without_overflow
-from .._numerics.kalman import Channels, Observed, restrict
-from .._numerics.linalg import (
-    Compact,
+from .._compiler import FastPath, is_trigonometric_polynomial, matmul, reads, without_overflow
+from .._numerics.arrays import (
+    Channels,
     Flag,
+    FullOrDiagonal,
     Matrix,
+    Observed,
+    Points,
     Scalar,
     Vector,
     all_finite,
     dense,
     diagonal,
-    is_valid,
-    matmul,
-    slack,
     symmetric,
 )
-from .._numerics.scalar import Scalariser
+from .._numerics.channels import restrict
+from .._numerics.linearisation import Linearisation, value_and_jacobian
+from .._numerics.rounding import eigenvalue_tolerance, is_valid
 from .bounds import Bounded, Unbounded
 from .checks import (
     check_covariance,
@@ -45,24 +45,24 @@ from .model import Model, UserFunction
 from .status import Cause, Code, first_cause
 
 
-def _compact(cov: Float[Array, "..."], size: int) -> Compact:
+def _full_or_diagonal(cov: Float[Array, "..."], size: int) -> FullOrDiagonal:
     return jnp.broadcast_to(cov, (size,)) if cov.ndim == 0 else cov
 
 
-def _is_covariance(cov: Compact) -> Flag:
+def _is_covariance(cov: FullOrDiagonal) -> Flag:
     std = jnp.sqrt(diagonal(cov))
     scale = std if cov.ndim == 1 else jnp.outer(std, std)
-    return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= slack(cov.dtype) * scale)
+    return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= eigenvalue_tolerance(cov.dtype) * scale)
 
 
 def _call(field: Any, convert: Callable[[Any], PyTree], *arguments: PyTree) -> PyTree:
-    """The converted value of a model's field, which may be a function of the arguments."""
+    """Evaluate a model's field, which may be a constant or a function of the arguments."""
     if not isinstance(field, UserFunction):
         return convert(field)
     return without_overflow(lambda: convert(field(*arguments)), (field, arguments))
 
 
-def verify(model: Model) -> bool:
+def check_known_values(model: Model) -> bool:
     """Check the prior and a constant R now if they are known, which spares compiling the checks.
 
     Their constructors have done so too, but pytree operations go round those.
@@ -86,10 +86,11 @@ class TimeDependence(enum.Enum):
 
 
 class System:
-    """The functions of a model, of `(t, x, u)`. It lives for one trace.
+    """A model's functions of `(t, x, u)`, for the length of one trace.
 
-    Without `reverse`, only forward derivatives will be taken, which compile much sooner.
-    A `refinement` makes every solver's steps that many times shorter.
+    If it is `verified`, its prior and a constant R have been checked already. Without `reverse`,
+    only forward derivatives will be taken, which compile much sooner. A `refinement` makes every
+    solver's steps that many times shorter.
     """
 
     def __init__(
@@ -105,8 +106,8 @@ class System:
         self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
         self.has_density = model.measurement_log_density is not None
-        self.has_angles = bool(model.angles)
-        self.scalariser = Scalariser(model.fast_path, reverse=reverse)
+        self.has_angles, self.has_bounds = bool(model.angles), model.bounds is not None
+        self.fast_path = FastPath(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
 
     @cached_property
@@ -125,13 +126,13 @@ class System:
         return prior
 
     def state_count(self) -> int:
-        """n."""
+        """Count the states, n."""
         return len(self._prior.mean)
 
-    def prior(self) -> tuple[Vector, Compact, Code]:
-        """The first state's mean and covariance, and whether they are valid."""
+    def prior(self) -> tuple[Vector, FullOrDiagonal, Code]:
+        """Give the first state's mean and covariance, and whether they are valid."""
         mean = self._prior.mean.astype(self.dtype)
-        cov = _compact(self._prior.cov.astype(self.dtype), len(mean))
+        cov = _full_or_diagonal(self._prior.cov.astype(self.dtype), len(mean))
         if self._verified:
             return mean, symmetric(cov), first_cause()
         valid = all_finite(mean) & _is_covariance(cov)
@@ -148,7 +149,7 @@ class System:
             )
 
     def drift(self, t: Scalar, x: Vector, u: PyTree) -> Vector:
-        """f, of shape `(n,)`."""
+        """Evaluate f, of shape `(n,)`."""
         rate = jnp.atleast_1d(self._evaluate("drift", t, x, u))
         if rate.shape != x.shape:
             raise ValueError(
@@ -157,31 +158,31 @@ class System:
         return rate
 
     def diffusion(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "n *m"]:
-        """g, as a diagonal `(n,)` or a matrix `(n, m)`."""
+        """Evaluate g, as a diagonal `(n,)` or a matrix `(n, m)`."""
         diffusion, n = self._evaluate("diffusion", t, x, u), len(x)
         if diffusion.ndim > 2 or diffusion.shape[:1] not in ((), (n,)) or diffusion.size == 0:
             raise ValueError(
                 f"`diffusion` must be a scalar or have shape ({n},) or ({n}, m), to match the "
                 f"state; got shape {diffusion.shape}."
             )
-        return _compact(diffusion, n)
+        return _full_or_diagonal(diffusion, n)
 
     def noise_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
-        """m, the number of Wiener processes."""
+        """Count the Wiener processes, m."""
         return jax.eval_shape(self.diffusion, t, x, u).shape[-1]
 
-    def push(self, t: Scalar, x: Vector, u: PyTree, noise: Float[Array, " m"]) -> Vector:
-        """g times an increment of the Wiener process."""
+    def noise_increment(self, t: Scalar, x: Vector, u: PyTree, dw: Float[Array, " m"]) -> Vector:
+        """Compute g dw."""
         diffusion = self.diffusion(t, x, u)
-        return diffusion * noise if diffusion.ndim == 1 else matmul(diffusion, noise)
+        return diffusion * dw if diffusion.ndim == 1 else matmul(diffusion, dw)
 
     def process_cov(self, t: Scalar, x: Vector, u: PyTree) -> Matrix:
-        """g gᵀ."""
+        """Compute g gᵀ."""
         diffusion = self.diffusion(t, x, u)
         return dense(diffusion**2) if diffusion.ndim == 1 else matmul(diffusion, diffusion.T)
 
     def measurement(self, t: Scalar, x: Vector, u: PyTree) -> Channels:
-        """h, of shape `(ny,)`."""
+        """Evaluate h, of shape `(ny,)`."""
         values = jnp.atleast_1d(self._evaluate("measurement", t, x, u))
         if values.ndim != 1 or values.size == 0:
             raise ValueError(
@@ -199,40 +200,55 @@ class System:
             )
         return values
 
+    def measurements(self, t: Scalar, points: Points, u: PyTree) -> Float[Array, "count ny"]:
+        """Evaluate h at each of the points."""
+        return self.fast_path.vmap("measurement", lambda x: self.measurement(t, x, u), points)
+
+    def measurement_and_jacobian(self, t: Scalar, x: Vector, u: PyTree) -> Linearisation:
+        """Evaluate h and H = ∂h/∂x."""
+        both = partial(value_and_jacobian, lambda x: self.measurement(t, x, u))
+        return self.fast_path.function("measurement", both, x)(x)
+
+    def residual(self, y: Channels, predicted: Channels) -> Channels:
+        """Compute y - ŷ, with each angle wrapped to ±π."""
+        return self.wrap_near(y, predicted) - predicted
+
     def angles_alone(self, values: Float[Array, "*count ny"]) -> Array:
-        """The values, with zero in each channel that is not an angle."""
+        """Zero each channel that is not an angle."""
         is_angle = np.zeros(values.shape, bool)
         is_angle[..., list(self._model.angles)] = True
         return jnp.where(is_angle, values, 0)
 
-    def near(self, values: Float[Array, "*count ny"], reference: Float[Array, "... ny"]) -> Array:
-        """The values, with each angle turned to within π of the reference."""
+    def wrap_near(
+        self, values: Float[Array, "*count ny"], reference: Float[Array, "... ny"]
+    ) -> Array:
+        """Wrap each angle to within π of the reference."""
         if not self.has_angles:
             return values
         turns = jnp.round((values - jnp.broadcast_to(reference, values.shape)) / math.tau)
         return values - self.angles_alone(math.tau * turns)
 
-    def gathered(
+    def wrap_about_mean(
         self, values: Float[Array, "count ny"], weights: Float[Array, " count"] | None = None
     ) -> Float[Array, "count ny"]:
-        """A sample's values, with each angle turned to within π of its circular mean."""
+        """Wrap each angle in a sample to within π of its circular mean."""
         if not self.has_angles:
             return values
-        shares = 1 if weights is None else weights[:, None]
-        sine, cosine = (jnp.sum(shares * wave(values), axis=0) for wave in (jnp.sin, jnp.cos))
-        return self.near(values, jax.lax.stop_gradient(jnp.arctan2(sine, cosine)))
+        column = 1 if weights is None else weights[:, None]
+        sine, cosine = (jnp.sum(column * wave(values), axis=0) for wave in (jnp.sin, jnp.cos))
+        return self.wrap_near(values, jax.lax.stop_gradient(jnp.arctan2(sine, cosine)))
 
     def channel_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
-        """ny."""
+        """Count the channels, ny."""
         return len(jax.eval_shape(self.measurement, t, x, u))
 
     def measurement_cov(
         self, t: Scalar, x: Vector, u: PyTree, observed: Observed
-    ) -> tuple[Compact, Code]:
-        """R, as a diagonal `(ny,)` or a matrix, and whether its observed part is valid."""
+    ) -> tuple[FullOrDiagonal, Code]:
+        """Evaluate R, as a diagonal `(ny,)` or a matrix, and say if its observed part is valid."""
         cov = self._evaluate("measurement_cov", t, x, u)
         check_fits("measurement_cov", cov.shape, len(observed), "result of `measurement`")
-        cov = _compact(cov, len(observed))
+        cov = _full_or_diagonal(cov, len(observed))
         if self._verified and not callable(self._model.measurement_cov):
             return symmetric(cov), first_cause()
         valid = _is_covariance(restrict(cov, observed))
@@ -241,7 +257,7 @@ class System:
     def log_density(
         self, t: Scalar, x: Vector, u: PyTree, y: Channels, used: Observed, value: Channels
     ) -> Scalar:
-        """The model's own log p(y | x) of the used channels, where h(x) is `value`."""
+        """Evaluate the model's own log p(y | x) of the used channels, where h(x) is `value`."""
         density = partial(self._evaluate, "measurement_log_density", t, x, u)
         shape = jax.eval_shape(density, y).shape
         if shape not in ((), y.shape):
@@ -256,12 +272,12 @@ class System:
         joint = density(jnp.where(used, y, jnp.where(jnp.any(used), jnp.nan, spare)))
         return jnp.where(jnp.any(used), joint, 0)
 
-    def follows_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
-        """Whether the model's field of that name depends on the state."""
+    def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
+        """Test whether the model's field of that name depends on the state."""
         return reads(lambda x: self._evaluate(name, t, x, u), x)
 
     def time_dependence(self, t: Scalar, u: PyTree) -> TimeDependence:
-        """How the drift and the diffusion read t."""
+        """Find how the drift and the diffusion read t."""
         x = jnp.zeros(self.state_count(), self.dtype)
 
         def dynamics(t: Scalar) -> tuple[Array, Array]:
@@ -273,7 +289,7 @@ class System:
         return TimeDependence.SMOOTH if smooth else TimeDependence.ANY
 
     def breakpoints(self, u: PyTree) -> Float[Array, " k"] | None:
-        """The times at which the dynamics are discontinuous, or None if there are none."""
+        """Give the times at which the dynamics are discontinuous, or None if there are none."""
         if (field := self._model.breakpoints) is None:
             return None
         times = _call(field, partial(self._as_array, "breakpoints"), u, self._params)

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._numerics.linalg import Scalar
+from .._compiler import rounded_sum
+from .._numerics.arrays import Scalar
 from .checks import Numbers, as_floats, check_finite, working_dtype
 
 _CLEARANCE = 4  # rounding errors, so that a test such as t / 24 > p / 24 falls on the right side
@@ -21,22 +22,22 @@ class Time(NamedTuple):
     remainder: Float[Array, "*rows"]
 
     def since(self, earlier: "Time") -> Float[Array, "*rows"]:
-        """The time that has passed."""
+        """Compute the time that has passed."""
         return (self.rounded - earlier.rounded) + (self.remainder - earlier.remainder)
 
     def after(self, duration: Scalar) -> "Time":
-        """The time a duration later. What the sum rounds off goes into the remainder (Knuth)."""
+        """Add a duration. What the sum rounds off goes into the remainder, by Knuth's two-sum."""
         step = self.remainder + duration
-        total = lax.optimization_barrier(self.rounded + step)  # or XLA may cancel the terms below
-        taken = total - self.rounded
-        return Time(total, (self.rounded - (total - taken)) + (step - taken))
+        rounded = rounded_sum(self.rounded, step)
+        taken = rounded - self.rounded
+        return Time(rounded, (self.rounded - (rounded - taken)) + (step - taken))
 
-    def void_where(self, unusable: Bool[Array | np.ndarray, "*rows"]) -> "Time":
-        """The times with NaN where they are unusable, which the status then reports."""
+    def nan_where(self, unusable: Bool[Array | np.ndarray, "*rows"]) -> "Time":
+        """Make the unusable times NaN, which the status then reports."""
         return Time(self.rounded, jnp.where(unusable, jnp.nan, self.remainder))
 
     def precise(self) -> Float[np.ndarray, "*rows"]:
-        """A known time in float64."""
+        """Give a known time in float64."""
         return np.asarray(self.rounded, float) + np.asarray(self.remainder, float)
 
 
@@ -79,19 +80,19 @@ class Interval(NamedTuple):
         """The interval from one time to another."""
         return Interval(first.rounded, last.rounded, last.since(first), u, u_end)
 
-    def at(self, share: Scalar) -> tuple[Scalar, PyTree]:
-        """The time and the input when `share` of the interval has passed."""
+    def at(self, fraction: Scalar) -> tuple[Scalar, PyTree]:
+        """Give the time and the input when this fraction of the interval has passed."""
 
         def between(first: Array, last: Array) -> Array:
-            first, last = first.astype(share.dtype), last.astype(share.dtype)
-            return first + share * (last - first)
+            first, last = first.astype(fraction.dtype), last.astype(fraction.dtype)
+            return first + fraction * (last - first)
 
         u = self.u if self.u_end is None else jax.tree.map(between, self.u, self.u_end)
-        t = self.start + share * self.duration
+        t = self.start + fraction * self.duration
         return self._inside(t) if self.open else t, u
 
     def _inside(self, t: Scalar) -> Scalar:
-        """t, a few rounding errors clear of the ends; if there is no room, just before the end."""
+        """Keep t a few rounding errors clear of the ends, or else just before the end."""
         size = jnp.maximum(jnp.abs(self.start), jnp.abs(self.end)) + self.duration
         margin = _CLEARANCE * float(jnp.finfo(t.dtype).eps) * size
         inside = jnp.minimum(jnp.maximum(t, self.start + margin), self.end - margin)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.linalg import Scalar, Vector
+from .._numerics.arrays import Scalar, Vector
 from .._problem.checks import as_count, as_setting, as_switch
 from .base import Ode, Sde
-from .controlled import Change, ControlledSolver, Settings
+from .controlled import ControlledSolver, Derivative, Settings
 from .path_steps import PathStep, locally_linear
-from .step_size import Effort
+from .step_size import Budget
 
 
 def _as_max_step(value: Any) -> float | None:
@@ -34,13 +34,21 @@ class Adaptive(ControlledSolver):
 
     Args:
         rtol: the error of a step, relative to a state's standard deviation plus 1% of its size.
-            A sampled path may also err by 1% of the sample's spread.
+            A sampled path may also err by 1% of the sample's standard deviation.
         atol: an error that is always allowed in a mean or a standard deviation, in the states'
             units. With 0, the steps do not depend on the units.
         stiff: take steps that are stable whatever the rates of decay.
         max_steps: the attempts between two rows after which it reports a failure.
         max_step: the longest step, in the model's unit of time. A pulse in the drift that lasts
             longer than this is never stepped over.
+
+    Raises:
+        ValueError: when it runs, if `rtol` is below the precision of the float type.
+
+    Examples:
+        >>> method = cdf.EKF(solver=cdf.Adaptive(rtol=1e-5, max_step=0.25))
+        >>> print(cdf.filter(model, method, data).mean[:, 0])
+        [0.5 1.4 1.4]
     """
 
     rtol: float = eqx.field(
@@ -65,11 +73,13 @@ class Adaptive(ControlledSolver):
                 f"`rtol` must be at least {eps:.2g} in {dtype}; got {self.rtol}."
                 + (" Raise it, or turn on `jax_enable_x64`." if dtype == np.float32 else "")
             )
-        effort = Effort(self.max_steps, self.max_steps)
-        return Settings(self.rtol, self.atol, effort, self.max_step or math.inf)
+        budget = Budget(self.max_steps, self.max_steps)
+        return Settings(self.rtol, self.atol, budget, self.max_step or math.inf)
 
-    def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
-        """diffrax takes the step and our loop the decisions, so that every derivative passes."""
+    def _pair(
+        self, derivative: Derivative, start: Vector, allowed: Vector
+    ) -> tuple[Vector, Vector]:
+        """diffrax takes the step and our loop accepts or rejects it, so every derivative passes."""
         import diffrax  # it takes a second to import
 
         if self.stiff:
@@ -79,7 +89,7 @@ class Adaptive(ControlledSolver):
             stepper: Any = diffrax.Kvaerno5(scan_kind="bounded", root_finder=newton)
         else:
             stepper = diffrax.Tsit5(scan_kind="bounded")
-        term = diffrax.ODETerm(lambda node, y, _: change(jnp.asarray(node, y.dtype), y))
+        term = diffrax.ODETerm(lambda node, y, _: derivative(jnp.asarray(node, y.dtype), y))
         problem = term, jnp.zeros((), start.dtype), jnp.ones((), start.dtype), start, None
         with jax.numpy_dtype_promotion("standard"):
             y, errors, _, _, result = stepper.step(*problem, stepper.init(*problem), False)
@@ -87,8 +97,8 @@ class Adaptive(ControlledSolver):
         failed = (result != diffrax.RESULTS.successful) & jnp.isfinite(y).all()
         return y, jnp.where(failed, jnp.finfo(y.dtype).max, errors)
 
-    def _stable_stride(self, ode: Ode) -> Scalar | float:
-        return math.inf if self.stiff else super()._stable_stride(ode)
+    def _stable_size(self, ode: Ode) -> Scalar | float:
+        return math.inf if self.stiff else super()._stable_size(ode)
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
         return (locally_linear, n) if self.stiff else super()._path_step(sde, n)

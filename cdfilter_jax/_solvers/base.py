@@ -1,6 +1,6 @@
 """The equations that a solver takes, and what every solver offers.
 
-An equation's functions take the share of the interval that has passed, from 0 to 1, and return
+An equation's functions take the fraction of the interval that has passed, from 0 to 1, and return
 rates per unit of time.
 """
 
@@ -12,14 +12,13 @@ import equinox as eqx
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.linalg import Flag, Scalar, Vector
-from .._numerics.sampling import Points, Seed
-from .._numerics.scalar import Scalariser
+from .._compiler import FastPath, Seed
+from .._numerics.arrays import Flag, Points, Scalar, Vector
 
 TIME_UPDATE = "time update"
 
 MEAN_WEIGHT = 0.01
-"""An error in a mean is judged against the standard deviation plus this share of the mean."""
+"""An error in a mean is judged against the standard deviation plus this much of the mean."""
 
 
 Scale = Callable[[PyTree, float, Int[Array, ""]], PyTree]
@@ -41,12 +40,15 @@ class Resolution(NamedTuple):
 
 
 class Ode(NamedTuple):
-    """dy/dt = rates(share, y). If `batched`, y has a leading axis that `rates` is mapped over.
+    """The ordinary differential equation dy/dt = rates(fraction, y), over one interval.
 
-    Only a solver that controls its error needs the `scale`. `regroup` rewrites y in a better
-    conditioned form that means the same, which a solver may do between steps. `fastest_rate()`
-    is about that of the quickest mode, which an error estimate misses while the mode is at rest.
-    `zeros` is shaped like y, and marks entries that start at zero, which may spare work.
+    Attributes:
+        scale: what its errors are judged against. Only a solver with error control needs it.
+        batched: whether y has a leading axis that `rates` is mapped over.
+        refactorise: rewrites y in a better conditioned form, which a solver may do between steps.
+        fastest_rate: gives about the rate of the fastest mode, which an error estimate cannot see
+            while that mode is at rest.
+        zeros: is shaped like y, and marks entries that start at zero, which may spare work.
     """
 
     rates: Callable[[Scalar, PyTree], PyTree]
@@ -54,21 +56,24 @@ class Ode(NamedTuple):
     duration: Scalar
     resolution: Resolution
     batched: bool = False
-    regroup: Callable[[PyTree], PyTree] | None = None
+    refactorise: Callable[[PyTree], PyTree] | None = None
     fastest_rate: Callable[[], Scalar] | None = None
     zeros: PyTree = None
 
 
 class Sde(NamedTuple):
-    """dx = drift(share, x) dt + push(share, x, dw), where dw has `noise_count` entries.
+    """The stochastic differential equation dx = f dt + g dw, over one interval.
 
-    `confine` brings the state back within its bounds after each step. `sharding` says how the
-    paths are split over devices.
+    Attributes:
+        drift: gives f from `(fraction, x)`.
+        noise_increment: gives g dw from `(fraction, x, dw)`, where dw has `noise_count` entries.
+        clip: brings the state back within its bounds after each step.
+        sharding: says how the paths are split over devices.
     """
 
     drift: Callable[[Scalar, Vector], Vector]
-    push: Callable[[Scalar, Vector, Float[Array, " m"]], Vector]
-    confine: Callable[[Vector], Vector]
+    noise_increment: Callable[[Scalar, Vector, Float[Array, " m"]], Vector]
+    clip: Callable[[Vector], Vector]
     noise_count: int
     duration: Scalar
     resolution: Resolution
@@ -76,21 +81,21 @@ class Sde(NamedTuple):
 
 
 class Solver(eqx.Module):
-    """Both operations return the end state, and False if the solver gave up on its accuracy."""
+    """A numerical integrator. It returns the end state, and False if it gave up on its accuracy."""
 
     least_paths: ClassVar[int] = 1
     """How many paths the solver wants to see side by side to sample one well."""
 
     def unstable_beyond(self) -> float | None:
-        """The rate, per interval, of a decay that it would blow up; None if it would notice."""
+        """Give the rate of decay, per interval, that it would blow up; None if it would notice."""
         return None
 
     @abc.abstractmethod
-    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
+    def solve(self, ode: Ode, start: PyTree, fast_path: FastPath) -> tuple[PyTree, Flag]:
         """Integrate an ordinary differential equation across its interval."""
 
     @abc.abstractmethod
     def sample(
-        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
+        self, sde: Sde, starts: Points, seed: Seed, fast_path: FastPath
     ) -> tuple[Points, Flag]:
         """Draw one independent path from each start `(count, n)` across the interval."""

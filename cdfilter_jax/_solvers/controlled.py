@@ -1,4 +1,4 @@
-"""What the solvers that choose their own steps share: how each kind of error is judged."""
+"""What the solvers with error control have in common: how each kind of error is judged."""
 
 import abc
 import math
@@ -11,23 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.linalg import Flag, Scalar, Vector
-from .._numerics.sampling import Points, Seed, centred, standard_normal
-from .._numerics.scalar import Scalariser, example
+from .._compiler import FastPath, Seed
+from .._numerics.arrays import Flag, Points, Scalar, Vector
+from .._numerics.moments import centred
+from .._numerics.random import standard_normal
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .path_steps import PathStep, heun
-from .step_size import Effort, Position, Scheme, Sizes, above_rounding, controlled
+from .step_size import (
+    Budget,
+    Magnitudes,
+    Position,
+    Scheme,
+    above_rounding,
+    solve_with_error_control,
+)
 
-Change = Callable[[Scalar, Vector], Vector]
+Derivative = Callable[[Scalar, Vector], Vector]
 """dy/ds, where s runs from 0 to 1 over one step."""
 
 _Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
 
-_PATH_TOLERANCE = 0.01  # of the sample's spread, and so below the usual sampling error
-_DISTORTION = 1e-3  # an error that shifts all paths alike spoils no spread, so it may be larger
+_PATH_TOLERANCE = 0.01  # of the sample's standard deviation, so below the usual sampling error
+_DISTORTION = 1e-3  # an error that shifts all paths alike spoils no variance, so it may be larger
 _STABLE_UP_TO = 3.0  # a rate of decay times the step, for an explicit pair of order 5
-_MOST_STABLE_STRIDES = 2**11
-_FIRST_PATH_STRIDE = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
+_MOST_STABLE_STEPS = 2**11
+_FIRST_PATH_STEP = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
 
 
 class Settings(NamedTuple):
@@ -35,11 +43,11 @@ class Settings(NamedTuple):
 
     rtol: float
     atol: float
-    effort: Effort
+    budget: Budget
     max_step: float = math.inf
 
-    def longest_stride(self, equation: Ode | Sde) -> Scalar:
-        """The largest share of the equation's interval that one step may cover."""
+    def max_size(self, equation: Ode | Sde) -> Scalar:
+        """Give the largest fraction of the equation's interval that one step may cover."""
         longest, refinement = equation.resolution
         duration = jax.lax.stop_gradient(equation.duration)
         # Unless it is limited, a whole step stays allowed when the steps are refined.
@@ -52,110 +60,113 @@ def _root_mean_square(paths: _Paths) -> Vector:
 
 
 def _refined(tolerance: float, equation: Ode | Sde, order: int, dtype: np.dtype) -> Scalar | float:
-    """The tolerance that shortens the steps as the equation asks, as far as rounding allows."""
+    """Tighten a tolerance to shorten the steps as the equation asks, as far as rounding allows."""
     refinement, least = equation.resolution.refinement, min(tolerance, float(jnp.finfo(dtype).eps))
     if isinstance(refinement, int):
         return max(tolerance / refinement**order, least)
     return jnp.maximum(tolerance / refinement.astype(dtype) ** order, least)
 
 
-def _run(
-    scheme: Scheme, start: Array, duration: Scalar, scalariser: Scalariser
-) -> tuple[Array, Flag]:
-    return scalariser.fold(
-        lambda: controlled(scheme, start, duration > 0, reverse=scalariser.reverse)
+def _run(scheme: Scheme, start: Array, duration: Scalar, fast_path: FastPath) -> tuple[Array, Flag]:
+    return fast_path.call(
+        lambda: solve_with_error_control(scheme, start, duration > 0, reverse=fast_path.reverse)
     )
 
 
 class ControlledSolver(Solver):
-    """Embedded pairs under step-size control."""
+    """A solver that chooses its step sizes from the error estimate of an embedded pair."""
 
     least_paths: ClassVar[int] = 16
 
     @abc.abstractmethod
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
-        """How accurate to be."""
+        """Say how accurate to be."""
 
     @abc.abstractmethod
-    def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
-        """One step of order 5 and its error. `allowed` is about the error that will pass."""
+    def _pair(
+        self, derivative: Derivative, start: Vector, allowed: Vector
+    ) -> tuple[Vector, Vector]:
+        """Take one step of order 5, and estimate its error. About `allowed` will pass."""
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
-        """One step of a path, and how many normal numbers it takes."""
+        """Give the step of a sampled path, and how many normal numbers it takes."""
         return heun, sde.noise_count
 
-    def _stable_stride(self, ode: Ode) -> Scalar | float:
-        """The longest stride that amplifies no mode, unless that would take too many."""
+    def _stable_size(self, ode: Ode) -> Scalar | float:
+        """Give the longest step that amplifies no mode, unless that would take too many."""
         if ode.fastest_rate is None:
             return math.inf
-        stride = _STABLE_UP_TO / (ode.fastest_rate() * jax.lax.stop_gradient(ode.duration))
-        return jnp.where(stride > 1 / _MOST_STABLE_STRIDES, stride, math.inf)
+        size = _STABLE_UP_TO / (ode.fastest_rate() * jax.lax.stop_gradient(ode.duration))
+        return jnp.where(size > 1 / _MOST_STABLE_STEPS, size, math.inf)
 
-    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
-        rates, pack, unpack = scalariser.packed(
+    def solve(self, ode: Ode, start: PyTree, fast_path: FastPath) -> tuple[PyTree, Flag]:
+        rates, pack, unpack = fast_path.packed(
             TIME_UPDATE,
             ode.rates,
             ode.duration,
             start,
             batched=ode.batched,
-            with_constants=ode.regroup is not None,
+            with_constants=ode.refactorise is not None,
             zeros=ode.zeros,
         )
         dtype = ode.duration.dtype
         settings = self._settings(dtype, paths=False)
-        rtol, atol, effort, _ = settings
+        rtol, atol, budget, _ = settings
 
-        def scale(y: Vector, steps: Int[Array, ""]) -> Sizes:
+        def scale(y: Vector, steps: Int[Array, ""]) -> Magnitudes:
             assert ode.scale is not None
             return pack(ode.scale(unpack(y), atol / rtol, steps))
 
-        def attempt(position: Position, stride: Scalar) -> tuple[Vector, Sizes]:
-            def change(node: Scalar, y: Vector) -> Vector:
-                return (
-                    stride * ode.duration * pack(rates(position.share + node * stride, unpack(y)))
-                )
+        def attempt(position: Position, size: Scalar) -> tuple[Vector, Magnitudes]:
+            def derivative(node: Scalar, y: Vector) -> Vector:
+                return size * ode.duration * pack(rates(position.fraction + node * size, unpack(y)))
 
             allowed = rtol * jax.lax.stop_gradient(scale(position.y, position.taken))
-            y, errors = self._pair(change, position.y, allowed)
-            end = y if ode.regroup is None else pack(ode.regroup(unpack(y)))
+            y, errors = self._pair(derivative, position.y, allowed)
+            end = y if ode.refactorise is None else pack(ode.refactorise(unpack(y)))
             return end, above_rounding(errors, y)
 
         tolerance = _refined(rtol, ode, 5, dtype)
-        scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.longest_stride(ode), effort)
-        scheme = scheme._replace(stable_stride=partial(self._stable_stride, ode))
-        end, accurate = _run(scheme, pack(start), ode.duration, scalariser)
+        scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.max_size(ode), budget)
+        scheme = scheme._replace(stable_size=partial(self._stable_size, ode))
+        end, accurate = _run(scheme, pack(start), ode.duration, fast_path)
         return unpack(end), accurate
 
     def sample(
-        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
+        self, sde: Sde, starts: Points, seed: Seed, fast_path: FastPath
     ) -> tuple[Points, Flag]:
-        """All paths share their steps, and the error is held small beside their spread."""
+        """All paths take the same steps, whose error is small beside their standard deviation."""
         (count, n), dtype, origin = starts.shape, starts.dtype, starts.T
         settings = self._settings(dtype, paths=True)
-        rtol, atol, effort, _ = settings
+        rtol, atol, budget, _ = settings
         rule, draws = self._path_step(sde, n)
-        shapes = sde.duration, sde.duration, example(starts), jax.ShapeDtypeStruct((draws,), dtype)
-        step = scalariser.function(TIME_UPDATE, partial(rule, sde), *shapes)
+        shapes = (
+            sde.duration,
+            sde.duration,
+            jax.ShapeDtypeStruct((n,), dtype),
+            jax.ShapeDtypeStruct((draws,), dtype),
+        )
+        step = fast_path.function(TIME_UPDATE, partial(rule, sde), *shapes)
 
-        def attempt(position: Position, stride: Scalar) -> tuple[_Paths, Sizes]:
+        def attempt(position: Position, size: Scalar) -> tuple[_Paths, Magnitudes]:
             # A retry keeps its draws; fresh ones would favour those that pass.
             noise = standard_normal(seed, position.taken, draws, count, dtype)
             steps = jax.vmap(step, (None, None, 1, 1), 1)
-            ends, errors = steps(position.share, stride, position.y, noise)
+            ends, errors = steps(position.fraction, size, position.y, noise)
             return ends, jnp.concatenate(
                 [_root_mean_square(above_rounding(x, ends)) for x in (errors, centred(errors, 1))]
             )
 
-        def scale(paths: _Paths, steps: Int[Array, ""]) -> Sizes:
-            """For the whole error, and for the part that differs between paths."""
-            spread = _root_mean_square(centred(paths, 1))
-            # A state without spread is judged by how far it moves. The estimate is of order 2,
+        def scale(paths: _Paths, steps: Int[Array, ""]) -> Magnitudes:
+            """For the whole error, and for the block that differs between paths."""
+            std = _root_mean_square(centred(paths, 1))
+            # A state without variance is judged by how far it moves. The estimate is of order 2,
             # and the error that is left after correcting for it is of order 3.
             travel = rtol ** (2 / 3) * jnp.abs(jnp.mean(paths - origin, axis=1))
             extras = travel, _DISTORTION * travel
-            return jnp.concatenate([spread + (x + atol) / _PATH_TOLERANCE for x in extras])
+            return jnp.concatenate([std + (x + atol) / _PATH_TOLERANCE for x in extras])
 
-        tolerance, longest = _refined(_PATH_TOLERANCE, sde, 2, dtype), settings.longest_stride(sde)
-        scheme = Scheme(attempt, scale, tolerance, 2, _FIRST_PATH_STRIDE, longest, effort)
-        ends, accurate = _run(scheme, origin, sde.duration, scalariser)
+        tolerance, longest = _refined(_PATH_TOLERANCE, sde, 2, dtype), settings.max_size(sde)
+        scheme = Scheme(attempt, scale, tolerance, 2, _FIRST_PATH_STEP, longest, budget)
+        ends, accurate = _run(scheme, origin, sde.duration, fast_path)
         return ends.T, accurate

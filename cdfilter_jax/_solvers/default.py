@@ -1,15 +1,17 @@
 """The solver that runs when none is named: embedded pairs under step-size control."""
 
-from typing import final
+from typing import Any, final
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._numerics.linalg import Vector
-from .controlled import Change, ControlledSolver, Settings
-from .step_size import Effort
+from .._numerics.arrays import Vector
+from .._problem.checks import check_type
+from .base import Solver
+from .controlled import ControlledSolver, Derivative, Settings
+from .step_size import Budget
 
 # Tsitouras's (2011) pair of orders 5 and 4. The last stage is taken at the new state.
 _STAGE_WEIGHTS: tuple[list[float], ...] = (
@@ -53,27 +55,35 @@ _TOLERANCE = {"float64": (1e-7, 100), "float32": (1e-5, 10)}  # and how far it t
 
 @final
 class DefaultSolver(ControlledSolver):
-    """Tsitouras's pair for moments and sigma points, and stochastic Heun for sampled paths."""
+    """The default: Tsitouras's pair for moments and sigma points, and stochastic Heun for paths."""
 
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         if paths:
-            return Settings(rtol=1e-6, atol=0, effort=Effort(2**14, 2**12))
+            return Settings(rtol=1e-6, atol=0, budget=Budget(2**14, 2**12))
         rtol, tightening = _TOLERANCE[dtype.name]
-        return Settings(rtol, atol=0, effort=Effort(2**16, 2**12, tightening))
+        return Settings(rtol, atol=0, budget=Budget(2**16, 2**12, tightening))
 
-    def _pair(self, change: Change, start: Vector, allowed: Vector) -> tuple[Vector, Vector]:
+    def _pair(
+        self, derivative: Derivative, start: Vector, allowed: Vector
+    ) -> tuple[Vector, Vector]:
         dtype = start.dtype
 
-        def weighed(weights: Float[Array, " count"], slopes: Float[Array, "7 size"]) -> Vector:
-            terms = [weights[i] * slopes[i] for i in range(len(weights))]
+        def weighted_sum(weights: Float[Array, " count"], k: Float[Array, "7 size"]) -> Vector:
+            terms = [weights[i] * k[i] for i in range(len(weights))]
             return sum(terms[1:], terms[0])
 
         # A loop, so that the model is compiled once rather than seven times.
         def stage(carry: tuple[Array, Vector], row: PyTree) -> PyTree:
-            (slopes, _), (index, node, weights) = carry, row
-            y = start + weighed(weights, slopes)
-            return (lax.dynamic_update_index_in_dim(slopes, change(node, y), index, 0), y), None
+            (k, _), (index, node, weights) = carry, row
+            y = start + weighted_sum(weights, k)
+            return (lax.dynamic_update_index_in_dim(k, derivative(node, y), index, 0), y), None
 
         tableau = np.arange(7, dtype=np.uint32), _NODES.astype(dtype), _STAGES.astype(dtype)
-        (slopes, y), _ = lax.scan(stage, (jnp.zeros((7, start.size), dtype), start), tableau)
-        return y, weighed(jnp.asarray(_ERROR, dtype), slopes)
+        (k, y), _ = lax.scan(stage, (jnp.zeros((7, start.size), dtype), start), tableau)
+        return y, weighted_sum(jnp.asarray(_ERROR, dtype), k)
+
+
+def as_solver(solver: Any) -> Solver:
+    """Check a `solver` argument, and put the default in place of None."""
+    check_type("solver", solver, Solver | None, "a solver such as `RK4(10)`, or None")
+    return DefaultSolver() if solver is None else solver

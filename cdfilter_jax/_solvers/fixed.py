@@ -1,4 +1,4 @@
-"""Solvers that take equal steps."""
+"""Solvers that take a fixed number of steps between two rows."""
 
 import abc
 from collections.abc import Callable
@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.linalg import Flag, Scalar, Vector, safe_sqrt
-from .._numerics.sampling import Part, Points, Seed, coin_flips, standard_normal
-from .._numerics.scalar import Scalariser
+from .._compiler import Block, FastPath, Seed, in_blocks
+from .._numerics.arrays import Flag, Points, Scalar, Vector, safe_sqrt
+from .._numerics.random import random_signs, standard_normal
 from .._problem.checks import as_count, check_choice
 from .base import TIME_UPDATE, Ode, Sde, Solver
-from .parts import in_parts
 
 Rates = Callable[[float, PyTree], PyTree]
 """dy/dt, given how far through the step it is, from 0 to 1."""
@@ -23,23 +22,23 @@ Rates = Callable[[float, PyTree], PyTree]
 _BLOW_UP = 100  # less is let pass, since one Euler step is also how to write a discrete map
 
 
-def _moved(y: PyTree, step: Scalar, rates: PyTree) -> PyTree:
+def _euler_step(y: PyTree, step: Scalar, rates: PyTree) -> PyTree:
     return jax.tree.map(lambda value, rate: value + step * rate, y, rates)
 
 
 def _within_step(
     function: Callable[..., PyTree], index: Int[Array, ""], count: Scalar
 ) -> Callable[..., PyTree]:
-    """A function of the share of the interval, as one of the share of one of `count` steps."""
+    """Turn a function of the fraction of the interval into one of the fraction of one step."""
     return lambda node, *rest: function((index.astype(count.dtype) + node) / count, *rest)
 
 
-class FixedSteps(Solver):
-    """A one-step rule, applied `steps` times between two rows."""
+class FixedStepSolver(Solver):
+    """A one-step method, which is applied `steps` times between two rows."""
 
     order: ClassVar[int]
     stable_up_to: ClassVar[float]
-    """The largest rate of decay, times the step, that the rule does not amplify."""
+    """The largest rate of decay, times the step, that the method does not amplify."""
 
     steps: int = eqx.field(static=True, converter=lambda steps: as_count("steps", steps, 1))
     noise: Literal["gaussian", "two-point"] = eqx.field(
@@ -56,68 +55,83 @@ class FixedSteps(Solver):
     def unstable_beyond(self) -> float:
         return self.steps * self.stable_up_to * _BLOW_UP ** (1 / (self.order * self.steps))
 
-    def solve(self, ode: Ode, start: PyTree, scalariser: Scalariser) -> tuple[PyTree, Flag]:
+    def solve(self, ode: Ode, start: PyTree, fast_path: FastPath) -> tuple[PyTree, Flag]:
         steps = self.steps * ode.resolution.refinement
         count = jnp.asarray(steps, ode.duration.dtype)
         step = ode.duration / count
 
-        def advance(index: Int[Array, ""], y: PyTree, _: None) -> PyTree:
+        def take_step(index: Int[Array, ""], y: PyTree, _: None) -> PyTree:
             return self._step(_within_step(ode.rates, index, count), step, y)
 
-        end = scalariser.repeat(TIME_UPDATE, advance, start, steps, batched=ode.batched)
+        end = fast_path.repeat(TIME_UPDATE, take_step, start, steps, batched=ode.batched)
         return end, jnp.array(True)
 
     def sample(
-        self, sde: Sde, starts: Points, seed: Seed, scalariser: Scalariser
+        self, sde: Sde, starts: Points, seed: Seed, fast_path: FastPath
     ) -> tuple[Points, Flag]:
         steps = self.steps * int(sde.resolution.refinement)
         step = sde.duration / steps
-        noise_size = safe_sqrt(step)
+        sqrt_step = safe_sqrt(step)
 
-        def advance(index: Int[Array, ""], x: Vector, white: Float[Array, " m"]) -> Vector:
+        def take_step(index: Int[Array, ""], x: Vector, white: Float[Array, " m"]) -> Vector:
             count = jnp.asarray(steps, step.dtype)
-            push = _within_step(sde.push, index, count)(0, x, noise_size * white)
-            return sde.confine(self._step(_within_step(sde.drift, index, count), step, x) + push)
+            noise = _within_step(sde.noise_increment, index, count)(0, x, sqrt_step * white)
+            return sde.clip(self._step(_within_step(sde.drift, index, count), step, x) + noise)
 
-        def move(points: Points, part: Part) -> Points:
+        def sample_block(points: Points, block: Block) -> Points:
             rows, count, dtype = sde.noise_count, len(points), points.dtype
             if self.noise == "two-point":
-                noise = coin_flips(seed, steps, rows, count, dtype, part)
+                noise = random_signs(seed, steps, rows, count, dtype, block)
             else:
                 noise = partial(
-                    standard_normal, seed, rows=rows, count=count, dtype=dtype, part=part
+                    standard_normal, seed, rows=rows, count=count, dtype=dtype, block=block
                 )
-            return scalariser.repeat(TIME_UPDATE, advance, points, steps, batched=True, drive=noise)
+            return fast_path.repeat(
+                TIME_UPDATE, take_step, points, steps, batched=True, inputs=noise
+            )
 
-        return in_parts(move, starts, sde.sharding), jnp.array(True)
+        return in_blocks(sample_block, starts, sde.sharding), jnp.array(True)
 
 
 @final
-class Euler(FixedSteps):
-    """Euler's method, or Euler–Maruyama: x ← x + f Δt + g Δw. Its error is of order Δt.
+class Euler(FixedStepSolver):
+    """Euler's method with fixed steps, x ← x + f Δt + g Δw. Its error is of order Δt.
+
+    For sampled paths this is the Euler–Maruyama method. Nothing checks that the steps are short
+    enough, except that a blow-up or a broken covariance is reported.
 
     Args:
-        steps: the number of equal steps between two rows. Only a blow-up is noticed.
-        noise: `"two-point"` gives sampled paths Δw = ±√Δt, which is much cheaper to draw. The
-            error in distribution keeps its order, but few steps give coarse tails.
+        steps: the number of steps between two rows, whatever the gap.
+        noise: `"two-point"` gives sampled paths Δw = ±√Δt, which is much cheaper to draw. The error
+            in distribution keeps its order. But k steps can reach only √k standard deviations, so
+            use it with tens of steps or more. It holds one bit for each draw of an interval.
+
+    Examples:
+        >>> print(cdf.filter(model, cdf.UKF(solver=cdf.Euler(1)), data).mean[:, 0])
+        [0.5 1.4 1.4]
     """
 
     order: ClassVar[int] = 1
     stable_up_to: ClassVar[float] = 2.0
 
     def _step(self, rates: Rates, step: Scalar, y: PyTree) -> PyTree:
-        return _moved(y, step, rates(0, y))
+        return _euler_step(y, step, rates(0, y))
 
 
 @final
-class RK4(FixedSteps):
-    """The classical Runge–Kutta method, with an error of order Δt⁴.
+class RK4(FixedStepSolver):
+    """The classical Runge–Kutta method with fixed steps. Its error is of order Δt⁴.
 
     A sampled path adds g Δw after each step, with g taken at the step's start. The error of its
     distribution is therefore of order Δt.
 
     Args:
-        steps, noise: as in `Euler`.
+        steps: the number of steps between two rows, whatever the gap.
+        noise: as in `Euler`.
+
+    Examples:
+        >>> print(cdf.filter(model, cdf.EKF(solver=cdf.RK4(4)), data).mean[:, 0])
+        [0.5 1.4 1.4]
     """
 
     order: ClassVar[int] = 4
@@ -125,8 +139,8 @@ class RK4(FixedSteps):
 
     def _step(self, rates: Rates, step: Scalar, y: PyTree) -> PyTree:
         k1 = rates(0, y)
-        k2 = rates(0.5, _moved(y, step / 2, k1))
-        k3 = rates(0.5, _moved(y, step / 2, k2))
-        k4 = rates(1, _moved(y, step, k3))
-        total = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
-        return _moved(y, step / 6, total)
+        k2 = rates(0.5, _euler_step(y, step / 2, k1))
+        k3 = rates(0.5, _euler_step(y, step / 2, k2))
+        k4 = rates(1, _euler_step(y, step, k3))
+        weighted = jax.tree.map(lambda a, b, c, d: a + 2 * (b + c) + d, k1, k2, k3, k4)
+        return _euler_step(y, step / 6, weighted)

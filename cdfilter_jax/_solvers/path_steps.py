@@ -1,7 +1,8 @@
-"""Steps of one path that estimate their own error.
+"""Steps of one sampled path that estimate their own error.
 
-Each takes the equation, the share of the interval that has passed, the stride, the state and
-standard normal numbers. It returns the new state and the error of a cruder step.
+Each takes the equation, the fraction of the interval that has passed, the step's size as a fraction
+of the interval, the state and standard normal numbers. It returns the new state and the error of a
+cruder step.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._numerics.linalg import Matrix, Scalar, Vector, diagonal, matmul, root, safe_sqrt, symmetric
+from .._compiler import matmul
+from .._numerics.arrays import Matrix, Scalar, Vector, diagonal, safe_sqrt, symmetric
+from .._numerics.cholesky import cholesky
 from .base import Sde
 
 PathStep = Callable[[Sde, Scalar, Scalar, Vector, Array], tuple[Vector, Vector]]
@@ -22,67 +25,72 @@ _DOUBLINGS = 36  # so a step can span 7e10 of the fastest time constant
 
 
 def heun(
-    sde: Sde, share: Scalar, stride: Scalar, x: Vector, white: Float[Array, " m"]
+    sde: Sde, fraction: Scalar, size: Scalar, x: Vector, white: Float[Array, " m"]
 ) -> tuple[Vector, Vector]:
-    """Heun's step on the drift. The error is that of Euler's."""
-    step, middle = stride * sde.duration, share + stride / 2
-    increment = safe_sqrt(step) * white
-    rate = sde.drift(share, x)
+    """Take Heun's step on the drift. The error estimate is that of Euler's step."""
+    step, middle = size * sde.duration, fraction + size / 2
+    dw = safe_sqrt(step) * white
+    rate = sde.drift(fraction, x)
     # g is taken halfway along the drift but before the noise, as Itô's integral needs.
-    push = sde.push(middle, x + step / 2 * rate, increment)
-    guess = x + step * rate + push
-    correction = step / 2 * (sde.drift(share + stride, guess) - rate)
-    error = correction + (sde.push(share + stride, guess, increment) - push) / 2
-    return sde.confine(guess + correction), error
+    noise = sde.noise_increment(middle, x + step / 2 * rate, dw)
+    guess = x + step * rate + noise
+    correction = step / 2 * (sde.drift(fraction + size, guess) - rate)
+    error = correction + (sde.noise_increment(fraction + size, guess, dw) - noise) / 2
+    return sde.clip(guess + correction), error
 
 
 def _exponential_averages(z: Matrix, noise: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """The integrals of e^{sZ}, (1 - s) e^{sZ} and e^{sZ} G e^{sZᵀ} over s from 0 to 1.
+    """Integrate e^{sZ}, (1 - s) e^{sZ} and e^{sZ} G e^{sZᵀ} over s from 0 to 1.
 
-    They start on a sliver of the step, which is doubled. No step of that grows a decay.
+    This is scaling and squaring: it starts on a tiny interval, and doubles that.
     """
     identity = np.eye(len(z), dtype=z.dtype)
 
     def double(carry: _Averages, _: None) -> tuple[_Averages, None]:
         length, first, second, cov = carry
         growth = matmul(length * z, first)  # e^{length Z} - I, which keeps the slow modes' digits
-        spread = cov + matmul(growth, cov)
-        cov = (cov + spread + matmul(spread, growth.T)) / 2
+        grown = cov + matmul(growth, cov)
+        cov = (cov + grown + matmul(grown, growth.T)) / 2
         second = (matmul(first, first) + 2 * second) / 4
         return (2 * length, first + matmul(first, growth) / 2, second, cov), None
 
-    sliver = jnp.asarray(2.0**-_DOUBLINGS, z.dtype)
-    start = sliver, identity + sliver / 2 * z, identity / 2 + sliver / 6 * z, noise
+    first_length = jnp.asarray(2.0**-_DOUBLINGS, z.dtype)
+    start = (
+        first_length,
+        identity + first_length / 2 * z,
+        identity / 2 + first_length / 6 * z,
+        noise,
+    )
     _, first, second, cov = lax.scan(double, start, length=_DOUBLINGS)[0]
     return first, second, symmetric(cov)
 
 
 def locally_linear(
-    sde: Sde, share: Scalar, stride: Scalar, x: Vector, white: Float[Array, " n"]
+    sde: Sde, fraction: Scalar, size: Scalar, x: Vector, white: Float[Array, " n"]
 ) -> tuple[Vector, Vector]:
-    """The exact step of the equation linearised at its start, corrected for what that misses.
+    """Take the exact step of the equation linearised at its start, and correct for the remainder.
 
-    A fast state keeps its true variance at any stride, which an implicit step would damp.
+    A fast state keeps its true variance at any step size, where an implicit step would damp it.
     """
-    step, end = stride * sde.duration, share + stride
+    step, end = size * sde.duration, fraction + size
 
-    def process_cov(share: Scalar, x: Vector) -> Matrix:
+    def process_cov(fraction: Scalar, x: Vector) -> Matrix:
         units = jnp.asarray(np.eye(sde.noise_count), x.dtype)
-        pushes = jax.vmap(sde.push, (None, None, 0))(share, x, units)
-        return matmul(pushes.T, pushes)
+        columns = jax.vmap(sde.noise_increment, (None, None, 0))(fraction, x, units)
+        return matmul(columns.T, columns)
 
-    rate, trend = jax.jvp(lambda share: sde.drift(share, x), (share,), (stride,))
-    slopes = jax.jacfwd(sde.drift, argnums=1)(share, x)
-    slopes, trend = (jnp.where(jnp.isfinite(part), part, 0) for part in (slopes, trend))
-    noise = process_cov(share + stride / 2, x)
-    first, second, cov = _exponential_averages(step * slopes, noise)
-    push = safe_sqrt(step) * matmul(root(cov), white)
-    guess = x + step * (matmul(first, rate) + matmul(second, trend)) + push
-    missed = sde.drift(end, guess) - rate - trend - matmul(slopes, guess - x)
-    correction = step * matmul(second, missed)
+    rate, trend = jax.jvp(lambda fraction: sde.drift(fraction, x), (fraction,), (size,))
+    jacobian = jax.jacfwd(sde.drift, argnums=1)(fraction, x)
+    jacobian, trend = (jnp.where(jnp.isfinite(x), x, 0) for x in (jacobian, trend))
+    GG = process_cov(fraction + size / 2, x)
+    first, second, cov = _exponential_averages(step * jacobian, GG)
+    noise = safe_sqrt(step) * matmul(cholesky(cov), white)
+    guess = x + step * (matmul(first, rate) + matmul(second, trend)) + noise
+    remainder = sde.drift(end, guess) - rate - trend - matmul(jacobian, guess - x)
+    correction = step * matmul(second, remainder)
 
-    # The noise errs by half the change in g, over the time for which a state remembers it.
-    before, after = (safe_sqrt(diagonal(part)) for part in (noise, process_cov(end, guess)))
-    stiffness = 1 + 2 * step * jnp.abs(diagonal(slopes))
+    # The noise errs by half the derivative in g, over the time for which a state remembers it.
+    before, after = (safe_sqrt(diagonal(x)) for x in (GG, process_cov(end, guess)))
+    stiffness = 1 + 2 * step * jnp.abs(diagonal(jacobian))
     drifted = (after - before) / 2 * safe_sqrt(step / stiffness)
-    return sde.confine(guess + correction), jnp.abs(correction) + jnp.abs(drifted)
+    return sde.clip(guess + correction), jnp.abs(correction) + jnp.abs(drifted)

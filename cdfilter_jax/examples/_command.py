@@ -60,18 +60,16 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 def _summary(study: Study, name: str) -> _Summary:
     """The mean, the standard deviation and the paper's figure, for each column."""
     scores = np.array(study.scores[name])
-    spreads = scores.std(axis=0, ddof=1) if len(scores) > 1 else [None] * 4
-    return list(zip(scores.mean(axis=0), spreads, _PAPER.get(name, [None] * 4), strict=True))
+    stds = scores.std(axis=0, ddof=1) if len(scores) > 1 else [None] * 4
+    return list(zip(scores.mean(axis=0), stds, _PAPER.get(name, [None] * 4), strict=True))
 
 
 def _table(study: Study) -> str:
     lines = [["filter", *(x for heading in _HEADINGS for x in (heading, "paper"))]]
     for name in study.scores:
         cells = [name]
-        for (mean, spread, paper), (unit, places) in zip(
-            _summary(study, name), _SHOWN, strict=True
-        ):
-            margin = "" if spread is None else f" ± {unit * spread:.{places}f}"
+        for (mean, std, paper), (unit, places) in zip(_summary(study, name), _SHOWN, strict=True):
+            margin = "" if std is None else f" ± {unit * std:.{places}f}"
             cells += [f"{unit * mean:.{places}f}{margin}", f"{unit * paper:g}" if paper else "-"]
         lines.append(cells)
     first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))

@@ -65,13 +65,24 @@ class TankRecord(NamedTuple):
 
 
 def load_quadruple_tank() -> TankRecord:
-    """120 s of a real four-tank rig at 10 Hz, as `(ts, voltages, levels)`.
+    """Load 120 s of a real four-tank rig, sampled at 10 Hz.
 
-    Kristian Soltesz recorded it at 100 Hz, and it is distributed with PyFMI (LGPL-3.0). The file
-    is kept in the folder that `CDFILTER_DATA` names, or else in the user's cache.
+    Kristian Soltesz recorded it at 100 Hz, and it is distributed with PyFMI (LGPL-3.0). The file is
+    downloaded once, checked against its SHA-256, and kept in the folder that `CDFILTER_DATA` names,
+    or else in the user's cache.
+
+    Returns:
+        The times `ts` `(1201,)` in s, the pumps' `voltages` `(1201, 2)` in V, and the `levels`
+        `(1201, 4)` in cm, of the two lower tanks and then the two upper ones.
 
     Raises:
         FileNotFoundError: if it is not there and cannot be downloaded; it says what to put where.
+        ValueError: if the file that is there is not the published one.
+
+    Examples:
+        >>> from cdfilter_jax.examples import load_quadruple_tank
+        >>> load_quadruple_tank().levels.shape
+        (1201, 4)
     """
     record = scipy.io.loadmat(_fetch(_QUADRUPLE_TANK))
 
@@ -91,20 +102,36 @@ def _columns(source: _Source, *names: str) -> Columns:
 
 
 def load_test_house() -> Columns:
-    """Five days in a heated test house, as 233 rows of columns that any frame library takes.
+    """Load five days of measurements in a heated test house.
 
-    `Time` is in s, `T_ext` and `T_int` are in °C, the heater's `P_hea` is in W, and the sun's
-    `I_sol` is in W/m². It is distributed with pySIP (MIT), and kept like `load_quadruple_tank`'s.
+    The file is distributed with pySIP (MIT), and is fetched and kept like `load_quadruple_tank`'s.
+
+    Returns:
+        A dict of columns `(233,)`, which any frame library takes. `Time` is in s, `T_ext` and
+        `T_int` are in °C, the heater's `P_hea` is in W, and the sun's `I_sol` is in W/m².
+
+    Examples:
+        >>> from cdfilter_jax.examples import load_test_house
+        >>> load_test_house()["T_int"].shape
+        (233,)
     """
     return _columns(_TEST_HOUSE, "Time", "T_ext", "P_hea", "I_sol", "T_int")
 
 
 def load_cascaded_tanks() -> Columns:
-    """Two records of two tanks that overflow, as 1024 rows of columns.
+    """Load two records of two tanks that overflow.
 
-    `time` is in s. The pump's `uEst` and the lower level `yEst` are for fitting, and `uVal` and
-    `yVal` for testing, all in V. This is the benchmark of M. Schoukens and J.-P. Noël
-    (nonlinearbenchmark.org). It is kept like `load_quadruple_tank`'s file.
+    This is the benchmark of M. Schoukens and J.-P. Noël (nonlinearbenchmark.org). The file is
+    fetched and kept like `load_quadruple_tank`'s.
+
+    Returns:
+        A dict of columns `(1024,)`. `time` is in s. The pump's `uEst` and the lower level `yEst`
+        are for fitting, and `uVal` and `yVal` for testing, all in V.
+
+    Examples:
+        >>> from cdfilter_jax.examples import load_cascaded_tanks
+        >>> load_cascaded_tanks()["yVal"].shape
+        (1024,)
     """
     columns = _columns(_CASCADED_TANKS, "uEst", "uVal", "yEst", "yVal")
     return {"time": 4.0 * np.arange(len(columns["uEst"])), **columns}

@@ -33,9 +33,20 @@ def _no_noise(t: Float[Array, ""], x: _State, u: Any, p: _Params) -> Float[Array
 
 
 def lorenz63(measurement_cov: Any = 2.0) -> cdf.Model:
-    """dx = σ (y - x), dy = x (ρ - z) - y, dz = x y - β z, with σ = 10, ρ = 28 and β = 8/3.
+    """Make the model of Lorenz (1963), with every state measured and no process noise.
 
-    The benchmark measures it every 0.25, with `RK4(25)`. The prior lies on the attractor.
+        dx/dt = σ (y - x)      dy/dt = x (ρ - z) - y      dz/dt = x y - β z
+
+    It has σ = 10, ρ = 28 and β = 8/3, and its prior lies on the attractor. The usual benchmark
+    measures it every 0.25, with `RK4(25)`.
+
+    Args:
+        measurement_cov: R, as in `Model`.
+
+    Examples:
+        >>> from cdfilter_jax.examples import lorenz63
+        >>> lorenz63().state_names
+        ('x', 'y', 'z')
     """
     prior = cdf.Gaussian([1.509, -1.531, 25.46], 2.0)
     params = {"sigma": 10.0, "rho": 28.0, "beta": 8 / 3}
@@ -45,10 +56,22 @@ def lorenz63(measurement_cov: Any = 2.0) -> cdf.Model:
 
 
 def lorenz96(states: int = 40, forcing: float = 8.0, measurement_cov: Any = 1.0) -> cdf.Model:
-    """dxᵢ = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F, on a ring of at least four states.
+    """Make the model of Lorenz (1996), with every state measured and no process noise.
 
-    The benchmark measures it every 0.05, with `RK4(1)`. The prior is the benchmark's too: a
+        dxᵢ/dt = (xᵢ₊₁ - xᵢ₋₂) xᵢ₋₁ - xᵢ + F
+
+    The usual benchmark measures it every 0.05, with `RK4(1)`. The prior is the benchmark's too: a
     variance of 0.001 around (1, 0, …, 0), from which chaos has set in everywhere by t = 5.
+
+    Args:
+        states: how many states lie on the ring, at least 4.
+        forcing: F.
+        measurement_cov: R, as in `Model`.
+
+    Examples:
+        >>> from cdfilter_jax.examples import lorenz96
+        >>> lorenz96(10).prior.mean.shape
+        (10,)
     """
     if states < 4:
         raise ValueError(f"`states` must be at least 4; got {states}.")

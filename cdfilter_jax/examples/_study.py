@@ -48,7 +48,7 @@ class _CompiledFilter:
     """A whole run, and as many measurement updates alone.
 
     A clock cannot be read inside a compiled loop, and calling each update from Python would
-    mostly time the call. So the time updates' share is the whole less the measurement updates.
+    mostly time the call. So the time updates take the whole less the measurement updates.
     """
 
     def __init__(self, model: cdf.Model, method: Any, data: cdf.Data) -> None:

@@ -51,7 +51,17 @@ def _diffusion(t: Float[Array, ""], x: _State, pumps: Any, p: _Params) -> Float[
 
 
 def model(reversion: float = 0.0, sigma: float = 5.0) -> cdf.Model:
-    """The filters' model, in which each inflow follows dF = reversion (150 - F) dt + sigma dw."""
+    """Make the filters' model, in which each inflow follows dF = λ (150 - F) dt + σ dw.
+
+    Args:
+        reversion: λ, in 1/s.
+        sigma: σ.
+
+    Examples:
+        >>> from cdfilter_jax.examples import four_tank
+        >>> four_tank.model().prior.mean.shape
+        (6,)
+    """
     return cdf.Model(
         drift=_drift,
         diffusion=_diffusion,
@@ -68,7 +78,17 @@ def _plant_drift(t: Float[Array, ""], x: _State, u: Any, p: _Params) -> _State:
 
 
 def simulate(key: PRNGKeyArray) -> cdf.Simulation:
-    """One run of the plant: 121 rows, 15 s apart, with nothing measured in the first."""
+    """Simulate one run of the plant from a random key.
+
+    Returns:
+        A `Simulation` of 121 rows, 15 s apart, with nothing measured in the first.
+
+    Examples:
+        >>> from cdfilter_jax.examples import four_tank
+        >>> run = four_tank.simulate(jax.random.key(0))
+        >>> run.xs.shape, run.ys.shape
+        ((121, 6), (121, 4))
+    """
     pumps = np.where(_TIMES[:, None] < 900, [250.0, 350.0], [350.0, 250.0])
     nominal = np.array([[100.0, 200.0], [300.0, 100.0], [200.0, 300.0]])
     nominal = nominal[np.searchsorted([600, 1200], _TIMES, side="right")]
@@ -80,7 +100,13 @@ def simulate(key: PRNGKeyArray) -> cdf.Simulation:
 
 
 def filters() -> dict[str, tuple[cdf.Model, Any]]:
-    """The study's model and method under each filter's name."""
+    """Give the study's model and method under each filter's name.
+
+    Examples:
+        >>> from cdfilter_jax.examples import four_tank
+        >>> list(four_tank.filters())
+        ['EKF', 'UKF (step)', 'UKF (interval)', 'EnKF', 'PF']
+    """
     solver, reverting = cdf.Euler(100), model(reversion=0.002)
     stepwise = cdf.AugmentedUKF(solver=solver, alpha=0.001, increment="step")
     return {
@@ -93,13 +119,39 @@ def filters() -> dict[str, tuple[cdf.Model, Any]]:
 
 
 def mape(truth: Float[Array, "N 6"], mean: Float[Array, "N 6"]) -> tuple[float, float]:
-    """100 mean |1 - estimate / truth| after the first row: of the masses, and of the inflows."""
+    """Compute the mean absolute percentage error, 100 mean |1 - estimate / truth|, after row 0.
+
+    Args:
+        truth: the true states `(N, 6)`.
+        mean: their estimates `(N, 6)`.
+
+    Returns:
+        The error of the masses, and that of the inflows.
+
+    Examples:
+        >>> from cdfilter_jax.examples import four_tank
+        >>> four_tank.mape(np.full((3, 6), 4.0), np.full((3, 6), 5.0))
+        (25.0, 25.0)
+    """
     errors = 100 * np.abs(1 - np.asarray(mean)[1:] / np.asarray(truth)[1:])
     return float(errors[:, :4].mean()), float(errors[:, 4:].mean())
 
 
 def plot(run: cdf.Simulation, estimates: Mapping[str, cdf.Estimate]) -> "Figure":
-    """The six states, with the truth, the measurements, and each named estimate in its band."""
+    """Draw the six states, with the truth, the measurements, and each estimate within its band.
+
+    Args:
+        run: a result of `simulate`.
+        estimates: results of `filter` on its data, by name.
+
+    Returns:
+        A Matplotlib figure.
+
+    Examples:
+        >>> from cdfilter_jax.examples import four_tank
+        >>> run, (tanks, ekf) = four_tank.simulate(jax.random.key(0)), four_tank.filters()["EKF"]
+        >>> figure = four_tank.plot(run, {"EKF": cdf.filter(tanks, ekf, run.data)})
+    """
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(11, 8), layout="constrained")

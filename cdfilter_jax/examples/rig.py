@@ -13,7 +13,7 @@ from cdfilter_jax.examples import load_quadruple_tank
 
 __all__: list[str] = []
 
-AREA, PUMP_GAIN, SPLIT, GRAVITY = 4.9, 0.56, 0.3, 981.0  # cm², cm³/(V s), share, cm/s²
+AREA, PUMP_GAIN, SPLIT, GRAVITY = 4.9, 0.56, 0.3, 981.0  # cm², cm³/(V s), fraction, cm/s²
 OUTLETS = np.array([0.026567, 0.027139, 0.03, 0.03])  # cm²
 
 

@@ -1,0 +1,54 @@
+"""Everything that makes small steps fast under XLA, or that depends on JAX's internals.
+
+Nothing here knows of filters, and no other folder tests JAX's version. Each function gives the same
+numbers as the obvious code would, up to rounding, so a reader of the filters can skip this folder.
+"""
+
+from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
+from .blocks import Block, in_blocks
+from .dependence import is_trigonometric_polynomial, reads
+from .derivatives import as_pytree, with_nan_derivatives, with_surrogate_derivative
+from .fast_path import FastPath
+from .integers import without_overflow
+from .jacobian import Jacobian
+from .loops import any_in_batch, checkpointed, if_any, map_in_batches
+from .once import once, once_together
+from .random import Seed, Words, sine, threefry, vectorised_length
+from .scalar.layout import symmetric_field
+from .sharding import replicated, sharded
+from .versions import prefers_lapack, waiting_for
+
+__all__ = [
+    "Block",
+    "FastPath",
+    "Jacobian",
+    "Seed",
+    "Words",
+    "any_in_batch",
+    "as_pytree",
+    "checkpointed",
+    "divide",
+    "if_any",
+    "in_blocks",
+    "is_trigonometric_polynomial",
+    "largest",
+    "map_in_batches",
+    "matmul",
+    "matvec",
+    "once",
+    "once_together",
+    "prefers_lapack",
+    "quotient",
+    "reads",
+    "replicated",
+    "rounded_sum",
+    "sharded",
+    "sine",
+    "symmetric_field",
+    "threefry",
+    "vectorised_length",
+    "waiting_for",
+    "with_nan_derivatives",
+    "with_surrogate_derivative",
+    "without_overflow",
+]

@@ -1,0 +1,53 @@
+"""Splits a sample of paths into blocks: one for each device, and small ones on a CPU."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, UInt32
+
+Block = tuple[UInt32[Array, ""] | np.uint32, np.uint32]
+"""The index at which a block of points starts in its sample, and the size of the whole sample."""
+
+_Points = Float[Array, "count n"]
+
+_BLOCK = 2048  # paths whose states stay in the cache from one step to the next
+_MOST_AT_ONCE = 2 * _BLOCK
+
+
+def in_blocks(
+    function: Callable[[_Points, Block], _Points], starts: _Points, sharding: NamedSharding | None
+) -> _Points:
+    """Apply a function to all the points. It is told each block's place, for its random draws."""
+    total = np.uint32(len(starts))
+
+    def on_device(points: _Points, first: UInt32[Array, ""]) -> _Points:
+        count, n = points.shape
+
+        def at_once() -> _Points:
+            return function(points, (first, total))
+
+        def block_by_block() -> _Points:
+            number = -(-count // _BLOCK)
+            size = -(-count // number)
+            blocks = jnp.pad(points, ((0, number * size - count), (0, 0)), "edge")
+            inputs = blocks.reshape(number, size, n), first + size * lax.iota(np.uint32, number)
+            return lax.map(lambda x: function(x[0], (x[1], total)), inputs).reshape(-1, n)[:count]
+
+        if count <= _MOST_AT_ONCE:
+            return at_once()
+        return lax.platform_dependent(cpu=block_by_block, default=at_once)
+
+    if sharding is None:
+        return on_device(starts, jnp.zeros((), np.uint32))
+    split = PartitionSpec(*tuple(sharding.spec)[:1])
+    return jax.shard_map(
+        lambda points, places: on_device(points, places[0]),
+        mesh=sharding.mesh,
+        in_specs=split,
+        out_specs=split,
+        check_vma=False,
+    )(starts, lax.iota(np.uint32, len(starts)))

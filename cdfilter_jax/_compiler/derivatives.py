@@ -1,0 +1,100 @@
+"""Custom derivative rules for functions that close over traced values."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .tracing import chosen, merged, trace
+
+_Arrays = Sequence[Float[Array, "..."]]
+_Flags = tuple[Bool[Array, ""], ...]
+
+
+def as_pytree(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+    """Turn a function into a pytree, whose leaves are the values that it closed over.
+
+    The result takes arguments that are shaped like `args`.
+    """
+    traced, closure = trace(function, *args)
+    return jax.tree_util.Partial(traced.__call__, closure)
+
+
+def with_surrogate_derivative(
+    function: Callable[[PyTree], tuple[Array, _Flags]],
+    make_surrogate: Callable[[PyTree], tuple[Callable[[PyTree], Array], _Flags]],
+    arguments: PyTree,
+) -> tuple[Array, _Flags]:
+    """Compute `function(arguments)`, which JAX need not be able to differentiate.
+
+    Under differentiation, `make_surrogate(arguments)` runs in its place. It returns the flags, and
+    a differentiable function of the arguments that gives the same array.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    @jax.custom_jvp
+    def run(*leaves: Array) -> tuple[Array, _Flags]:
+        return function(jax.tree.unflatten(structure, leaves))
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        surrogate, flags = make_surrogate(jax.tree.unflatten(structure, lax.stop_gradient(primals)))
+        perturbed = [not isinstance(x, SymbolicZero) for x in tangents]
+
+        def of_perturbed(*arrays: Array) -> Array:
+            return surrogate(jax.tree.unflatten(structure, merged(primals, perturbed, arrays)))
+
+        value, tangent = jax.jvp(
+            of_perturbed, chosen(primals, perturbed), chosen(tangents, perturbed)
+        )
+        return (value, flags), (tangent, (np.zeros((), jax.dtypes.float0),) * len(flags))
+
+    return run(*leaves)
+
+
+def with_nan_derivatives(
+    function: Callable[[], PyTree],
+    succeeded: Callable[[PyTree], Bool[Array, ""]],
+    is_exempt: Callable[[Any], bool],
+) -> PyTree:
+    """Compute `function()`. Unless it has `succeeded`, each NaN in it has NaN derivatives.
+
+    The chain rule alone gives 0 whenever a `where` stands between an input and the failure. Parts
+    of the result for which `is_exempt` holds are left as they are.
+    """
+    traced, inputs = trace(function)
+    result = traced(inputs)
+    leaves, structure = jax.tree.flatten(result, is_exempt)
+    computed = [eqx.is_inexact_array(x) and all(x is not y for y in inputs) for x in leaves]
+    sources = [x for x in inputs if eqx.is_inexact_array(x)]
+    tied = _tied(succeeded(result), chosen(leaves, computed), sources)
+    return jax.tree.unflatten(structure, merged(leaves, computed, tied))
+
+
+@jax.custom_jvp
+def _tied(ok: Bool[Array, ""], results: _Arrays, sources: _Arrays) -> _Arrays:
+    return results
+
+
+def _tied_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Arrays, _Arrays]:
+    ok, results, sources = primals
+    sums = [jnp.sum(x).astype(float) for x in tangents[2] if not isinstance(x, SymbolicZero)]
+    # The factor is tied too, for the sake of higher derivatives.
+    factor, *results = _tied(ok, [jnp.where(ok, 0.0, jnp.nan).astype(float), *results], sources)
+    nan_or_zero = factor * sum(sums, jnp.zeros_like(factor))
+
+    def tangent(result: Array, own: Any) -> Array:
+        extra = jnp.where(~ok & jnp.isnan(result), nan_or_zero.astype(result.dtype), 0)
+        return extra if isinstance(own, SymbolicZero) else own + extra
+
+    return results, list(map(tangent, results, tangents[1]))
+
+
+_tied.defjvp(_tied_jvp, symbolic_zeros=True)

@@ -1,0 +1,153 @@
+"""The fast path: small array code is replayed on scalars, and its loops become single kernels."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+from .fold import folded
+from .loops import checkpointed
+from .scalar.graph import NotScalarisable
+from .scalar.layout import Layout, Scalars, entries
+from .scalar.program import Program
+from .tracing import chosen, merged
+
+_Vector = Float[Array, " size"]
+
+
+class Packed(NamedTuple):
+    """A differential equation's rates, with the maps from its state to one vector and back."""
+
+    rates: Callable[[Float[Array, ""], PyTree], PyTree]
+    pack: Callable[[PyTree], _Vector]
+    unpack: Callable[[_Vector], PyTree]
+
+
+class FastPath:
+    """Runs functions and loops as scalar code where it can, and as array code where it cannot.
+
+    `operations` has the size of each function that became scalar code, and `refusals` the reason
+    for each that did not. Without `reverse`, the caller takes only forward derivatives, and wraps
+    them in `call` itself.
+    """
+
+    def __init__(self, enabled: bool, *, reverse: bool = True) -> None:
+        self.enabled, self.reverse = enabled, reverse
+        self.operations: dict[str, int] = {}
+        self.refusals: dict[str, str] = {}
+
+    def function(
+        self, label: str, function: Callable[..., PyTree], *args: PyTree
+    ) -> Callable[..., PyTree]:
+        """Return a function that equals `function` on arguments that are shaped like `args`."""
+        return self._compile(label, function, *args) or function
+
+    def packed(
+        self,
+        label: str,
+        rates: Callable[[Float[Array, ""], PyTree], PyTree],
+        t: Float[Array, ""],
+        start: PyTree,
+        *,
+        batched: bool,
+        with_constants: bool,
+        zeros: PyTree = None,
+    ) -> Packed:
+        """Write the equation dy/dt = rates(t, y) on as short a vector as can be found.
+
+        The vector holds half of a symmetric matrix and, unless `with_constants`, no entry whose
+        rate is zero. If `batched`, `rates` is mapped over the first axis of y. `zeros` is shaped
+        like `start`, and marks entries that are known to be zero there.
+        """
+        one = _item(start, 0 if batched else None)
+        program = self._compile(label, rates, t, one, zeros=None if with_constants else zeros)
+        if program is None or batched:
+            rates = jax.vmap(program or rates, (None, 0)) if batched else rates
+            return Packed(rates, lambda y: ravel_pytree(y)[0], ravel_pytree(start)[1])
+        layout, kept = program.result, program.nonzero()
+        kept = [True] * len(kept) if with_constants or not any(kept) else kept
+        constants = layout.split(start)
+        return Packed(
+            program,
+            lambda y: jnp.array(chosen(layout.split(y), kept)),
+            lambda vector: layout.join(merged(constants, kept, entries(vector))),
+        )
+
+    def vmap(self, label: str, function: Callable[[Array], PyTree], points: Array) -> PyTree:
+        """Compute `jax.vmap(function)(points)`."""
+        return jax.vmap(self.function(label, function, _item(points)))(points)
+
+    def call(self, function: Callable[[], PyTree]) -> PyTree:
+        """Compute `function()`, as one kernel if that is safe."""
+        return folded(function) if self.enabled and self.reverse else function()
+
+    def scan(
+        self, step: Callable[..., PyTree], start: PyTree, inputs: PyTree, *, reverse: bool = False
+    ) -> tuple[PyTree, PyTree]:
+        """Compute `lax.scan`. A gradient keeps each step's carry, and takes the step again."""
+        return self.call(lambda: lax.scan(checkpointed(step), start, inputs, reverse=reverse))
+
+    def repeat(
+        self,
+        label: str,
+        step: Callable[[Int[Array, ""], PyTree, PyTree], PyTree],
+        start: PyTree,
+        count: Int[Array, ""] | int,
+        *,
+        batched: bool,
+        inputs: Callable[[Int[Array, ""]], PyTree] = lambda index: None,
+    ) -> PyTree:
+        """Apply `step(index, state, inputs(index))` to the state `count` times.
+
+        If `batched`, `step` is mapped over the first axis of the state and the inputs' last.
+        """
+        zero, last = np.int32(0), np.int32(count) if isinstance(count, int) else count
+
+        def lift(function: Callable[..., PyTree], axes: Any = 0) -> Callable[..., PyTree]:
+            return jax.vmap(function, axes) if batched else function
+
+        def loop(body: Callable[..., PyTree], state: PyTree) -> PyTree:
+            mapped = lift(body, (None, 0, -1))
+            return lax.fori_loop(zero, last, lambda i, x: mapped(i, x, inputs(i)), state)
+
+        one = _item(start, 0 if batched else None)
+        one_input = _item(jax.eval_shape(inputs, zero), -1 if batched else None)
+        program = self._compile(label, step, zero, one, one_input)
+        if program is None:
+            return loop(step, start)
+
+        def scalar_step(index: Int[Array, ""], state: Scalars, step_input: PyTree) -> Scalars:
+            return program.on_scalars([index, *state, *Layout(one_input).split(step_input)])
+
+        layout = program.result
+        return self.call(lambda: lift(layout.join)(loop(scalar_step, lift(layout.split)(start))))
+
+    def _compile(
+        self, label: str, function: Callable[..., PyTree], *args: PyTree, zeros: PyTree = None
+    ) -> Program | None:
+        try:
+            if not self.enabled:
+                raise NotScalarisable("the model has `fast_path=False`")
+            program = Program(function, *args, zeros=zeros)
+        except NotScalarisable as reason:
+            self.refusals[label] = str(reason)
+            return None
+        self.operations[label] = len(program.operations)
+        return program
+
+
+def _item(tree: PyTree, axis: int | None = 0) -> PyTree[jax.ShapeDtypeStruct]:
+    """The shapes of one item of a batch that runs along `axis`."""
+
+    def item(leaf: Any) -> jax.ShapeDtypeStruct:
+        shape = list(leaf.shape)
+        if axis is not None:
+            del shape[axis]
+        return jax.ShapeDtypeStruct(tuple(shape), leaf.dtype)
+
+    return jax.tree.map(item, tree)

@@ -1,0 +1,1 @@
+"""Replays a function of small arrays with each entry as a scalar of its own."""

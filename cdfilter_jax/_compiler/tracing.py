@@ -1,0 +1,47 @@
+"""Helpers for code that gives a traced function derivative or batching rules of its own."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr
+from jaxtyping import Array, PyTree
+
+
+@dataclass(frozen=True, eq=False)
+class Traced:
+    """A function as a jaxpr, whose first inputs are the values that it closed over."""
+
+    jaxpr: Jaxpr
+    result: PyTree[jax.ShapeDtypeStruct]
+
+    def __call__(self, closure: Sequence[Array], *args: PyTree) -> PyTree:
+        """The function's result, with `closure` in place of the values it closed over."""
+        return self.unflatten(jax.core.eval_jaxpr(self.jaxpr, (), *closure, *jax.tree.leaves(args)))
+
+    def unflatten(self, outputs: Sequence[Any]) -> PyTree:
+        """Give flat outputs the structure of the function's result."""
+        return jax.tree.unflatten(jax.tree.structure(self.result), outputs)
+
+
+def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[Array]]:
+    """Trace `function`, and return it with the values that it closed over."""
+    closed, result = jax.make_jaxpr(function, return_shape=True)(*args)
+    jaxpr = closed.jaxpr
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    opened = Jaxpr(
+        (), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names()
+    )
+    return Traced(opened, result), list(closed.consts)
+
+
+def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+    """The values at which `mask` is true."""
+    return [value for value, keep in zip(values, mask, strict=True) if keep]
+
+
+def merged(values: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+    """`values`, with the items of `new` put in where `mask` is true."""
+    items = iter(new)
+    return [next(items) if swap else value for value, swap in zip(values, mask, strict=True)]

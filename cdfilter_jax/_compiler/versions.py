@@ -1,0 +1,23 @@
+"""The differences between the versions of JAX that the library supports."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+OLD_COMPILER = jax.__version_info__ < (0, 11)
+"""jax 0.10 folds a loop only when asked, and not one with a `dot` or complex numbers in it."""
+
+_MOST_INLINE_PIVOTS = 24  # LAPACK factors a larger matrix faster, and its loop is not folded anyway
+
+
+def prefers_lapack(size: int) -> bool:
+    """Whether LAPACK should factor a matrix of this size. Batched, it can deadlock jax 0.10."""
+    return size > _MOST_INLINE_PIVOTS and not OLD_COMPILER
+
+
+def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt32[Array, " 2"]:
+    """Return the seed, but only after `earlier` has been computed.
+
+    On jax 0.10, two batched LAPACK calls at once can each wait for the other's thread without end.
+    """
+    return seed + jnp.isnan(earlier.ravel()[0]).astype(seed.dtype)

@@ -1,0 +1,1 @@
+"""Fits a model to data, finds how certain the fit is, and tests whether the model is right."""

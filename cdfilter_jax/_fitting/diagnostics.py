@@ -1,0 +1,279 @@
+"""Whether a filter's errors are what its model says they should be."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, final
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy import special
+
+from .._inference.results import Estimate
+from .._inference.simulate import Simulation
+from .._problem.checks import as_count, as_numbers, as_probability, check_type, is_traced
+from .tables import Tabulated
+
+_Table = Float[np.ndarray, "N k"]
+_Each = Float[np.ndarray, " k"]
+
+_FALSE_ALARMS = 0.01  # the chance that a right model is flagged, over all the tests together
+_FEWEST = 8  # values, for a test of whiteness
+_VALUES_PER_LAG = 5
+
+
+class ChiSquare(NamedTuple):
+    """A χ² statistic for each row, eᵀ S⁻¹ e for the error e and its covariance S.
+
+    Attributes:
+        value: the statistic `(N,)`; NaN in a row without any error.
+        freedom: its degrees of freedom `(N,)`.
+        band: the interval `(N, 2)` in which it should lie.
+    """
+
+    value: Float[np.ndarray, " N"]
+    freedom: Float[np.ndarray, " N"]
+    band: Float[np.ndarray, "N 2"]
+
+    @property
+    def mean(self) -> float:
+        """The mean for each degree of freedom, which is near 1 for a right model."""
+        return float(np.nansum(self.value) / np.sum(self.freedom)) if self.freedom.any() else np.nan
+
+
+class Accuracy(NamedTuple):
+    """The estimate against the truth, for each state, over the rows in which that is known.
+
+    Attributes:
+        rmse: √mean((mean - truth)²).
+        mape: 100 mean |1 - mean / truth|, where the truth is not 0.
+        coverage: the fraction of the true values that lie within the estimate's band.
+        nees: the normalised estimation error squared.
+    """
+
+    rmse: _Each
+    mape: _Each
+    coverage: _Each
+    nees: ChiSquare
+
+
+@final
+@dataclass(frozen=True, repr=False, eq=False)
+class Diagnostics(Tabulated):
+    """The result of `diagnose`: tests of the innovations, and their verdict. It prints as a table.
+
+    Attributes:
+        problems: a sentence for each test that failed.
+        standardised: each innovation over its own standard deviation, `(N, ny)`. For a right
+            model a channel's values are independent and N(0, 1).
+        nis: the normalised innovation squared, eᵀ S⁻¹ e. It has each row's `value` `(N,)`, degrees
+            of `freedom` `(N,)` and χ² `band` `(N, 2)`, and the `mean` for each degree of freedom.
+        coverage: the fraction of each channel's values within its predicted band, `(ny,)`.
+        autocorrelation: of each channel's own successive values, `(lags, ny)`, from lag 1.
+        whiteness: the p-value of Ljung and Box's test on each channel, `(ny,)`.
+        accuracy: None, unless the truth was given. It has each state's `rmse`, its `mape` in
+            percent and its `coverage`, all `(n,)`, and the normalised estimation error squared,
+            `nees`, which is laid out like `nis`.
+        estimate: the estimate that was tested.
+        level: the probability within each band.
+
+    Examples:
+        >>> print(cdf.diagnose(cdf.filter(model, cdf.EKF(), data)).nis.value)
+        [0.5 0.9 nan]
+    """
+
+    estimate: Estimate
+    level: float
+    standardised: _Table
+    nis: ChiSquare
+    coverage: _Each
+    autocorrelation: Float[np.ndarray, "lags ny"]
+    whiteness: _Each
+    problems: tuple[str, ...]
+    accuracy: Accuracy | None
+
+    @property
+    def ok(self) -> bool:
+        """Whether the innovations passed every test. A right model fails one time in a hundred."""
+        return not self.problems
+
+    def _rows(self) -> list[list[str]]:
+        values = self.standardised
+        columns = _mean(values), np.sqrt(_mean(values**2)), self.coverage, self.whiteness
+        rows = [["channel", "mean", "rms", "coverage", "whiteness p"]]
+        rows += [
+            [name, *(f"{x:.3g}" for x in figures)]
+            for name, *figures in zip(self.estimate.channel_names, *columns, strict=True)
+        ]
+        if self.accuracy is not None:
+            rows.append(["state", "RMSE", "MAPE (%)", "coverage", ""])
+            rows += [
+                [name, *(f"{x:.3g}" for x in figures), ""]
+                for name, *figures in zip(
+                    self.estimate.state_names, *self.accuracy[:3], strict=True
+                )
+            ]
+        return rows
+
+    def _summary(self) -> list[str]:
+        nees = "" if self.accuracy is None else f", NEES {self.accuracy.nees.mean:.3g}"
+        means = (
+            f"Mean NIS {self.nis.mean:.3g}{nees}; a right model has 1, and coverage {self.level:g}."
+        )
+        return [means, *(self.problems or ["The innovations pass every test."])]
+
+
+def diagnose(
+    estimate: Estimate, truth: Any = None, *, level: float = 0.95, lags: int = 20
+) -> Diagnostics:
+    """Test the innovations for bias, size, outliers and whiteness, and score the states.
+
+    Values that are missing or were gated are left out. With `keep="std"`, the normalised errors
+    ignore correlations, so their bands are approximate.
+
+    Args:
+        estimate: a result of `filter`, outside any JAX transformation.
+        truth: the true states `(N, n)`, with NaN where they are unknown, or a `Simulation`.
+        level: the probability within each band.
+        lags: the most lags in the test of whiteness, counted in a channel's own samples.
+
+    Returns:
+        A `Diagnostics`.
+
+    Raises:
+        ValueError: if the run failed, or there is neither a measurement nor a truth.
+
+    Examples:
+        >>> cdf.diagnose(cdf.filter(model, cdf.EKF(), data)).ok
+        True
+    """
+    check_estimate(estimate)
+    level, lags = as_probability("level", level), as_count("lags", lags, 1)
+    innovation = np.asarray(estimate.innovation, float)
+    if estimate.gated is not None:
+        innovation = np.where(estimate.gated, np.nan, innovation)
+    if np.isnan(innovation).all() and truth is None:
+        raise ValueError("`estimate` has no measurement to test, and no `truth` was given.")
+    standardised = innovation / np.asarray(estimate.innovation_std, float)
+    series = [channel[~np.isnan(channel)] for channel in standardised.T]
+    autocorrelation, whiteness = map(
+        np.array, zip(*(_ljung_box(x, lags) for x in series), strict=True)
+    )
+    return Diagnostics(
+        estimate=estimate,
+        level=level,
+        standardised=standardised,
+        nis=_chi_square(innovation, np.asarray(estimate.innovation_cov, float), level),
+        coverage=_coverage(innovation, estimate.innovation_std, level),
+        autocorrelation=autocorrelation.T,
+        whiteness=whiteness,
+        problems=_problems(estimate.channel_names, series, whiteness),
+        accuracy=None if truth is None else _accuracy(estimate, as_truth(estimate, truth), level),
+    )
+
+
+def check_estimate(estimate: Any) -> None:
+    """Refuse anything but one known estimate from a run that succeeded."""
+    check_type("estimate", estimate, Estimate, "an Estimate from `filter`")
+    if is_traced(estimate) or estimate.mean.ndim != 2:
+        raise ValueError("`estimate` must be one known estimate, not a traced one or a batch.")
+    if not estimate.status.ok:
+        raise ValueError(f"`estimate` comes from a run that failed: {estimate.status.message}")
+
+
+def as_truth(estimate: Estimate, truth: Any) -> _Table:
+    """True states, shaped like the estimate's mean."""
+    truth = as_numbers("truth", truth.xs if isinstance(truth, Simulation) else truth)
+    truth = np.asarray(truth[:, None] if truth.ndim == 1 else truth, float)
+    if truth.shape != estimate.mean.shape:
+        raise ValueError(
+            f"`truth` must have shape {estimate.mean.shape}, with NaN where it is unknown; "
+            f"got shape {truth.shape}."
+        )
+    return truth
+
+
+def half_width(level: float) -> float:
+    """The standard deviations on each side of a band that holds this probability."""
+    return float(special.ndtri((1 + level) / 2))
+
+
+def _mean(values: _Table) -> _Each:
+    """Of each column's known values, and NaN if it has none."""
+    counts = np.sum(~np.isnan(values), axis=0)
+    return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
+def _coverage(errors: _Table, std: Any, level: float) -> _Each:
+    inside = np.abs(errors) <= half_width(level) * np.asarray(std)
+    return _mean(np.where(np.isnan(errors), np.nan, inside))
+
+
+def _chi_square(errors: _Table, cov: Float[np.ndarray, "N k *k_again"], level: float) -> ChiSquare:
+    """A direction without variance has no degree of freedom."""
+    variances = cov if cov.ndim == 2 else np.diagonal(cov, axis1=1, axis2=2)
+    known: Bool[np.ndarray, "N k"] = ~np.isnan(errors) & (variances > 0)
+    std = np.sqrt(np.where(known, variances, np.inf))
+    errors, eigenvalues = np.where(known, errors, 0) / std, known.astype(float)
+    if cov.ndim == 3:
+        eigenvalues, axes = np.linalg.eigh(cov / std[:, :, None] / std[:, None])
+        errors = np.einsum("nij,ni->nj", axes, errors)
+    counts = eigenvalues > 1e-10
+    degrees = counts.sum(axis=1)
+    value = np.sum(errors**2 / np.where(counts, eigenvalues, np.inf), axis=1)
+    counted = np.where(degrees > 0, degrees, np.nan)[:, None]
+    band = special.chdtri(counted, [(1 + level) / 2, (1 - level) / 2])
+    return ChiSquare(np.where(degrees > 0, value, np.nan), degrees, band)
+
+
+def _ljung_box(values: Float[np.ndarray, " count"], lags: int) -> tuple[_Each, float]:
+    """The autocorrelations, and the chance of Q = N (N + 2) Σ rₖ² / (N - k) or more."""
+    count, found = len(values), np.full(lags, np.nan)
+    if count < _FEWEST or not np.ptp(values):
+        return found, np.nan
+    steps, centred = np.arange(1, min(lags, count // _VALUES_PER_LAG) + 1), values - values.mean()
+    found[steps - 1] = [centred[k:] @ centred[:-k] / (centred @ centred) for k in steps]
+    statistic = count * (count + 2) * np.sum(found[steps - 1] ** 2 / (count - steps))
+    return found, float(special.chdtrc(len(steps), statistic))
+
+
+def _problems(names: tuple[str, ...], series: list[Any], whiteness: _Each) -> tuple[str, ...]:
+    problems, limit = [], _FALSE_ALARMS / (4 * len(names))
+    for name, values, white in zip(names, series, whiteness, strict=True):
+        if not (count := len(values)):
+            continue
+        mean, squares = values.mean(), values @ values
+        size = (
+            f"{name}: the innovations are {np.sqrt(squares / count):.2g} times their predicted size"
+        )
+        if 2 * special.chdtrc(count, squares) < limit:
+            problems.append(f"{size}. R or the diffusion is too small, or the model is wrong.")
+        if 2 * special.chdtr(count, squares) < limit:
+            problems.append(f"{size}. R or the diffusion is too large.")
+        # Against their own size, so that too small an R does not pass for a bias as well.
+        if special.chdtrc(1, count**2 * mean**2 / max(squares, count)) < limit:
+            problems.append(
+                f"{name}: the innovations have a bias of {mean:+.2g} standard deviations."
+            )
+        # Likewise, so that it does not pass for outliers.
+        largest = np.abs(values).max()
+        if count * special.chdtrc(1, count * largest**2 / max(squares, count)) < limit:
+            problems.append(
+                f"{name}: an innovation of {largest:.2g} standard deviations is too large for "
+                "chance. The value is an outlier, or the model lacks a sudden change."
+            )
+        if white < limit:
+            problems.append(
+                f"{name}: the innovations are correlated in time (p = {white:.1g}). A state is "
+                "missing, or the diffusion is out of proportion to R."
+            )
+    return tuple(problems)
+
+
+def _accuracy(estimate: Estimate, truth: _Table, level: float) -> Accuracy:
+    errors, std = np.asarray(estimate.mean, float) - truth, np.asarray(estimate.std, float)
+    cov = std**2 if estimate.cov is None else np.asarray(estimate.cov, float)
+    return Accuracy(
+        rmse=np.sqrt(_mean(errors**2)),
+        mape=100 * _mean(np.abs(errors / np.where(truth == 0, np.nan, truth))),
+        coverage=_coverage(errors, std, level),
+        nees=_chi_square(errors, cov, level),
+    )

@@ -1,0 +1,176 @@
+"""Maximum likelihood over the `Free` parameters."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from .._inference.calls import check_filter_call, key_for
+from .._inference.reports import ConvergenceWarning
+from .._methods.base import Method
+from .._problem.checks import as_count, as_key, as_switch, check_type, is_traced
+from .._problem.data import Data
+from .._problem.free import is_free, plain
+from .._problem.model import Model
+from .coordinates import Point
+from .objective import LogPrior, Objective
+from .progress import Progress
+from .result import Fit
+
+if TYPE_CHECKING:
+    import optax
+
+_SCATTER = 1.0  # of random starts in z: about a factor e either way
+
+
+def fit(
+    model: Model,
+    method: Method,
+    data: Data | Sequence[Data],
+    *,
+    key: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    steps: int | None = None,
+    starts: int | Sequence[PyTree] = 1,
+    log_prior: LogPrior | None = None,
+    check_solver: bool = True,
+    progress: bool = True,
+) -> Fit:
+    """Maximise the filter's log-likelihood over the `Free` leaves of `model.params`.
+
+    It runs a loop in Python, so it cannot be traced, but other data of the same shape do not
+    compile again. An interrupt returns the best point so far. Before it calls a result converged,
+    it checks the gradient against differences of the likelihood, and the likelihood against shorter
+    steps.
+
+    Args:
+        model: the system, whose `Free` values are the start.
+        method: the filter. It may have no gate, since dropping values can raise the likelihood.
+        data: a record, or a list of independent experiments of any lengths. Each starts from the
+            prior.
+        key: a random key, for a method that draws or for random starts.
+        optimizer: any optax optimiser, in place of L-BFGS. It sees each parameter without limits
+            or units. A method that draws takes, or ends with, a search on a response surface.
+        steps: the most steps from each start; 500 by default, or 200 for a method that draws.
+        starts: how many starts to try, of which all but the model's own are random, and about a
+            factor e off. Or a list of further starts, each shaped like `params`; a dict may name
+            just what differs. They run in turn, on one compilation.
+        log_prior: a function of `params` that is added to the log-likelihood. The result is then
+            the posterior's mode, in the parameters' own units.
+        check_solver: False takes the solver's steps as part of the model, as when `Euler(1)`
+            stands for a discrete map.
+        progress: show a bar, which counts the filter's runs and names each phase.
+
+    Returns:
+        A `Fit`.
+
+    Raises:
+        FilterError: if the filter fails at a start that you gave. A random start that fails is
+            passed over.
+
+    Warns:
+        ConvergenceWarning: if the best search has not reached a maximum.
+
+    Examples:
+        A level that never changes is measured four times, with a known variance of 1.
+
+        >>> import dataclasses
+        >>> constant = dataclasses.replace(
+        ...     model,
+        ...     diffusion=0.0,
+        ...     prior=lambda p: cdf.Gaussian(p["level"], 0.0),
+        ...     params={"level": cdf.Free(1.0)},
+        ... )
+        >>> record = cdf.Data([0, 1, 2, 3], [2.0, 4.0, 3.0, 3.0])
+        >>> fit = cdf.fit(constant, cdf.EKF(solver=cdf.Euler(1)), record, progress=False)
+        >>> print(fit.converged, f"{fit.params['level']:.2f} ± {fit.std_error['level']:.2f}")
+        True 3.00 ± 0.50
+    """
+    from .maximise import Maximisation  # optax takes a second to import
+
+    records: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
+    _check(model, method, records, optimizer, log_prior)
+    steps = as_count("steps", (200 if method.draws else 500) if steps is None else steps, 1)
+    bar, check_solver = (
+        Progress(as_switch("progress", progress)),
+        as_switch("check_solver", check_solver),
+    )
+    objective = Objective(model, method, records, log_prior, key_for(method, key), bar)
+    given, scattered = _starts(objective, model.params, starts, key)
+    goal = "log posterior" if log_prior else "log-likelihood"
+    search = Maximisation(objective, given + scattered, goal)
+    needs_gradient = objective.differentiable or optimizer is not None or not objective.is_small
+    with bar.showing("fit"):
+        with bar.phase("compiling"):
+            for z in given:
+                objective.check_start(z, needs_gradient=needs_gradient)
+        try:
+            search.run(optimizer, steps, check_solver)
+        except KeyboardInterrupt:
+            search.stop()
+        result = Fit(model, objective, search)
+    if not result.converged:
+        warnings.warn(f"the fit has not converged: {result.message}", ConvergenceWarning, 2)
+    return result
+
+
+def _check(model: Any, method: Any, records: list[Any], optimizer: Any, log_prior: Any) -> None:
+    if not records:
+        raise ValueError("`data` must hold at least one experiment; got none.")
+    for record in records:
+        check_filter_call(model, method, record)
+    if is_traced((model, records)):
+        raise TypeError(
+            "`fit` needs known values, and cannot run under `jit`, `vmap` or `grad`. Give it "
+            "`starts`, or call it in a loop: records of one shape do not compile again."
+        )
+    if all(np.isnan(record.ys).all() for record in records):
+        raise ValueError("`data` must hold at least one measurement; got only NaN.")
+    if method.has_gate:
+        raise ValueError(
+            "`method` must have no `gate` or `joint_gate` in a fit, which could raise the "
+            "likelihood by dropping values. Filter with the gate first, and set the values in "
+            "`gated` to NaN."
+        )
+    if optimizer is not None:
+        check_type("optimizer", optimizer, tuple, "an optax optimiser such as `optax.adam(0.05)`")
+    check_type("log_prior", log_prior, Callable | None, "a callable (p), or None")
+
+
+def _starts(
+    objective: Objective, params: PyTree, starts: Any, key: Any
+) -> tuple[list[Point], list[Point]]:
+    """The starts that were given, and the random ones."""
+    origin = np.zeros(len(objective.parameters))
+    if isinstance(starts, list | tuple):
+        marked = [_marked(params, start, index) for index, start in enumerate(starts)]
+        return [origin, *map(objective.coordinates.point, marked)], []
+    if (count := as_count("starts", starts, 1)) == 1:
+        return [origin], []
+    shape = count - 1, len(origin)
+    draws = jax.random.normal(as_key(key, "A fit from random `starts`"), shape)
+    return [origin], list(_SCATTER * np.asarray(draws, float))
+
+
+def _marked(params: PyTree, start: PyTree, index: int) -> PyTree:
+    """`params`, with the free values of another start."""
+
+    def refill(node: Any, new: Any) -> Any:
+        if not is_free(node):
+            return node
+        new = new if isinstance(new, eqx.Module) else np.asarray(new, float)
+        if jax.tree.map(np.shape, new) != jax.tree.map(np.shape, node.value):
+            raise ValueError(f"a value has shape {np.shape(new)}, not {np.shape(node.value)}")
+        return eqx.tree_at(lambda free: free.value, node, new)
+
+    start = plain(start)
+    if isinstance(params, dict) and isinstance(start, dict):
+        start = plain(params) | start
+    try:
+        return jax.tree.map(refill, params, start, is_leaf=is_free)
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"`starts[{index}]` must be shaped like `params`: {error}") from None

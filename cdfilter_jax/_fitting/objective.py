@@ -1,0 +1,261 @@
+"""The cost that a fit lowers, -log-likelihood - log prior, and its derivatives in z.
+
+Compiling is most of a small fit's time. So for a few parameters, one forward-mode program gives the
+cost, two directional derivatives and their mixed second derivative, and calls to it make up the
+gradient and the Hessian. Many parameters take reverse mode. The methods that draw mostly need no
+derivative at all.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from .._compiler import FastPath
+from .._inference.filter import filter_quietly
+from .._inference.outputs import Outputs
+from .._inference.results import Estimate
+from .._inference.rows import run_filter
+from .._methods.base import Method
+from .._numerics.arrays import Scalar
+from .._problem.checks import describe, working_dtype
+from .._problem.clock import Clock
+from .._problem.data import Data
+from .._problem.fingerprint import Contents
+from .._problem.free import plain
+from .._problem.model import Model, present_contents
+from .._problem.status import FilterError, Status
+from .._problem.system import System
+from .coordinates import Coordinates, Point, with_values
+from .progress import Progress
+
+MOST_FORWARD = 20
+
+Hessian = Float[np.ndarray, "k k"]
+LogPrior = Callable[[PyTree], Any]
+_Z = Float[Array | np.ndarray, " k"]
+
+
+class _Problem(NamedTuple):
+    model: Model
+    method: Method
+    batches: list[Data]
+    coordinates: Coordinates
+    log_prior: LogPrior | None
+    key: PRNGKeyArray | None
+    contents: Contents
+    refinement: Int[Array, ""] | int = 1
+
+    def model_at(self, z: _Z) -> Model:
+        params = with_values(self.model.params, self.coordinates.arrays(jnp.asarray(z)))
+        return eqx.tree_at(lambda x: x.params, self.model, params)
+
+
+class _Details(NamedTuple):
+    log_likelihood: Scalar
+    statuses: list[Status]
+
+
+def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]:
+    model = problem.model_at(z)
+
+    def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
+        system = System(model, reverse=reverse, refinement=problem.refinement)
+        estimate, _ = run_filter(system, problem.method, *experiment, Outputs(full_cov=False))
+        return estimate.log_likelihood, estimate.status
+
+    results = []
+    for index, batch in enumerate(problem.batches):
+        count, key = len(batch.ys), problem.key
+        keys = None if key is None else jax.random.split(jax.random.fold_in(key, index), count)
+        if count == 1:  # which spares compiling a loop
+            alone = run(jax.tree.map(lambda x: x[0], (batch, keys)))
+            results.append(jax.tree.map(lambda x: x[None], alone))
+        else:
+            results.append(lax.map(run, (batch, keys)))
+    log_likelihood = jnp.sum(jnp.concatenate([terms for terms, _ in results]))
+    prior = problem.log_prior(plain(model.params)) if problem.log_prior else 0
+    prior = jnp.asarray(prior, log_likelihood.dtype)
+    problem.contents.after_tracing(present_contents(model, problem.log_prior))
+    if prior.ndim:
+        raise ValueError(f"`log_prior` must return a scalar; got {describe(prior)}.")
+    return -log_likelihood - prior, _Details(log_likelihood, [status for _, status in results])
+
+
+@eqx.filter_jit
+def _directional_derivatives(
+    problem: _Problem, z: _Z, first: _Z, second: _Z
+) -> tuple[Float[Array, "4"], _Details]:
+    """Compute the cost, its derivatives along two directions, and the mixed second derivative."""
+
+    def with_derivative(z: _Z) -> tuple[tuple[Scalar, Scalar], _Details]:
+        *both, details = jax.jvp(
+            lambda z: _cost(problem, z, reverse=False), (z,), (first,), has_aux=True
+        )
+        return (both[0], both[1]), details
+
+    def with_second_derivative() -> tuple[Float[Array, "4"], _Details]:
+        values, derivatives, details = jax.jvp(with_derivative, (z,), (second,), has_aux=True)
+        return jnp.stack([*values, *derivatives]), details
+
+    return FastPath(problem.model.fast_path).call(with_second_derivative)
+
+
+@eqx.filter_jit
+def _cost_alone(problem: _Problem, z: _Z) -> tuple[Scalar, _Details]:
+    return _cost(problem, z, reverse=True)
+
+
+@eqx.filter_jit
+def _with_gradient(problem: _Problem, z: _Z) -> tuple[tuple[Scalar, _Details], _Z]:
+    return jax.value_and_grad(lambda z: _cost(problem, z, reverse=True), has_aux=True)(z)
+
+
+@eqx.filter_jit
+def _hessian_times(problem: _Problem, z: _Z, direction: _Z) -> _Z:
+    return jax.jvp(lambda z: _with_gradient(problem, z)[1], (z,), (direction,))[1]
+
+
+def _batched(records: Sequence[Data]) -> list[tuple[list[int], Data]]:
+    """The records' indices and their stack, for each kind of record. Each kind compiles once."""
+    kinds: dict[Any, list[int]] = {}
+    bare = [
+        eqx.tree_at(lambda x: x._clock, record, Clock(), is_leaf=lambda x: isinstance(x, Clock))
+        for record in records
+    ]
+    for index, record in enumerate(bare):
+        leaves, structure = jax.tree.flatten(record)
+        kinds.setdefault((structure, *(x.shape[1:] for x in leaves)), []).append(index)
+    return [(group, Data.stack([bare[i] for i in group])) for group in kinds.values()]
+
+
+class Objective:
+    """The cost on the host, in float64. It is infinite where the filter fails.
+
+    `draw` picks the random numbers of a method that draws. The solver's steps are `refinement`
+    times as short as the method has them. It is `differentiable` until its gradient fails a check.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        method: Method,
+        records: Sequence[Data],
+        log_prior: LogPrior | None,
+        key: PRNGKeyArray | None,
+        progress: Progress,
+    ) -> None:
+        self.coordinates, self.noisy = Coordinates(model.params), method.draws
+        self.parameters = self.coordinates.parameters()
+        self.limited = np.array([x.floored or x.capped for x in self.parameters])
+        self.is_small = len(self.parameters) <= MOST_FORWARD
+        self._forward = self.is_small and not self.noisy
+        self.solver, self.progress = method.solver, progress
+        self.differentiable, self.refinement = not self.noisy, 1
+        self.records, self._dtype = records, working_dtype()
+        self._groups, batches = zip(*_batched(records), strict=True)
+        contents = present_contents(model, log_prior)
+        self._problem = _Problem(
+            model, method, list(batches), self.coordinates, log_prior, key, contents
+        )
+
+    def _drawn(self, draw: int, finer: int = 1) -> _Problem:
+        """The problem for one run. Forward mode takes any refinement without compiling again."""
+        self.progress.count_run()
+        key, refinement = self._problem.key, finer * self.refinement
+        return self._problem._replace(
+            key=None if key is None else jax.random.fold_in(key, draw),
+            refinement=jnp.asarray(refinement, np.int32) if self._forward else refinement,
+        )
+
+    def _calls(self, z: Point, pairs: list[tuple[int, int]], finer: int = 1) -> Iterator[Any]:
+        z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
+        for i, j in pairs:
+            numbers, details = _directional_derivatives(self._drawn(0, finer), z, axes[i], axes[j])
+            yield np.asarray(numbers, float), details
+
+    def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, _Details]:
+        if self._forward:
+            numbers, details = next(self._calls(z, [(0, 0)], finer))
+            return float(numbers[0]), details
+        arguments = self._drawn(draw, finer), z.astype(self._dtype)
+        has_gradient = not self.noisy and finer == 1  # and so needs no other compilation
+        cost, details = _with_gradient(*arguments)[0] if has_gradient else _cost_alone(*arguments)
+        return float(cost), details
+
+    def cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
+        """The cost alone, with steps that are `finer` times as short."""
+        cost = self._evaluate(z, draw, finer)[0]
+        return cost if np.isfinite(cost) else np.inf
+
+    def log_likelihood(self, z: Point, draw: int = 0) -> float:
+        """The log-likelihood, without the prior."""
+        return float(self._evaluate(z, draw)[1].log_likelihood)
+
+    def with_gradient(self, z: Point, draw: int = 0) -> tuple[float, Point]:
+        """The cost and its gradient. A point without a finite gradient counts as failed."""
+        if self._forward:
+            pairs = [(i, min(i + 1, len(z) - 1)) for i in range(0, len(z), 2)]
+            numbers = np.array([x for x, _ in self._calls(z, pairs)])
+            cost, gradient = numbers[0, 0], numbers[:, 1:3].ravel()[: len(z)]
+        else:
+            (cost, _), on_device = _with_gradient(self._drawn(draw), z.astype(self._dtype))
+            gradient = np.asarray(on_device)
+        finite = np.isfinite(cost) and np.isfinite(gradient).all()
+        return float(cost) if finite else np.inf, np.asarray(gradient, float)
+
+    def hessian(self, z: Point) -> Hessian:
+        """The exact second derivatives."""
+        if not self._forward:
+            z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
+            rows = np.stack([np.asarray(_hessian_times(self._drawn(0), z, x)) for x in axes])
+            return (rows + rows.T).astype(float) / 2
+        pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
+        hessian = np.zeros((len(z), len(z)))
+        for (i, j), (numbers, _) in zip(pairs, self._calls(z, pairs), strict=True):
+            hessian[i, j] = hessian[j, i] = numbers[3]
+        return hessian
+
+    def traceable(self, draw: int) -> Callable[[_Z], Scalar]:
+        """The cost as a pytree that JAX can differentiate, for an optimiser's own line search."""
+        return eqx.Partial(_bare_cost, self._drawn(draw)._replace(refinement=self.refinement))
+
+    def estimates(self, z: Point) -> list[Estimate]:
+        """The filter's result for each record."""
+        problem = self._problem
+        model = problem.model_at(z.astype(self._dtype))
+        return [filter_quietly(model, problem.method, x, problem.key) for x in self.records]
+
+    def check_start(self, z: Point, *, needs_gradient: bool) -> None:
+        """Raise if the search cannot initial_state at z."""
+        if np.isfinite(self.with_gradient(z)[0] if needs_gradient else self.cost(z)):
+            return
+        cost, details = self._evaluate(z, 0)
+        for group, statuses in zip(self._groups, details.statuses, strict=True):
+            for place, index in enumerate(group):
+                status = jax.tree.map(lambda x, place=place: np.asarray(x)[place], statuses)
+                if not status.ok:
+                    where = f" in experiment {index}" if len(self.records) > 1 else ""
+                    row, times = int(status.row), self.records[index]._times.precise()
+                    message = f"the filter fails at the start of the fit{where}: {status.message}"
+                    raise FilterError(message, row, float(times[row]))
+        if not np.isfinite(cost):
+            raise ValueError(f"`log_prior` must be finite at the start; got {-cost}.")
+        gradient = self.with_gradient(z)[1]
+        names = [
+            x.name for x, g in zip(self.parameters, gradient, strict=True) if not np.isfinite(g)
+        ]
+        raise ValueError(
+            f"The log-likelihood has no finite derivative in {names} at the start. Start away from "
+            "where the model takes the root of zero, or give the Model `bounds`."
+        )
+
+
+def _bare_cost(problem: _Problem, z: _Z) -> Scalar:
+    return _cost(problem, z, reverse=True)[0]

@@ -1,0 +1,105 @@
+"""Profile likelihood: the best that the other parameters can do as one is moved."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from jaxtyping import Float
+
+from .coordinates import Point
+from .diagnostics import half_width
+from .objective import Objective
+
+_MOST_POINTS = 60  # on each side
+_MOST_STEPS = 200
+_SPACING = 0.4  # in standard errors
+_LONGEST, _FARTHEST = 4.0, 60.0  # in z, for a parameter with a limit
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A profile likelihood: the best that the other parameters can do at each value of one.
+
+    Attributes:
+        name: the parameter's name.
+        level: the interval's confidence level.
+        values: the parameter's values along the curve, `(points,)`.
+        log_likelihood: the curve, `(points,)`. A log prior is included.
+        cutoff: the maximum less half the χ² quantile; the interval is where the curve is higher.
+        interval: `(lower, upper)`. An end that the curve never reaches is the parameter's own
+            limit or infinite, and one beyond which the filter fails is NaN.
+
+    Examples:
+        With the `fit` of that function's example:
+
+        >>> print(np.array(fit.profile("level").interval))
+        [2.02 3.98]
+    """
+
+    name: str
+    level: float
+    values: Float[np.ndarray, " points"]
+    log_likelihood: Float[np.ndarray, " points"]
+    cutoff: float
+    interval: tuple[float, float]
+
+    def __str__(self) -> str:
+        lower, upper = self.interval
+        return f"{self.name}: {100 * self.level:g}% interval [{lower:.6g}, {upper:.6g}]"
+
+
+def trace_profile(
+    objective: Objective,
+    best: Point,
+    index: int,
+    std: float,
+    level: float,
+    value: Callable[[float], float],
+) -> Profile:
+    """Walk both ways from the best point. `value` turns the entry of z into the parameter."""
+    from .search import descend, evaluate  # optax takes a second to import
+
+    moving, least = np.arange(len(best)) != index, objective.cost(best)
+    reach, limited = half_width(level), objective.limited[index]
+
+    def walk(side: int) -> tuple[list[tuple[float, float]], float]:
+        points: list[tuple[float, float]] = []
+        z, depth, step = best, 0.0, _SPACING * std
+        longest, overshot = _LONGEST if limited else np.inf, False
+        for _ in range(_MOST_POINTS):
+            if limited and abs(z[index] - best[index]) > _FARTHEST:
+                return points, side * np.inf
+            iterate = evaluate(objective, z + side * step * ~moving)
+            if np.isfinite(iterate.cost):
+                iterate = deque(
+                    [iterate, *islice(descend(objective, iterate, moving), _MOST_STEPS)], 1
+                )[0]
+            deeper = np.sqrt(2 * max(iterate.cost - least, 0))
+            if deeper > depth + 3 * _SPACING:
+                step = longest = step / 2
+                overshot = True
+                continue
+            points.append((iterate.z[index], iterate.cost))
+            step = min(step * np.clip(_SPACING / max(deeper - depth, 1e-9), 0.5, 3), longest)
+            z, depth = iterate.z, deeper
+            if depth > reach + _SPACING / 2:
+                return points, _crossing([(best[index], least), *points], reach)
+        return points, np.nan if overshot else side * np.inf
+
+    (below, lower), (above, upper) = walk(-1), walk(1)
+    places, costs = np.transpose([*below[::-1], (best[index], least), *above])
+    values = np.array([value(place) for place in places])
+    name, cutoff = objective.parameters[index].name, -least - reach**2 / 2
+    return Profile(name, level, values, -costs, cutoff, (value(lower), value(upper)))
+
+
+def _crossing(points: list[tuple[float, float]], reach: float) -> float:
+    """Where the root of twice the fall, which is nearly straight, passes `reach`."""
+    from scipy.interpolate import PchipInterpolator  # slow to import
+
+    places, costs = np.transpose(points)
+    depths = np.sqrt(2 * np.maximum(costs - costs[0], 0))
+    rising = depths > np.maximum.accumulate(np.append(-1, depths[:-1]))
+    return float(PchipInterpolator(depths[rising], places[rising])(reach))

@@ -1,0 +1,192 @@
+"""What `fit` returns."""
+
+import itertools
+from functools import cached_property
+from typing import TYPE_CHECKING, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._problem.checks import as_probability, working_dtype
+from .._problem.free import plain
+from .._problem.model import Model
+from .coordinates import Coordinates, Mask, Point, with_values
+from .objective import Objective
+from .profile import Profile, trace_profile
+from .tables import Tabulated
+
+if TYPE_CHECKING:
+    from .maximise import Maximisation
+
+_MOST_ROWS = 12  # of one array, in the table
+_PATIENCE = 2.0  # seconds before a bar appears
+
+
+@jax.jit
+def _values(coordinates: Coordinates, z: Float[Array, " k"]) -> Float[Array, " k"]:
+    return coordinates.values(z)
+
+
+_jacobian = jax.jit(jax.jacfwd(_values, argnums=1))
+
+
+def _fallbacks(objective: Objective) -> str:
+    """What a fit had to do otherwise than it was told."""
+    finer = f", with the solver's steps {objective.refinement} times as short"
+    no_gradient = ", without the gradient, which autodiff gets wrong here"
+    return finer * (objective.refinement > 1) + no_gradient * (
+        not objective.differentiable and not objective.noisy
+    )
+
+
+@final
+class Fit(Tabulated):
+    """The result of `fit`: the estimates, their uncertainty and a verdict. It prints as a table.
+
+    Attributes:
+        params: the estimates as plain values, shaped like `model.params`.
+        model: the model at the estimates, which are still `Free`, so a fit can go on from it.
+        converged: whether the estimates are a maximum, and have passed the checks.
+        message: "converged", with anything that the fit had to do otherwise; or else why not.
+        log_likelihood: at the estimates, without any log prior. For a sampled filter, it is the
+            mean of 16 runs.
+        aic: 2 k - 2 log L, for k free numbers.
+        bic: k log N - 2 log L, for N measured values.
+        names: the names of the free numbers, in the order of `correlation`.
+        at_bound: the names of those that sit on a limit. The other errors take them as fixed.
+        history: for each start, the log-likelihood plus any log prior after each step.
+
+    Examples:
+        With the `fit` of that function's example:
+
+        >>> print(fit.names, f"{fit.aic:.2f}")
+        ('level',) 11.35
+    """
+
+    def __init__(self, model: Model, objective: Objective, search: "Maximisation") -> None:
+        self._objective, self._best = objective, search.best
+        self._estimates = self._values_at(self._best.z)
+        arrays = [jnp.asarray(x) for x in objective.coordinates.shaped(self._estimates)]
+        self.model: Model = eqx.tree_at(
+            lambda x: x.params, model, with_values(model.params, arrays)
+        )
+        self.params: PyTree = plain(self.model.params)
+        self.log_likelihood = self._best.log_likelihood()
+        self.converged = self._best.why_not_converged is None
+        self.message = self._best.why_not_converged or "converged" + _fallbacks(objective)
+        self.names = tuple(parameter.name for parameter in objective.parameters)
+        self.at_bound = self._named(self._best.on_limit)
+        self.history = [-np.array(attempt.costs) for attempt in search.attempts]
+        measured = sum(int(np.isfinite(record.ys).sum()) for record in objective.records)
+        self.aic = 2 * len(self.names) - 2 * self.log_likelihood
+        self.bic = float(np.log(measured)) * len(self.names) - 2 * self.log_likelihood
+
+    def _values_at(self, z: Point) -> Point:
+        return np.asarray(_values(self._objective.coordinates, z.astype(working_dtype())), float)
+
+    def _named(self, mask: Mask) -> tuple[str, ...]:
+        return tuple(itertools.compress(self.names, mask))
+
+    @cached_property
+    def _covariance(self) -> tuple[Float[np.ndarray, "k k"], Mask]:
+        """The covariance in the parameters' own units, and which of them are unidentified."""
+        if not self.converged:  # away from a maximum, the Hessian says nothing of the errors
+            return np.full((len(self.names),) * 2, np.nan), np.zeros(len(self.names), bool)
+        with self._objective.progress.showing("standard errors", after=_PATIENCE):
+            z, uncertainty = self._best.z.astype(working_dtype()), self._best.uncertainty()
+        jacobian = np.asarray(_jacobian(self._objective.coordinates, z), float)
+        unidentified = ((jacobian != 0) | np.eye(len(z), dtype=bool)) @ uncertainty.unidentified
+        known = np.where(unidentified | self._best.on_limit, np.nan, 1)
+        return jacobian @ uncertainty.cov @ jacobian.T * known * known[:, None], unidentified
+
+    @property
+    def std_error(self) -> PyTree:
+        """Standard errors from the Hessian, shaped like `params` and in their units.
+
+        They are 0 for what was not free, and NaN for a name in `at_bound` or `unidentified`,
+        or if the fit has not converged.
+        """
+        errors = self._objective.coordinates.shaped(np.sqrt(np.diag(self._covariance[0])))
+        zeros = jax.tree.map(
+            lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, self.model.params
+        )
+        return plain(with_values(zeros, [jnp.asarray(x) for x in errors]))
+
+    @property
+    def correlation(self) -> Float[np.ndarray, "k k"]:
+        """The correlations of the estimates, in the order of `names`."""
+        std = np.sqrt(np.diag(self._covariance[0]))
+        return self._covariance[0] / std / std[:, None]
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        """The names that can change, alone or together, without changing the likelihood."""
+        return self._named(self._covariance[1])
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """Find a parameter's confidence interval by fitting the others again at each of its values.
+
+        Unlike a standard error, this holds where the likelihood is lopsided or meets a limit.
+
+        Args:
+            name: one of `names`.
+            level: the probability that such an interval holds the truth.
+
+        Returns:
+            A `Profile`.
+
+        Raises:
+            ValueError: unless the fit has converged with a Gaussian filter, or if the parameter is
+                part of a covariance matrix.
+        """
+        if name not in self.names:
+            raise ValueError(f"`name` must be one of {self.names}; got {name!r}.")
+        level = as_probability("level", level)
+        index, z = self.names.index(name), self._best.z
+        if self._objective.parameters[index].coupled:
+            raise ValueError(f"{name} is part of a covariance matrix, and cannot move alone.")
+        if self._objective.noisy or not self.converged:
+            raise ValueError("A profile needs a fit that has converged, with a Gaussian filter.")
+        if not self._objective.differentiable:
+            raise ValueError(
+                "A profile needs the likelihood's gradient, which autodiff gets wrong here. If a "
+                "parameter is the time of a switch, give the Model `breakpoints`."
+            )
+
+        def value(place: float) -> float:
+            return float(self._values_at(np.where(np.arange(len(z)) == index, place, z))[index])
+
+        with self._objective.progress.showing(f"profile of {name}", after=_PATIENCE):
+            std = np.sqrt(self._best.uncertainty().cov[index, index])
+            std = min(std, 1.0) if self._objective.limited[index] else std
+            return trace_profile(self._objective, z, index, std or 1.0, level, value)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        """With many parameters the Hessian is dear, so it waits until it is asked for."""
+        assessed = self.converged and (self._objective.is_small or "_covariance" in vars(self))
+        errors = np.sqrt(np.diag(self._covariance[0])) if assessed else None
+        rows, indexed = (
+            [("parameter", "estimate", "std error")],
+            enumerate(self._objective.parameters),
+        )
+        for group, entries in itertools.groupby(indexed, lambda entry: entry[1].group):
+            members = list(entries)
+            if len(members) > _MOST_ROWS:
+                rows.append((group, f"{len(members)} numbers", ""))
+                continue
+            for index, (name, *_) in members:
+                error = "" if errors is None else f"{errors[index]:.3g}"
+                error = "not identified" if assessed and self._covariance[1][index] else error
+                error = "on its bound" if name in self.at_bound else error
+                rows.append((name, f"{self._estimates[index]:.6g}", error))
+        return rows
+
+    def _summary(self) -> list[str]:
+        scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        verdict = (
+            f"{self.message.capitalize()}." if self.converged else f"NOT CONVERGED: {self.message}"
+        )
+        return [scores, verdict]

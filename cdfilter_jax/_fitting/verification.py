@@ -1,0 +1,134 @@
+"""Checks a maximum by other means than those that found it."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._problem.checks import working_dtype
+from .._solvers.fixed import FixedStepSolver
+from .coordinates import Mask, Point
+from .objective import Objective
+from .search import Iterate, evaluate, resolution
+from .uncertainty import Uncertainty
+
+Offsets = Float[np.ndarray, "count k"]
+"""Steps from the maximum, each about `REACH` standard errors long or shorter."""
+
+REACH = 0.5
+
+_WIDEST = 0.5  # in z, beyond which the cost of a limited parameter is far from quadratic
+_RANDOM_DIRECTIONS = 3
+_GRADIENT_ERROR, _SOLVER_ERROR = 0.05, 0.3  # standard errors by which each may move the maximum
+_SOLVER_LEVEL = 1.0  # in log-likelihood
+_FLAT_PROBES = (0.01, 0.1, 0.3, 1.0)
+_NOISY_DRAWS = 8
+_COLLAPSED = 1e-8  # of an innovation's variance
+
+
+def principal_offsets(uncertainty: Uncertainty, limited: Mask) -> Offsets:
+    """Along the principal axes of the estimates' correlations."""
+    std = np.sqrt(np.diag(uncertainty.cov))
+    units = np.where(std > 0, std, 1)
+    variances, axes = np.linalg.eigh(uncertainty.cov / units / units[:, None])
+    kept = variances > 1e-12
+    offsets = REACH * (std[:, None] * axes[:, kept] * np.sqrt(variances[kept])).T
+    return offsets / np.maximum(1, np.abs(offsets * limited).max(axis=1) / _WIDEST)[:, None]
+
+
+def random_offsets(objective: Objective, iterate: Iterate, moving: Mask) -> Offsets:
+    """For too many parameters to have a Hessian."""
+    offsets = (
+        1e-3 * moving * np.random.default_rng(0).normal(size=(_RANDOM_DIRECTIONS, len(moving)))
+    )
+    for offset in offsets:
+        for _ in range(2):
+            rise = sum(objective.cost(iterate.z + side * offset) - iterate.cost for side in (-1, 1))
+            offset *= np.clip(REACH / max(rise, 1e-12) ** 0.5, 1e-3, 10)
+    return offsets
+
+
+def absent_from_gradient(
+    objective: Objective, iterate: Iterate, offsets: Offsets, moving: Mask
+) -> Mask:
+    """The parameters in which differences of the cost show a change that the gradient lacks."""
+    absent = np.zeros(len(moving), bool)
+    allowed = 2 * REACH * _GRADIENT_ERROR + 10 * resolution(iterate.cost)
+    for offset in offsets:
+        below, above = (evaluate(objective, iterate.z + side * offset) for side in (-1, 1))
+        if np.isfinite(below.cost + above.cost):
+            difference = above.cost - below.cost
+            by_simpson = (below.gradient + 4 * iterate.gradient + above.gradient) @ offset / 3
+            if min(abs(difference), abs(difference - by_simpson)) > allowed:
+                absent |= np.abs(offset) > 0.1 * np.abs(offsets).max(axis=0)
+    # A parameter that autodiff does not see at all has no standard error to step by.
+    unseen, identity = moving & (iterate.gradient == 0), np.eye(len(moving), dtype=bool)
+    for entries in identity[unseen] if objective.is_small else [unseen] * int(unseen.any()):
+        ends = (evaluate(objective, iterate.z + x * entries) for y in _FLAT_PROBES for x in (y, -y))
+        if any(
+            allowed / 5 < abs(end.cost - iterate.cost) < np.inf and not end.gradient[entries].any()
+            for end in ends
+        ):
+            absent |= entries
+    return absent
+
+
+def _refinement(objective: Objective) -> int:
+    """One or two fixed steps can agree by chance. Sampled runs cost too much for more than 2."""
+    return 4 if isinstance(objective.solver, FixedStepSolver) and not objective.noisy else 2
+
+
+def solver_matters(objective: Objective, z: Point, offsets: Offsets, reach: float = REACH) -> bool:
+    """Whether shorter steps change the cost at z, or its rise over the offsets."""
+    draws = range(_NOISY_DRAWS if objective.noisy else 1)
+    places = [z, *(z + offsets), *(z - offsets)]
+    coarse, fine = (
+        np.array([[objective.cost(x, draw, finer=finer) for draw in draws] for x in places])
+        for finer in (1, _refinement(objective))
+    )
+    coarse_runs, fine_runs = np.isfinite(coarse).all(axis=1), np.isfinite(fine).all(axis=1)
+    if not objective.noisy and (not fine_runs[0] or (fine_runs & ~coarse_runs).any()):
+        return True
+    if not (both := coarse_runs & fine_runs)[0]:
+        return False
+    changes = fine[both] - coarse[both]
+    error = np.sqrt(changes.var(axis=1, ddof=1).mean() / len(draws)) if objective.noisy else 0
+    means, margin = changes.mean(axis=1), 3 * error + 10 * resolution(coarse[0, 0])
+    tilt = np.abs(means - means[0]).max()
+    return bool(
+        abs(means[0]) > _SOLVER_LEVEL + margin or tilt > _SOLVER_ERROR * reach + 1.5 * margin
+    )
+
+
+def solver_advice(objective: Objective) -> str:
+    """What to do about a solver that matters."""
+    solver = objective.solver
+    if not isinstance(solver, FixedStepSolver):
+        return (
+            "the result changes with the solver's tolerance. Use `Adaptive` with a smaller `rtol` "
+            "or a `max_step`, and give the Model `breakpoints` if it switches."
+        )
+    return (
+        f"the result depends on the solver's steps: {_refinement(objective) * solver.steps} in "
+        f"place of {type(solver).__name__}'s {solver.steps} change the likelihood near it. Take "
+        "more steps, name no solver, or use `Adaptive(stiff=True)` for a stiff model. If the steps "
+        "are meant as a discrete model, pass `check_solver=False`."
+    )
+
+
+def collapse(objective: Objective, start: Point, z: Point) -> str | None:
+    """An account of a measurement whose variance the search has driven to nothing, if any."""
+    eps = float(np.finfo(working_dtype()).eps)
+    runs = zip(objective.records, objective.estimates(start), objective.estimates(z), strict=True)
+    for index, (record, first, last) in enumerate(runs):
+        ys, variances = np.asarray(record.ys, float), np.asarray(last.innovation_cov, float)
+        typical = np.maximum(_COLLAPSED * np.median(variances, axis=0), (1e3 * eps * ys) ** 2)
+        collapsed = variances < np.minimum(typical, _COLLAPSED * np.asarray(first.innovation_cov))
+        if collapsed.any():
+            row, channel = np.argwhere(collapsed)[0]
+            where = f" of experiment {index}" if len(objective.records) > 1 else ""
+            return (
+                f"R has collapsed: the innovation's variance at row {row}{where} has fallen to "
+                f"{variances[row, channel]:.2g}. The parameters can match that measurement "
+                "exactly, so the likelihood rises without end as `measurement_cov` shrinks. Give "
+                "the prior some variance, or the sensor's noise a `lower` limit above 0."
+            )
+    return None

@@ -1,0 +1,106 @@
+"""What every public function does around its compiled core."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._methods.base import Method
+from .._problem.checks import as_key, check_type, working_dtype
+from .._problem.data import Data
+from .._problem.model import Model
+from .._problem.status import raise_on_failure
+from .._problem.time import Time
+from . import reports
+from .results import Estimate
+from .state import State
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything but a `Model`."""
+    check_type("model", model, Model, "a Model")
+
+
+def check_filter(model: Any, method: Any) -> None:
+    """Refuse anything but a model and a method."""
+    check_model(model)
+    check_type("method", method, Method, "a method such as `EKF()`")
+    if model.measurement_log_density is not None and not method.takes_density:
+        raise ValueError(
+            f"{method.label} cannot use the model's `measurement_log_density`. Use "
+            "`ParticleFilter`, or leave the density out to take the noise as Gaussian."
+        )
+
+
+def check_filter_call(model: Any, method: Any, data: Any) -> None:
+    """Refuse anything but a model, a method and one record that fits them."""
+    check_filter(model, method)
+    check_type("data", data, Data, "a Data, as in `Data(ts, ys)`")
+    if data.ys.ndim != 2:
+        raise ValueError(
+            f"`data` must hold one record; got `ys` of shape {data.ys.shape}. "
+            "Run a batch of records with `jax.vmap`."
+        )
+    ours, theirs = model.channel_names, data.channel_names
+    if ours and theirs and any(a != b and b in ours for a, b in zip(ours, theirs, strict=False)):
+        raise ValueError(
+            f"`data` must have its channels in the model's order {ours}; got {theirs}."
+        )
+
+
+def check_state(state: Any) -> None:
+    """Refuse anything but a `State`."""
+    check_type("state", state, State, "a State from `init`, `predict` or `update`")
+
+
+def key_for(method: Method, key: Any) -> PRNGKeyArray | None:
+    """The key, if the method draws."""
+    return as_key(key, type(method).__name__) if method.draws else None
+
+
+def in_working_type(tree: PyTree) -> PyTree:
+    """Cast floats that were made before `jax_enable_x64` was changed."""
+    dtype = working_dtype()
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def row_span(data: Data, row: int) -> tuple[float, float]:
+    """The known times before and at a row."""
+    return tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
+
+
+def raise_on_row(estimate: Estimate, data: Data) -> None:
+    """Raise if a known estimate has failed, with what stood at the row."""
+
+    def context(row: int) -> tuple[float, float, str]:
+        details = reports.stamped(data._clock, row)
+        if row and jnp.isfinite(estimate.mean[row - 1]).all():
+            last = estimate.mean[row - 1], estimate.std[row - 1]
+            details += reports.last_estimate(estimate.state_names, *last)
+        return *row_span(data, row), details + reports.measured(
+            estimate.channel_names, data.ys[row]
+        )
+
+    raise_on_failure(estimate.status, context)
+
+
+class Row(NamedTuple):
+    """A row's time and input, with the input's ends on the way there."""
+
+    time: Time
+    u: PyTree
+    u_before: PyTree
+    u_end: PyTree
+
+
+def rows_of(data: Data) -> Row:
+    """The rows, stacked. Row 0 is reached from itself, in no time."""
+    before = jax.tree.map(lambda u: jnp.concatenate([u[:1], u[:-1]]), data.us)
+    return Row(data._times, data.us, before, data.us if data.hold == "linear" else None)
+
+
+def first_row(data: Data) -> Row:
+    """Row 0."""
+    return jax.tree.map(lambda x: x[0], rows_of(data))

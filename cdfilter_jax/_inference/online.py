@@ -1,0 +1,222 @@
+"""Filtering one step at a time."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._methods.base import Method
+from .._numerics.arrays import Channels, Scalar
+from .._problem.checks import (
+    Numbers,
+    as_floats,
+    as_numbers,
+    check_choice,
+    check_finite,
+    is_traced,
+    refuse,
+)
+from .._problem.data import as_inputs, as_measurements
+from .._problem.model import Model
+from .._problem.status import nan_unless, raise_on_failure
+from .._problem.system import System, check_known_values
+from .._problem.time import Time, as_time, is_too_coarse
+from . import reports
+from .calls import check_filter, check_state, in_working_type, key_for
+from .compiled import compiled
+from .limits import MAX_BYTES, as_limit, check_memory
+from .outputs import Keep
+from .state import State, UpdateInfo
+from .steps import initial_state, measurement_update, nan_if_failed, resumed, time_update
+
+
+def init(
+    model: Model, method: Method, t: Any, *, key: Any = None, max_bytes: float = MAX_BYTES
+) -> State:
+    """Make the state of a filter that has seen nothing yet, and holds the model's prior.
+
+    Args:
+        model: as in `filter`. So are `method` and `max_bytes`.
+        t: the time at which the prior holds, a scalar.
+        key: a random key for a method that draws. The state carries it from here on.
+
+    Returns:
+        A `State`.
+
+    Raises:
+        FilterError: if the prior is not valid, in a call outside `jit`.
+
+    Examples:
+        >>> state = cdf.init(model, cdf.EKF(), t=0)
+        >>> print(state.mean, state.cov)
+        [0.] [[1.]]
+    """
+    check_filter(model, method)
+    time, key, limit = as_time("t", _as_scalar("t", t)), key_for(method, key), as_limit(max_bytes)
+    state = _init(model, method, time, key, limit, check_known_values(model))
+    if not is_traced(state):
+        raise_on_failure(state.status, lambda row: (*_span(state, state), ""))
+    return state
+
+
+def predict(
+    model: Model,
+    method: Method,
+    state: State,
+    t: Any = None,
+    u: PyTree = None,
+    *,
+    u_end: PyTree = None,
+    dt: Any = None,
+) -> State:
+    """Do the time update: carry a state forward to the time `t`, or by the duration `dt`.
+
+    Args:
+        model: the system.
+        method: the filter that made the state.
+        state: the `State` to start from. It is not changed.
+        t: the new time, a scalar. In float32, `jit` rounds a large `t` on its way in.
+        u: the input, which holds over the whole interval.
+        u_end: the input at the interval's end, to which `u` then runs in a straight line.
+        dt: a duration in place of `t`. It keeps the clock exact for as long as you run.
+
+    Returns:
+        The predicted `State`.
+
+    Raises:
+        FilterError: as in `filter`. The state that you passed in is still good.
+
+    Examples:
+        >>> state = cdf.init(model, cdf.EKF(), t=0)
+        >>> print(cdf.predict(model, cdf.EKF(), state, dt=2.5).cov)
+        [[3.5]]
+    """
+    check_filter(model, method)
+    check_state(state)
+    if (t is None) == (dt is None):
+        raise TypeError(
+            f"`predict` needs either `t` or `dt`; got {'neither' if t is None else 'both'}."
+        )
+    end = _as_end(state, t) if dt is None else _as_duration(dt)
+    u, u_end = as_inputs("u", u), as_inputs("u_end", u_end)
+    shapes, end_shapes = jax.tree.map(jnp.shape, (u, u_end))
+    if u_end is not None and shapes != end_shapes:
+        raise ValueError(f"`u_end` must be shaped like `u`, {shapes}; got {end_shapes}.")
+    predicted = _predict(model, method, state, end, u, u_end)
+    if not is_traced(predicted):
+        raise_on_failure(predicted.status, lambda row: _scene(model, state, predicted))
+    return predicted
+
+
+def update(
+    model: Model, method: Method, state: State, y: Any, u: PyTree = None, *, keep: Keep = "cov"
+) -> tuple[State, UpdateInfo]:
+    """Do the measurement update: take in `y`, which was measured at the state's time.
+
+    Args:
+        model: the system.
+        method: the filter that made the state.
+        state: the `State` to start from. It is not changed.
+        y: the measurement `(ny,)`, or a scalar for one channel, with NaN where there is none.
+        u: the input at that time.
+        keep: `"std"` reports just the diagonal of the innovation's covariance.
+
+    Returns:
+        The updated `State`, and an `UpdateInfo`.
+
+    Raises:
+        FilterError: as in `filter`. The state that you passed in is still good.
+
+    Examples:
+        >>> state, info = cdf.update(model, cdf.EKF(), cdf.init(model, cdf.EKF(), t=0), y=1.0)
+        >>> print(state.mean, state.cov)
+        [0.5] [[0.5]]
+    """
+    check_filter(model, method)
+    check_state(state)
+    check_choice("keep", keep, "cov", "std")
+    y = as_numbers("y", y)
+    if y.ndim > 1:
+        raise ValueError(f"`y` must be a scalar or have shape (ny,); got shape {y.shape}.")
+    y = as_measurements("y", y.reshape(-1))
+    updated, info = _update(model, method, state, y, as_inputs("u", u), keep == "cov")
+    if not is_traced((updated, info)):
+        raise_on_failure(updated.status, lambda row: _scene(model, state, updated, y))
+        reports.warn_of_collapse(info.effective_size, y, model.channel_names, int(state._row))
+    return updated, info
+
+
+def _as_scalar(name: str, value: Any) -> Numbers:
+    value = as_numbers(name, value)
+    if value.ndim:
+        raise ValueError(f"`{name}` must be a scalar; got shape {value.shape}.")
+    return value
+
+
+def _as_duration(dt: Any) -> Scalar:
+    dt = _as_scalar("dt", dt)
+    check_finite("dt", dt)
+    if isinstance(dt, np.ndarray):
+        refuse("dt", dt, dt < 0, "zero or more")
+    return as_floats("dt", dt)
+
+
+def _as_end(state: State, t: Any) -> Time:
+    t = _as_scalar("t", t)
+    time = as_time("t", t)
+    if not is_traced((time, state._time)) and time.precise() < state._time.precise():
+        raise ValueError(
+            f"`t` must not be before the state's time, {state._time.precise():.12g}; "
+            f"got {time.precise():.12g}."
+        )
+    if t.dtype == np.float32 and is_traced(t):
+        return time.nan_where(is_too_coarse(time.rounded, time.since(in_working_type(state._time))))
+    return time
+
+
+def _span(before: State, after: State) -> tuple[float, float]:
+    return float(before._time.precise()), float(after._time.precise())
+
+
+def _scene(
+    model: Model, before: State, after: State, y: Channels | None = None
+) -> tuple[float, float, str]:
+    details = reports.last_estimate(model.state_names, before.mean, before.std)
+    details += "" if y is None else reports.measured(model.channel_names, y)
+    return *_span(before, after), details if before.status.ok else ""
+
+
+@compiled
+def _init(
+    model: Model, method: Method, time: Time, key: PRNGKeyArray | None, limit: float, verified: bool
+) -> State:
+    system = System(model, verified)
+    n = system.state_count()
+    check_memory(limit, n, method.sample_size(), method.matrix_size(n))
+    return nan_if_failed(initial_state(system, method, time, key))
+
+
+@compiled
+def _predict(
+    model: Model, method: Method, state: State, end: Time | Scalar, u: PyTree, u_end: PyTree
+) -> State:
+    system, state = resumed(model, method, state)
+    time = end if isinstance(end, Time) else state._time.after(end)
+    return system.fast_path.call(
+        lambda: nan_if_failed(time_update(system, method, state, time, u, u_end))
+    )
+
+
+@compiled
+def _update(
+    model: Model, method: Method, state: State, y: Channels, u: PyTree, full_cov: bool
+) -> tuple[State, UpdateInfo]:
+    system, state = resumed(model, method, state)
+
+    def step() -> tuple[State, UpdateInfo]:
+        updated, info, _ = measurement_update(system, method, state, y, u, full_cov)
+        return nan_if_failed(updated), nan_unless(updated.status.ok, info)
+
+    return system.fast_path.call(step)

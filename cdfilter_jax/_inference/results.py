@@ -1,0 +1,178 @@
+"""The results that hold one distribution for each row: estimates and forecasts."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.arrays import Scalar
+from .._problem.checks import is_traced
+from .._problem.clock import Clock
+from .._problem.gaussian import Gaussian
+from .._problem.status import Status
+from .._problem.time import Time
+from .marginals import marginal_quantiles, marginal_std
+from .reports import names_or
+from .state import State
+
+
+class _Rows(eqx.Module):
+    """The distribution of the state at each of N times."""
+
+    mean: Float[Array, "N n"]
+    _cov: Float[Array, "N n *n_again"]
+    particles: Float[Array, "N count n"] | None
+    weights: Float[Array, "N count"] | None
+    state: State
+    _times: Time
+
+    @property
+    def ts(self) -> Float[Array, " N"]:
+        """The times `(N,)`."""
+        return self._times.rounded
+
+    @property
+    def cov(self) -> Float[Array, "N n n"] | None:
+        """The covariances `(N, n, n)`; None with `keep="std"`."""
+        return self._cov if self._cov.ndim > self.mean.ndim else None
+
+    @property
+    def std(self) -> Float[Array, "N n"]:
+        """The standard deviations `(N, n)`."""
+        return marginal_std(self._cov, self.mean)
+
+    @property
+    def status(self) -> Status:
+        """Whether the run succeeded, and if not, where it failed."""
+        return self.state.status
+
+    def quantile(self, q: Any) -> Float[Array, "*levels N n"]:
+        """Find each state's quantiles at the levels `q`, with the shape `(*q.shape, N, n)`.
+
+        They are those of the kept sample, or for a Gaussian method those of its mean and
+        covariance.
+        """
+        if self.particles is not None and self.weights is not None:
+            return marginal_quantiles(q, self.mean, self.std, (self.particles, self.weights))
+        if self.state.particles is not None:
+            raise ValueError("A sample's quantiles need its particles: pass `keep_particles=True`.")
+        return marginal_quantiles(q, self.mean, self.std, None)
+
+
+@final
+class Forecast(_Rows):
+    """The result of `forecast`, with one row for each of its times.
+
+    Attributes:
+        mean: the states' means `(N, n)`.
+        measurement: a `Gaussian` of the measurements' moments, sensor noise included.
+        particles: a sampled method's particles or members `(N, count, n)`, or None.
+        weights: their weights `(N, count)`, or None.
+        state: the state at the last time.
+
+    Examples:
+        >>> state = cdf.filter(model, cdf.EKF(), data).state
+        >>> print(cdf.forecast(model, cdf.EKF(), state, ts=[3, 5]).measurement.cov[:, 0, 0])
+        [3.6 5.6]
+    """
+
+    measurement: Gaussian
+
+    @property
+    def paths(self) -> Float[Array, "count N n"] | None:
+        """Each particle's or member's path `(count, N, n)`, of weight `state.weights`; or None."""
+        return None if self.particles is None else jnp.swapaxes(self.particles, -3, -2)
+
+
+@final
+class Estimate(_Rows):
+    """The result of `filter` or `smooth`, with one row for each row of the data.
+
+    With `keep="std"`, `cov` is None, and `predicted.cov` and `innovation_cov` hold their diagonals.
+
+    Attributes:
+        mean: the means after each update, or the smoothed ones, `(N, n)`.
+        predicted: a `Gaussian` of the moments before each update.
+        innovation: y less its prediction, `(N, ny)`; NaN where nothing was measured.
+        innovation_cov: the predicted covariance of y, `(N, ny, ny)`, whether measured or not.
+        log_likelihood: the log-density of all the measurements that were used, a scalar.
+        gated: which values a gate dropped, `(N, ny)`; None without a gate.
+        effective_size: a particle filter's 1 / Σ wᵢ² at each row, `(N,)`; None for other methods.
+        particles: with `keep_particles`, the sample `(N, count, n)` from before resampling.
+        weights: its weights `(N, count)`. Without `keep_particles`, both are None.
+        paths: the whole paths that `smooth` drew, `(paths, N, n)`, or None.
+        state: the `State` after the last row, from which `predict` and `forecast` can go on.
+
+    Examples:
+        >>> estimate = cdf.filter(model, cdf.EKF(), data)
+        >>> print(estimate.innovation[:, 0], estimate.innovation_cov[:, 0, 0])
+        [1.  1.5 nan] [2.  2.5 2.6]
+    """
+
+    paths: Float[Array, "paths N n"] | None
+    predicted: Gaussian
+    innovation: Float[Array, "N ny"]
+    innovation_cov: Float[Array, "N ny *ny_again"]
+    gated: Bool[Array, "N ny"] | None
+    effective_size: Float[Array, " N"] | None
+    log_likelihood: Scalar
+    _clock: Clock
+    _state_names: tuple[str, ...] | None = eqx.field(static=True)
+    _channel_names: tuple[str, ...] | None = eqx.field(static=True)
+
+    @property
+    def innovation_std(self) -> Float[Array, "N ny"]:
+        """The predicted standard deviations of y, `(N, ny)`."""
+        return marginal_std(self.innovation_cov, self.innovation)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The model's names for the states, or x0, x1, …."""
+        return names_or(self._state_names, "x", self.mean.shape[-1])
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        """The data's or the model's names for the channels, or y0, y1, …."""
+        return names_or(self._channel_names, "y", self.innovation.shape[-1])
+
+    def to_frame(self, library: str | None = None) -> Any:
+        """Make a frame of `N` rows, with the times, datetimes and zone that the data came with.
+
+        Its columns are the time; `<state>` and `<state>_std`; `<channel>_innovation`, which is null
+        where nothing was measured, and `<channel>_innovation_std`; with a gate, `<channel>_gated`;
+        and a particle filter's `effective_size`.
+
+        Args:
+            library: `"pandas"`, `"polars"` or `"pyarrow"`. By default, the one that the data came
+                from, or else the first of these that is installed. In another library than the
+                data's, a fixed offset becomes UTC.
+
+        Raises:
+            ValueError: if the estimate is traced or a batch, or two columns would have one name.
+
+        Examples:
+            >>> list(cdf.filter(model, cdf.EKF(), data).to_frame("pandas").columns)
+            ['time', 'x0', 'x0_std', 'y0_innovation', 'y0_innovation_std']
+        """
+        from .._problem import frames  # narwhals is imported only when a frame is used
+
+        if is_traced(self) or self.mean.ndim != 2:
+            raise ValueError("A frame takes one known estimate, not a traced one or a batch.")
+        of_states: dict[str, Any] = {"": self.mean, "_std": self.std}
+        of_channels: dict[str, Any] = {
+            "_innovation": self.innovation,
+            "_innovation_std": self.innovation_std,
+            "_gated": self.gated,
+        }
+        columns: list[tuple[str, Any]] = [
+            (name + suffix, np.asarray(values)[:, index])
+            for names, tables in [(self.state_names, of_states), (self.channel_names, of_channels)]
+            for index, name in enumerate(names)
+            for suffix, values in tables.items()
+            if values is not None
+        ]
+        if self.effective_size is not None:
+            columns.append(("effective_size", self.effective_size))
+        return frames.write(self._times.precise(), self._clock, columns, library)

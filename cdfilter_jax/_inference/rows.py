@@ -1,0 +1,70 @@
+"""The one forward loop over the rows of a record."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._methods.base import Method
+from .._methods.smoothers.relinearised import Nominal, relinearised
+from .._numerics.arrays import Channels
+from .._problem.data import Data
+from .._problem.gaussian import Gaussian
+from .._problem.status import nan_from_failure
+from .._problem.system import System
+from .calls import Row, first_row, in_working_type, rows_of
+from .outputs import Outputs
+from .results import Estimate
+from .state import State
+from .steps import initial_state, measurement_update, nan_if_failed, time_update
+
+
+def run_filter(
+    system: System,
+    method: Method,
+    data: Data,
+    key: PRNGKeyArray | None,
+    outputs: Outputs,
+    *,
+    for_smoothing: bool = False,
+    nominals: Nominal | None = None,
+) -> tuple[Estimate, Any]:
+    """Filter a record in traced code.
+
+    With `for_smoothing`, each row's `FilterStep` is returned too. With `nominals`, each row is
+    linearised about those states, as in the later passes of an iterated smoother.
+    """
+    data = in_working_type(data)
+
+    def step(state: State, inputs: tuple[Row, Channels, Nominal | None]) -> tuple[State, PyTree]:
+        row, y, nominal = inputs
+        local = relinearised(method, nominal)
+        state = time_update(system, local, state, row.time, row.u_before, row.u_end)
+        state, info, done = measurement_update(system, local, state, y, row.u, outputs.full_cov)
+        predicted = Gaussian(done.predicted.mean, outputs.cov(done.predicted))
+        results = predicted, outputs.of(done.before_resampling), info
+        return state, (results, done if for_smoothing else None)
+
+    start = initial_state(system, method, first_row(data).time, key)
+    inputs = rows_of(data), data.ys, nominals
+    state, (results, steps) = system.fast_path.scan(step, start, inputs)
+    predicted, (mean, cov, particles, weights), info = nan_from_failure(state.status, results)
+    estimate = Estimate(
+        mean=mean,
+        _cov=cov,
+        particles=particles,
+        weights=weights,
+        paths=None,
+        predicted=predicted,
+        innovation=info.innovation,
+        innovation_cov=info.innovation_cov,
+        gated=info.gated,
+        effective_size=info.effective_size,
+        log_likelihood=jnp.sum(info.log_likelihood),
+        state=nan_if_failed(state),
+        _times=data._times,
+        _clock=data._clock,
+        _state_names=system.state_names,
+        _channel_names=data.channel_names or system.channel_names,
+    )
+    return estimate, steps

@@ -1,0 +1,231 @@
+"""Smoothing: a filter runs forwards over the record, and then its smoother runs backwards."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._compiler import Seed
+from .._methods.base import Method
+from .._methods.smoothers.base import FilterStep
+from .._methods.smoothers.relinearised import Nominal, relinearised
+from .._numerics.arrays import all_finite, reciprocal, safe_sqrt
+from .._numerics.moments import Moments
+from .._numerics.random import as_seed, split_seed
+from .._problem.checks import as_count, as_key, is_traced
+from .._problem.data import Data
+from .._problem.model import Model
+from .._problem.status import Cause, Status, first_cause, nan_unless, with_cause
+from .._problem.system import System, check_known_values
+from .._problem.time import Interval
+from . import reports
+from .calls import check_filter_call, in_working_type, key_for, raise_on_row, rows_of
+from .compiled import compiled
+from .limits import MAX_BYTES
+from .outputs import Keep, Outputs, as_outputs
+from .results import Estimate
+from .rows import run_filter
+from .steps import interval_cause, nan_if_failed
+
+
+class _Request(NamedTuple):
+    outputs: Outputs
+    lag: int | None
+    iterations: int
+    paths: int
+
+
+def smooth(
+    model: Model,
+    method: Method,
+    data: Data,
+    *,
+    key: Any = None,
+    lag: int | None = None,
+    iterations: int = 1,
+    paths: int = 0,
+    keep: Keep = "cov",
+    keep_particles: bool = False,
+    max_bytes: float = MAX_BYTES,
+) -> Estimate:
+    """Estimate the state at each row from the measurements before and after it.
+
+    Args:
+        model: as in `filter`. So are `method`, `data`, `key`, `keep`, `keep_particles` and
+            `max_bytes`.
+        lag: use only this many rows after each row. By default, all of them are used.
+        iterations: the passes over the record, for a Gaussian method. Each further one linearises
+            the model about the states that the last one found.
+        paths: how many whole paths to draw from the posterior. They need a `key`, and no `lag`.
+
+    Returns:
+        An `Estimate` whose `mean`, `cov`, `std` and `particles` are smoothed, with the `paths`
+        `(paths, N, n)`. A particle smoother's `effective_size` counts each row's distinct
+        ancestors. The predictions, innovations, `log_likelihood` and `state` are the filter's.
+
+    Raises:
+        FilterError: as in `filter`. Under a transformation, every smoothed row is NaN instead,
+            since each depends on all the others.
+
+    Warns:
+        CollapseWarning: if the particles' paths go back to too few ancestors.
+        ConvergenceWarning: if the passes do not settle.
+
+    Examples:
+        >>> print(cdf.smooth(model, cdf.EKF(solver=cdf.RK4(4)), data).mean[:, 0])
+        [0.8 1.4 1.4]
+    """
+    check_filter_call(model, method, data)
+    request = _Request(
+        as_outputs(method, keep, keep_particles, max_bytes),
+        None if lag is None else as_count("lag", lag, 0),
+        as_count("iterations", iterations, 1),
+        as_count("paths", paths, 0),
+    )
+    if request.iterations > 1 and not method.linearises:
+        raise ValueError(
+            f"`iterations` must be 1 for {method.label}, which linearises nothing. "
+            "Iterated smoothing needs EKF, UKF or AugmentedUKF."
+        )
+    if request.lag is not None and request.lag >= len(data.ts) - 1:
+        request = request._replace(lag=None)
+    if request.paths and request.lag is not None:
+        raise ValueError("`paths` are drawn given the whole record, so leave `lag` out.")
+    key = as_key(key, "`smooth` with `paths`") if request.paths else key_for(method, key)
+    estimate, changes = _smooth(model, method, data, key, request, check_known_values(model))
+    if not is_traced(estimate):
+        raise_on_row(estimate, data)
+        reports.warn_of_few_ancestors(estimate.effective_size)
+        reports.warn_of_divergence(changes)
+    return estimate
+
+
+def _backward(
+    system: System,
+    method: Method,
+    data: Data,
+    steps: FilterStep,
+    nominals: Nominal | None,
+    seed: Seed | None,
+    request: _Request,
+    status: Status,
+) -> tuple[PyTree, Status]:
+    """Run the backward pass, and give each row's results, path states and effective size.
+
+    With a lag, the loop carries a window: the row as smoothed by 0, 1, … `lag` later rows.
+    """
+    lag, rows, count = request.lag, rows_of(data), len(data.ys)
+    smoother = method.smoother(system, request.paths)
+
+    def row_of(tree: PyTree, index: Any) -> PyTree:
+        return jax.tree.map(lambda x: x[index], tree)
+
+    def estimate_at(filter_step: FilterStep, later: PyTree) -> tuple[PyTree, Array]:
+        smoothed = smoother.estimate(filter_step, later if lag is None else row_of(later, -1))
+        valid = smoothed.valid & all_finite(smoothed.belief.mean, smoothed.belief.variances)
+        results = request.outputs.of(smoothed.belief), smoothed.paths, smoothed.effective_size
+        return results, first_cause((valid, Cause.SMOOTHED_COV))
+
+    def step(later: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        before, after, time, row, nominal, seed = inputs
+        interval = Interval.between(time, row.time, row.u_before, row.u_end)
+        local = relinearised(method, nominal).smoother(system, request.paths)
+        step_back, code = local.backward_step(before, after, interval, seed)
+        if lag is None:
+            later = step_back(later)
+        else:
+            fresh, older = (
+                smoother.start(before, seed),
+                jax.vmap(step_back)(row_of(later, np.s_[:-1])),
+            )
+            later = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), fresh, older)
+        results, own = estimate_at(before, later)
+        code = interval_cause(system, interval, code)
+        return later, (results, jnp.where(code == 0, own, code))
+
+    draws = None if seed is None else split_seed(seed, count)
+    final = row_of(steps, -1)
+    later = smoother.start(final, row_of(draws, -1))
+    if lag is not None:
+        later = jax.tree.map(lambda x: jnp.broadcast_to(x, (lag + 1, *x.shape)), later)
+    before, times, draws = row_of((steps, rows.time, draws), np.s_[:-1])
+    after, rows, nominals = row_of((steps, rows, nominals), np.s_[1:])
+    inputs = before, after, times, rows, nominals, draws
+    _, earlier = system.fast_path.scan(step, later, inputs, reverse=True)
+    results, codes = jax.tree.map(
+        lambda xs, x: jnp.concatenate([xs, x[None]]), earlier, estimate_at(final, later)
+    )
+    # The pass runs backwards, so the last bad row is the one at which it went wrong.
+    row = (count - 1 - jnp.argmax(codes[::-1] != 0)).astype(np.int32)
+    between = (codes[row] != Cause.SMOOTHED_COV.value).astype(np.int32)
+    return results, with_cause(status, codes[row], row + between)
+
+
+def _iterate(
+    system: System,
+    method: Method,
+    data: Data,
+    first: tuple[PyTree, Status],
+    seed: Seed | None,
+    request: _Request,
+) -> tuple[tuple[PyTree, Status], Float[Array, " passes"]]:
+    """Run the further passes, and give each one's largest change of a mean, in its own std."""
+
+    def next_pass(last: tuple[PyTree, Status], _: None) -> tuple[tuple[PyTree, Status], Array]:
+        here, status = Moments(*last[0][0][:2]), last[1]
+        nominals = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), here), here
+        estimate, steps = run_filter(
+            system, method, data, None, Outputs(False), for_smoothing=True, nominals=nominals
+        )
+        status = with_cause(status, estimate.status._code, estimate.status.row)
+        found = _backward(system, method, data, steps, nominals, seed, request, status)
+        std = safe_sqrt(jnp.diagonal(here.cov, axis1=1, axis2=2))
+        return found, jnp.max(jnp.abs(found[0][0][0] - here.mean) * reciprocal(std, std > 0))
+
+    return lax.scan(next_pass, first, length=request.iterations - 1)
+
+
+@compiled
+def _smooth(
+    model: Model,
+    method: Method,
+    data: Data,
+    key: PRNGKeyArray | None,
+    request: _Request,
+    verified: bool,
+) -> tuple[Estimate, Float[Array, " passes"] | None]:
+    system, data, outputs = System(model, verified), in_working_type(data), request.outputs
+    n, count = system.state_count(), method.sample_size()
+    held = 4 * n * count if count else 4 * n * n
+    outputs.check(system, method, len(data.ys), data.ys.shape[1], held + n * request.paths)
+    filter_key = key if method.draws else None
+    estimate, steps = run_filter(
+        system, method, data, filter_key, outputs._replace(sample=False), for_smoothing=True
+    )
+    seed = None if key is None else as_seed(key)[::-1] ^ np.uint32(1)  # apart from the filter's
+    if iterated := request.iterations > 1:  # the next pass is linearised by whole covariances
+        request = request._replace(outputs=outputs._replace(full_cov=True))
+    found = _backward(system, method, data, steps, None, seed, request, estimate.status)
+    changes = None
+    if iterated:
+        if estimate.gated is not None:  # every pass must weigh the same measurements
+            data = eqx.tree_at(lambda x: x.ys, data, jnp.where(estimate.gated, jnp.nan, data.ys))
+        found, changes = _iterate(system, method, data, found, seed, request)
+    results, status = found
+    (mean, cov, particles, weights), paths, size = nan_unless(status.ok, results)
+    smoothed = dataclasses.replace(
+        estimate,
+        mean=mean,
+        _cov=jnp.diagonal(cov, axis1=1, axis2=2) if iterated and not outputs.full_cov else cov,
+        particles=particles,
+        weights=weights,
+        paths=None if paths is None else jnp.swapaxes(paths, 0, 1),
+        effective_size=size,
+        state=nan_if_failed(dataclasses.replace(estimate.state, status=status)),
+    )
+    return smoothed, changes

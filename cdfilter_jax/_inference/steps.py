@@ -1,0 +1,151 @@
+"""One step of any filter, for traced code. The public functions check the arguments, and raise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._compiler import Seed
+from .._methods.base import Method
+from .._methods.belief import Belief
+from .._methods.measurement import Measurement
+from .._methods.smoothers.base import FilterStep
+from .._methods.stability import MeanAndStd, blame_jacobian, is_stable
+from .._numerics.arrays import Channels, Flag, all_finite, diagonal, select
+from .._numerics.random import as_seed, next_seed
+from .._problem.model import Model
+from .._problem.status import Cause, Code, first_cause, nan_unless, passed, success, with_cause
+from .._problem.system import System
+from .._problem.time import Interval, Time
+from .calls import in_working_type
+from .state import State, UpdateInfo
+
+_LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
+
+
+def _draw(seed: Seed | None) -> tuple[Any, Any]:
+    """Give the seed to keep, and the one to use now."""
+    return None if seed is None else next_seed(seed), seed
+
+
+def finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
+    """Make the check that the inputs are finite."""
+    leaves = jax.tree.leaves(inputs)
+    return all_finite(*leaves) if leaves else jnp.array(True), Cause.INPUT
+
+
+def interval_cause(system: System, interval: Interval, code: Code) -> Code:
+    """Find why a time update failed: a bad interval, or else the `code` that it ended with."""
+    duration, breakpoints = interval.duration, system.breakpoints(interval.u)
+    timed = [] if breakpoints is None else [(~jnp.isnan(breakpoints).any(), Cause.BREAKPOINTS)]
+    return first_cause(
+        (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
+        finite_inputs(interval.u, interval.u_end),
+        *timed,
+        ((duration == 0) | (code == 0), code),
+    )
+
+
+def _mean_and_std(belief: Belief) -> MeanAndStd:
+    return belief.mean, jnp.sqrt(belief.variances)
+
+
+def belief_shapes(model: Model, method: Method) -> Any:
+    """Find the shapes of the method's belief about the model's state."""
+
+    def start(model: Model) -> Belief:
+        system = System(model, verified=True)  # values do not matter here
+        return method.start(system, *system.prior()[:2], jnp.zeros(2, np.uint32))
+
+    return eqx.filter_eval_shape(start, model)
+
+
+def resumed(model: Model, method: Method, state: State) -> tuple[System, State]:
+    """Give the system and the state to go on with, if the state fits this model and method."""
+
+    def outline(belief: PyTree) -> str:
+        return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
+
+    if (held := outline(state._belief)) != (needed := outline(belief_shapes(model, method))):
+        raise ValueError(
+            f"`state` comes from another model or method: it holds {held}, "
+            f"and this {method.label} needs {needed}."
+        )
+    return System(model), in_working_type(state)
+
+
+def nan_if_failed(state: State) -> State:
+    """Make the state's estimate NaN if its status is bad."""
+    return eqx.tree_at(lambda x: x._belief, state, nan_unless(state.status.ok, state._belief))
+
+
+def initial_state(system: System, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
+    """Make the state that stands for the prior."""
+    seed, draw = _draw(None if key is None else as_seed(key))
+    mean, cov, code = system.prior()
+    row = jnp.zeros((), np.int32)
+    belief = method.start(system, mean, cov, draw)
+    return State(time, belief, row, seed, with_cause(success(), code, row), method.label)
+
+
+def time_update(
+    system: System, method: Method, state: State, time: Time, u: PyTree, u_end: PyTree
+) -> State:
+    """Carry the state to a later time. If no time passes, nothing changes, not even the seed."""
+    interval = Interval.between(state._time, time, u, u_end)
+    seed, draw = _draw(state._seed)
+    belief, code = method.predict(system, state._belief, interval, draw)
+    if method.needs_jacobian:
+        code = blame_jacobian(system, interval, state.mean, code)
+    ends = _mean_and_std(state._belief), _mean_and_std(belief)
+    stable = is_stable(system, method.solver, method.rate_multiple, interval, *ends)
+    code = first_cause(passed(code), (stable, Cause.UNSTABLE))
+    belief, seed = select(interval.duration == 0, (state._belief, state._seed), (belief, seed))
+    status = with_cause(state.status, interval_cause(system, interval, code), state._row)
+    return State(time, belief, state._row, seed, status, method.label)
+
+
+def measurement_update(
+    system: System, method: Method, state: State, y: Channels, u: PyTree, full_cov: bool
+) -> tuple[State, UpdateInfo, FilterStep]:
+    """Update the state with y. If nothing was measured, the belief stays exactly as it is.
+
+    Without `full_cov`, the innovation covariance is just its diagonal.
+    """
+    channels = system.channel_count(state.t, state.mean, u)
+    if len(y) != channels:
+        raise ValueError(
+            f"`measurement` returns {channels} channel(s), but the measurements `ys` have "
+            f"{len(y)} in a row. Give NaN for a channel that was not measured."
+        )
+    observed = ~jnp.isnan(y)
+    measurement = Measurement(state.t, u, jnp.where(observed, y, 0), observed, full_cov)
+    seed, draw = _draw(state._seed)
+    belief, result = method.update(system, state._belief, measurement, draw)
+    _, innovation, innovation_cov, used = result.statistics
+    measured = jnp.any(used)
+    belief = before_resampling = select(measured, belief, state._belief)
+    if (ancestors := result.ancestors) is not None:
+        unmoved = state._belief, jnp.arange(len(ancestors), dtype=ancestors.dtype)
+        before_resampling, ancestors = select(
+            measured, (result.before_resampling, ancestors), unmoved
+        )
+    code = first_cause(
+        finite_inputs(u), (all_finite(measurement.y), Cause.INFINITE_Y), passed(result.code)
+    )
+    info = UpdateInfo(
+        innovation=jnp.where(observed, innovation, jnp.nan),
+        innovation_cov=innovation_cov if full_cov else diagonal(innovation_cov),
+        log_likelihood=jnp.where(measured, result.log_likelihood, 0),
+        gated=observed & ~used if method.has_gate else None,
+        effective_size=result.effective_size,
+    )
+    status = with_cause(state.status, code, state._row)
+    row = jnp.minimum(state._row, _LAST_ROW - 1) + 1
+    step = FilterStep(
+        state._belief, measurement, draw, measured, before_resampling, ancestors, belief
+    )
+    return State(state._time, belief, row, seed, status, method.label), info, step

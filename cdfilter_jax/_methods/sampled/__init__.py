@@ -1,0 +1,1 @@
+"""What the filters that keep a sample of states have in common, and their options."""

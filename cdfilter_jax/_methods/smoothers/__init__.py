@@ -1,0 +1,1 @@
+"""The backward passes that turn a filter's estimates into smoothed ones."""

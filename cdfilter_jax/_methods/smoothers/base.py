@@ -1,0 +1,60 @@
+"""What every smoother must provide, and what it gets from the filter."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxtyping import PyTree
+
+from ..._compiler import Seed
+from ..._numerics.arrays import Flag, Points, Scalar
+from ..._problem.status import Code
+from ..._problem.time import Interval
+from ..belief import Belief
+from ..measurement import Measurement
+
+
+class FilterStep(NamedTuple):
+    """All that the filter did at one row.
+
+    Attributes:
+        predicted, filtered: the belief before and after the measurement update.
+        seed: the seed that the update drew from.
+        measured: whether any channel was used.
+        before_resampling, ancestors: as in `UpdateResult`. Without resampling, `filtered` and None.
+    """
+
+    predicted: Any
+    measurement: Measurement
+    seed: Any
+    measured: Flag
+    before_resampling: Any
+    ancestors: Any
+    filtered: Any
+
+
+class SmoothedEstimate(NamedTuple):
+    """The smoothed belief at one row, with the drawn paths' states there."""
+
+    belief: Belief
+    paths: Points | None
+    effective_size: Scalar | None = None
+    valid: Flag | bool = True
+
+
+class Smoother(abc.ABC):
+    """A backward pass. It carries what is known from the later rows, in a form of its own."""
+
+    @abc.abstractmethod
+    def start(self, last: FilterStep, seed: Seed) -> PyTree:
+        """Make what it carries at a row that no other follows."""
+
+    @abc.abstractmethod
+    def backward_step(
+        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+    ) -> tuple[Callable[[PyTree], PyTree], Code]:
+        """Make the function that takes what it carries one row back."""
+
+    @abc.abstractmethod
+    def estimate(self, step: FilterStep, carried: PyTree) -> SmoothedEstimate:
+        """Give the estimate at a row, from what it carries there."""

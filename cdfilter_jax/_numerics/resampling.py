@@ -1,0 +1,32 @@
+"""Draws the indices of particles according to their weights."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._compiler import Seed, threefry
+from .arrays import Weights
+from .random import uniform
+
+
+def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
+    """Pick the particles at which the cumulative weight passes (i + q) / count, with q ~ U[0, 1).
+
+    Each particle gets count × weight copies, rounded up or down.
+    """
+    count, dtype = len(weights), weights.dtype
+    q = 1 - uniform(threefry(seed, np.uint32(0), np.uint32(0))[0]).astype(dtype)
+    return _inverse_cdf(weights, (jnp.arange(count, dtype=dtype) + q) / count)
+
+
+def multinomial_resample(seed: Seed, weights: Weights, count: int) -> Int[Array, " draws"]:
+    """Pick `count` particles independently of each other."""
+    bits = threefry(seed, np.uint32(0), lax.iota(np.uint32, count))[0]
+    return _inverse_cdf(weights, 1 - uniform(bits).astype(weights.dtype))
+
+
+def _inverse_cdf(weights: Weights, levels: Float[Array, " draws"]) -> Int[Array, " draws"]:
+    cumulative = jnp.cumsum(weights)
+    levels = jnp.minimum(levels, 1 - jnp.finfo(levels.dtype).eps)  # rounding can take one to 1
+    return jnp.searchsorted(cumulative, levels * cumulative[-1], side="right")

@@ -1,0 +1,74 @@
+"""The gain J of a backward pass, which regresses a state x on its successor x'.
+
+A mode that decays without noise is blown up again on the way back, and so is its rounding error.
+So the successor counts only in directions that stand well clear of rounding.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, Float, Int
+
+from .._compiler import matmul
+from .arrays import (
+    Matrix,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    diagonal,
+    reciprocal,
+    row_at,
+    transformed_cov,
+)
+from .cholesky import ldl
+from .moments import weighted_moments
+from .rounding import MOST_ROUNDING, underflow
+from .square_root import gram_schmidt
+
+_NOISY = 1e-3  # a direction with this fraction of process noise forgets an error instead
+_NARROWED = 1e-3  # of a predicted variance
+
+
+def _gain(cross: Matrix, cov: Matrix, cov_before: Matrix) -> Matrix:
+    """Compute J = Cᵀ P⁺, from the successor's covariance P and its covariance C with the state."""
+    n, eps = len(cov), float(jnp.finfo(cov.dtype).eps)
+    floors = jnp.maximum(eps ** (2 / 3) * diagonal(cov), eps * diagonal(cov_before))
+    _, pivots, solved = ldl(cov, jnp.hstack([cross, np.eye(n, dtype=cov.dtype)]), floors)
+    precisions = reciprocal(pivots, pivots > floors)
+    return matmul(solved[:, :n].T, precisions[:, None] * solved[:, n:])
+
+
+def smoother_gain_from_factors(
+    F: Matrix, propagated: Matrix, Q: Matrix, smoothed: Vector
+) -> tuple[Matrix, Float[Array, "n 2*n"], Float[Array, "2*n 2*n"]]:
+    """Compute J, and W and D with Cov(x - J x') = W D Wᵀ, from a factor F Fᵀ of P.
+
+    `propagated` is Φ F, and Q is the process noise's covariance. The rounding that J blows up is
+    that of the successor's `smoothed` variances, which after a wide prior are far below its
+    predicted ones. J is NaN if a direction that is lost in the rounding of the predicted variances
+    would have mattered beside the smoothed ones.
+    """
+    n, eps = len(F), float(jnp.finfo(F.dtype).eps)
+    identity = jnp.asarray(np.eye(n), F.dtype)
+    W = jnp.block([[propagated, identity], [F, 0 * identity]])
+    D = block_diag(identity, Q)
+    variances = diagonal(transformed_cov(W, D))
+    sizes = jnp.maximum(variances[:n], variances[n:])
+    least = (100 * eps) ** 2
+    rounding = jnp.maximum(eps * smoothed * reciprocal(variances[:n], variances[:n] > 0), least)
+
+    def floor(index: Int[Array, ""], row: Vector, pivot: Scalar) -> Scalar:
+        noisy = jnp.sum(row[n:] * matmul(Q, row[n:])) > _NOISY * pivot
+        return row_at(sizes, index) * jnp.where(noisy, least, row_at(rounding, index))
+
+    passed_over, rest = jnp.split(gram_schmidt(W, D, n, floor)[0], 2)
+    narrowed = (smoothed > underflow(F.dtype)) & (smoothed < _NARROWED * variances[:n])
+    lost = narrowed & (diagonal(transformed_cov(passed_over, D)) > MOST_ROUNDING * smoothed)
+    return jnp.where(lost.any(), jnp.nan, -rest[:, n:]), rest, D
+
+
+def regressed_back(changes: Points, before: Points, after: Points, weights: Weights) -> Points:
+    """Multiply changes in the states `after` by the sample's gain J, for those `before`."""
+    n, joint = before.shape[1], weighted_moments(jnp.hstack([before, after]), weights).cov
+    return matmul(changes, _gain(joint[n:, :n], joint[n:, n:], joint[:n, :n]).T)

@@ -1,0 +1,294 @@
+"""The scalar path must change the speed and nothing else."""
+
+import dataclasses
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from jax import lax
+from linear import KEY
+
+import cdfilter_jax as cdf
+from cdfilter_jax._compiler import FastPath
+from cdfilter_jax._compiler.scalar.replay import ELEMENTWISE
+
+SPARSE = np.array([[0, 1, 0], [-2, 0, 0.5], [0, 0, -1]])
+WIDE = np.random.default_rng(0).normal(size=(60, 60))
+ORDER = np.array([2, 0, 0])
+
+# Each maps a state (3,) and parameters (3,) to a vector (3,), in a way that users write.
+PIECES = {
+    "unpack": lambda x, p: jnp.array([(a := [*x])[1], -p[0] * jnp.sin(a[0]), 0.0]),
+    "matrix": lambda x, p: SPARSE @ x,
+    "outer": lambda x, p: jnp.einsum("ij,kj,k->i", jnp.outer(x, p), SPARSE, p) / 4,
+    "batched": lambda x, p: jnp.einsum("bi,bi->b", x[:, None] * SPARSE, jnp.tile(p, (3, 1))),
+    "set": lambda x, p: x.at[1].set(p[2] * x[0]).at[2:].multiply(0.5),
+    "add": lambda x, p: jnp.zeros(3).at[ORDER].add(x * p),
+    "index": lambda x, p: x[ORDER] - x[::-1] * p[-1],
+    "roll": lambda x, p: jnp.roll(x, 1) * jnp.cos(jnp.roll(x, -1)),
+    "where": lambda x, p: jnp.where(x > 0, jnp.sqrt(jnp.abs(x) + 1), 0 * x),
+    "clip": lambda x, p: jnp.clip(x, -0.4, p) + jnp.maximum(x, 0.1),
+    "reduce": lambda x, p: jnp.stack([x.sum(), x.max() - x.min(), (x * p).prod()]) / 3,
+    "logic": lambda x, p: jnp.where((x > 0).any() & ~(x > p).all(), x, -x),
+    "cumulate": lambda x, p: jnp.cumsum(x) / 3 - lax.cumprod(jnp.tanh(x), reverse=True),
+    "pad": lambda x, p: jnp.diff(jnp.pad(x, (1, 0))) + lax.pad(x, p[0], [(-1, -1, 1)]),
+    "diag": lambda x, p: jnp.diag(jnp.diag(x) @ SPARSE.T + jnp.triu(jnp.outer(p, x))),
+    "split": lambda x, p: jnp.concatenate(jnp.split(x, [1])[::-1]).reshape(3, 1).T[0],
+    "power": lambda x, p: x**2 / (1 + x**2) ** p + jnp.exp(-(x**2)) * jax.nn.sigmoid(x),
+    "cross": lambda x, p: jnp.cross(x, p) / jnp.linalg.norm(x + 9),
+    "loop": lambda x, p: lax.fori_loop(0, 3, lambda i, y: y.at[i].add(y[i - 1] / 2), x),
+    "scan": lambda x, p: lax.scan(lambda c, y: (c / 2 + y, c), p[0], x, reverse=True)[1],
+    "cast": lambda x, p: x + jnp.floor(p * 3).astype(int).astype(float) / 3,
+    "stop": lambda x, p: x * lax.stop_gradient(jnp.tanh(x)),
+}
+EXPRESSIONS = st.recursive(
+    st.sampled_from(sorted(PIECES)),
+    lambda inner: st.tuples(st.sampled_from(["sum", "product", "chain"]), inner, inner),
+    max_leaves=4,
+)
+
+
+def evaluate(expression, x, p):
+    if isinstance(expression, str):
+        return PIECES[expression](x, p)
+    kind, left, right = expression
+    inner = evaluate(right, x, p)
+    if kind == "chain":
+        return evaluate(left, inner, p)
+    return evaluate(left, x, p) + inner if kind == "sum" else evaluate(left, x, p) * jnp.tanh(inner)
+
+
+def scalarised(function):
+    """`function(x, p)` as scalar code, with p in its closure as a model's parameters are."""
+
+    def run(x, p):
+        fast_path = FastPath(enabled=True)
+        result = fast_path.function("test", lambda x: function(x, p), x)(x)
+        assert not fast_path.refusals
+        return result
+
+    return run
+
+
+def assert_close(a, b):
+    for x, y in zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True):
+        np.testing.assert_allclose(x, y, rtol=1e-9, atol=1e-11)
+
+
+def check_function(expression, seed):
+    def with_jacobian(x, p):
+        return evaluate(expression, x, p), jax.jacfwd(evaluate, 1)(expression, x, p)
+
+    def with_gradient(function):
+        def run(x, p):
+            result, pull_back = jax.vjp(function, x, p)
+            return result, pull_back(result)
+
+        return jax.jit(run)
+
+    x, p = np.random.default_rng(seed).normal(size=(2, 3))
+    assert_close(with_gradient(scalarised(with_jacobian))(x, p), with_gradient(with_jacobian)(x, p))
+
+
+@pytest.mark.parametrize("piece", PIECES)
+def test_each_way_of_writing_a_model_is_scalarised_faithfully(piece):
+    check_function(piece, seed=0)
+
+
+@settings(max_examples=10)
+@given(EXPRESSIONS, st.integers(0, 2**32))
+def test_generated_functions_and_their_derivatives_agree(expression, seed):
+    check_function(expression, seed)
+
+
+def generated_model(drift, measurement="matrix"):
+    return cdf.Model(
+        drift=lambda t, x, u, p: drift(x, p) - x,
+        diffusion=lambda t, x, u, p: 0.2 * jnp.cos(x),
+        measurement=lambda t, x, u, p: PIECES[measurement](x, p)[:2],
+        measurement_cov=0.5,
+        prior=cdf.Gaussian([0.3, -0.5, 0.8], 0.1),
+        params=jnp.array([0.7, 1.1, 0.4]),
+    )
+
+
+DATA = cdf.Data([0, 0.1, 0.25], [[0.1, 0.2], [np.nan, -0.3], [0.5, 0.0]])
+EULER = cdf.Euler(5)
+
+
+def check_filter(method, expression, measurement):
+    model = generated_model(lambda x, p: evaluate(expression, x, p), measurement)
+    plain = dataclasses.replace(model, fast_path=False)
+    assert cdf.explain(model, method, DATA).fast
+    assert_close(*(cdf.filter(x, method, DATA, key=KEY) for x in (model, plain)))
+
+
+@pytest.mark.slow
+@settings(max_examples=4)
+@given(EXPRESSIONS, st.sampled_from(sorted(PIECES)))
+def test_the_ekf_agrees_on_generated_models(expression, measurement):
+    check_filter(cdf.EKF(solver=EULER), expression, measurement)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        cdf.EKF(),
+        cdf.UKF(solver=EULER),
+        cdf.AugmentedUKF(solver=cdf.RK4(2)),
+        cdf.EnKF(20),
+        cdf.ParticleFilter(20, solver=EULER),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+@pytest.mark.slow
+def test_the_other_methods_and_solvers_agree(method):
+    check_filter(method, ("sum", "set", "where"), "roll")
+
+
+def test_every_known_primitive_runs_in_a_folded_loop_and_its_gradient():
+    """In float32 too: jax 0.10 aborts, rather than raises, on what it cannot fold."""
+    unary = (
+        "abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p "
+        "logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"
+    )
+    binary = "add atan2 div max min mul pow rem sub"
+
+    def step(index, x, _):
+        values = [getattr(lax, name)(x) for name in unary.split()]
+        values += [getattr(lax, name)(x, 1 + x) for name in binary.split()]
+        values += [lax.acosh(2 + x), lax.clamp(0 * x, x, 1 + x), x**3, jnp.log2(x)]
+        flag = ((x < 1) | (x <= 1)) & ~(x > 1) ^ (x >= 1) & (x == 2) & (x != 3) & jnp.isfinite(x)
+        return 0.5 + 0.1 * jnp.sin(jnp.where(flag, sum(values), index.astype(x.dtype)))
+
+    def run(x, enabled):
+        fast_path = FastPath(enabled)
+        end = fast_path.repeat("test", step, x, 3, batched=False)
+        assert bool(fast_path.operations) == enabled
+        return end
+
+    traced = str(jax.make_jaxpr(jax.grad(lambda x: step(jnp.int32(0), x, None)))(0.3))
+    assert {x for x in ELEMENTWISE if f" {x}" not in traced} <= {"log2", "one_minus_square"}
+    for x, rtol in (np.float64(0.3), 1e-10), (np.float32(0.3), 1e-3):
+        both = [jax.jit(jax.value_and_grad(run), static_argnums=1)(x, on) for on in (True, False)]
+        np.testing.assert_allclose(*both, rtol=rtol)
+
+
+def test_constant_unused_and_empty_arguments_do_not_abort_a_folded_loop():
+    program = """
+import jax, numpy as np, cdfilter_jax as cdf
+model = cdf.Model(lambda t, x, u, p: u["rate"] + u["none"].sum() + 0 * p, 0,
+                  lambda t, x, u, p: x, 1, cdf.Gaussian(0, 0), 3.0)
+us = {"rate": [2.0, 2.0], "unused": np.ones((2, 3)), "none": np.ones((2, 0))}
+run = lambda: cdf.filter(model, cdf.EKF(solver=cdf.Euler(4)), cdf.Data([0, 1], [0, 0], us)).mean
+print(jax.jit(run)()[1, 0], jax.config.jax_enable_x64)
+"""
+    result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert result.stdout.split() == ["2.0", "False"], result.stderr
+
+
+def test_the_loop_of_steps_becomes_one_kernel():
+    """Speed itself belongs to the benchmark; without this, though, it is lost tenfold."""
+    model, method = generated_model(PIECES["unpack"]), cdf.EKF(solver=cdf.Euler(50))
+    lines = jax.jit(cdf.filter).lower(model, method, DATA).compile().as_text().splitlines()
+    (loop,) = (i for i, line in enumerate(lines) if '"known_trip_count":{"n":"50"}' in line)
+    holder = next(line for line in lines[loop::-1] if line.endswith("{")).split()[0]
+    assert any(f"to_apply={holder}," in x and 'xla_cpu_small_call="true"' in x for x in lines)
+
+
+@pytest.mark.parametrize(
+    ("drift", "fails"),
+    [
+        (lambda x: 0 * jnp.log(x), True),
+        (lambda x: np.diag([1.0, 0, 1]) @ jnp.sqrt(x), True),
+        (lambda x: jnp.zeros(3) / (x - x), True),
+        (lambda x: jnp.where(x < 0, 0 * jnp.log(x), 1), True),
+        (lambda x: jnp.where(x > 0, 0 * jnp.log(x), 1), False),
+        (lambda x: jnp.where(jnp.isnan(0 * jnp.log(x)), 1, 2 * x), False),
+        (lambda x: (0 * jnp.log(x))[::2], False),
+    ],
+)
+def test_folding_a_zero_neither_hides_a_nan_nor_spreads_one(drift, fails):
+    x = jnp.array([0.3, -0.5, 0.8])
+    found = jax.jit(scalarised(lambda x, p: drift(x)))(x, x)
+    assert np.isnan(drift(x)).any() == fails
+    if fails:
+        assert not np.isfinite(found).all()
+    else:
+        assert_close(found, drift(x))
+
+
+def test_a_nan_behind_a_zero_reaches_the_status():
+    with pytest.raises(cdf.FilterError, match="in `drift`"):
+        cdf.filter(generated_model(lambda x, p: 0 * jnp.log(x)), cdf.EKF(solver=EULER), DATA)
+
+
+@pytest.mark.parametrize(
+    ("drift", "reason"),
+    [
+        (lambda x, p: jnp.sort(x), "`sort`"),
+        (lambda x, p: jax.nn.softplus(x), "custom derivative"),
+        (lambda x, p: jnp.linalg.solve(jnp.diag(p), x), "no scalar form|custom"),
+        (lambda x, p: p[(x > 0).astype(int)], "an index that is known only at run time"),
+        (lambda x, p: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x), "`lax.cond`"),
+        (lambda x, p: jnp.abs(x.astype(complex)), "complex"),
+        (lambda x, p: x.at[1].apply(jnp.sin), "apply"),
+        (lambda x, p: jax.debug.print("{}", x) or x, "side effect"),
+        (lambda x, p: jnp.tanh(WIDE @ jnp.tanh(WIDE[:, :3] @ x))[:3], "too large"),
+    ],
+)
+def test_explain_says_why_a_model_takes_the_array_path(drift, reason):
+    explanation = cdf.explain(generated_model(drift), cdf.EnKF(5, solver=EULER), DATA)
+    assert not explanation.fast
+    assert re.search(reason, str(explanation))
+
+
+def test_a_custom_derivative_is_honoured():
+    """f = 0 with a declared derivative of -1, so that two Euler steps give P = (1 - 2 Δt)²."""
+    drift = jax.custom_jvp(lambda x: 0 * x)
+    drift.defjvp(lambda x, dx: (0 * x[0], -dx[0]))
+    model = cdf.Model(lambda t, x, u, p: drift(x), 0, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 1))
+    data = cdf.Data([0, 0.2], [np.nan] * 2)
+    assert cdf.filter(model, cdf.EKF(solver=cdf.Euler(2)), data).cov[1, 0, 0] == pytest.approx(0.64)
+
+
+def test_the_fast_path_can_be_turned_off():
+    model = dataclasses.replace(generated_model(PIECES["matrix"]), fast_path=False)
+    explanation = cdf.explain(model, cdf.EKF(), DATA)
+    assert not explanation.fast
+    assert "fast_path=False" in explanation.reason
+
+
+TIE = np.array([-2.0, -2.0, -2.0])
+CORNERS = {
+    "empty min": lambda x, p: x + jnp.min(x[:0], initial=5.0) + jnp.max(x[:0], initial=-3.0),
+    "permuted": lambda x, p: lax.broadcast_in_dim(jnp.outer(x, p)[:2], (3, 2), (1, 0)).ravel(),
+    "signed zero": lambda x, p: jnp.arctan2(0 * x, -1.0),
+    "reciprocal zero": lambda x, p: jnp.tanh(1 / lax.stop_gradient(0 * x)),
+    "tie": lambda x, p: jnp.stack([x.max(), x.min()]),
+    "truth product": lambda x, p: ((SPARSE > 0) @ (x < p)).astype(float),
+    "saturating cast": lambda x, p: (
+        x + jnp.array([1e30, -1e30, np.nan]).astype(np.int32).astype(float)
+    ),
+    "division by zero": lambda x, p: x + (jnp.arange(3) // 0 + jnp.arange(3) % 0).astype(float),
+}
+
+
+@pytest.mark.parametrize("corner", CORNERS)
+def test_corners_of_array_code_are_kept(corner):
+    # JAX's own reverse mode fails on permuted axes.
+    jacobian = jax.jacfwd if corner == "permuted" else jax.jacrev
+    function, p = CORNERS[corner], np.array([1.0, 2.0, -3.0])
+
+    def fast(x, p):
+        return FastPath(enabled=True).function("test", lambda x: function(x, p), x)(x)
+
+    assert_close(
+        *(jax.jit(lambda x, p, f=f: (f(x, p), jacobian(f)(x, p)))(TIE, p) for f in (fast, function))
+    )
