@@ -7,7 +7,7 @@ EXTRA := $(if $(filter gpu,$(DEVICE)),[cuda])
 # The notebooks' kernel is the first `python` on the path.
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadgroup
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-slow lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/cdfilter-four-tank $(ON)
@@ -22,6 +22,9 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python benchmarks/side_by_side.py $(ON)

@@ -1,18 +1,22 @@
+"""The manual's examples run, and give what it says that they give."""
+
 import math
 import re
 from pathlib import Path
 
 import jax
+import numpy as np
 import pytest
+from scipy import optimize, stats
 
 ROOT = Path(__file__).parents[1]
 
 
-def run_examples(page):
+def run_examples(page, double=False):
     """Run a page's Python as a reader would: in float32, with JAX's usual promotion rules."""
     names = {}
     with (
-        jax.enable_x64(False),
+        jax.enable_x64(double),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
     ):
@@ -31,7 +35,7 @@ def test_the_readme_s_example_beats_its_sensor():
 @pytest.mark.slow
 def test_the_manual_s_examples_run():
     names = run_examples("docs/models.md")
-    assert abs(float(names["slope"])) > 0
+    assert abs(float(names["gradient"])) > 0
     assert [float(names[x]) for x in ("level", "derivative")] == pytest.approx(
         [10 - 10 * math.exp(-0.75), -3 * math.exp(-0.75)], rel=1e-5
     )
@@ -62,7 +66,7 @@ def test_the_pages_on_smoothing_and_samples_run():
     names = run_examples("docs/smoothing.md")
     assert (names["past"].std[:-1] < names["now"].std[:-1]).all()
     assert names["past"].paths.shape == (20, 41, 1)
-    assert (names["slopes"][:-1] > 0).all()
+    assert (names["gradient"][:-1] > 0).all()
     names = run_examples("docs/samples.md")
     assert names["estimate"].std[-1].mean() < 0.5
     assert (names["low"] < names["high"]).all()
@@ -76,3 +80,66 @@ def test_links_lead_to_files():
     ]
     assert targets
     assert [x for x in targets if not x.exists()] == []
+
+
+@pytest.mark.slow
+def test_the_tutorial_s_fit_has_the_likelihood_of_a_scalar_kalman_filter(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = run_examples("docs/tutorial.md", double=True)
+    fit, frame = names["fit"], names["frame"]
+    gain, noise, sigma, tau = (float(fit.params[name]) for name in fit.names)
+    decay, mean, variance, log_likelihood = math.exp(-0.25 / tau), 18, 25, 0
+    for _, heater, outside, y in frame.itertuples(index=False):
+        if not math.isnan(y):
+            log_likelihood += stats.norm.logpdf(y, mean, math.sqrt(variance + noise**2))
+            k = variance / (variance + noise**2)
+            mean, variance = mean + k * (y - mean), (1 - k) * variance
+        mean = decay * mean + (1 - decay) * (outside + tau * gain * heater)
+        variance = decay**2 * variance + sigma**2 * tau / 2 * (1 - decay**2)
+    assert fit.log_likelihood == pytest.approx(log_likelihood, abs=1e-4)
+    assert f"log-likelihood {log_likelihood:.4f}" in (ROOT / "docs/tutorial.md").read_text("utf-8")
+    assert (fit.converged, names["checks"].ok) == (True, True)
+
+
+@pytest.mark.slow
+def test_the_recipes_equal_closed_forms():
+    names = run_examples("docs/recipes.md")
+    ts, ys = names["ts"], names["ys"]
+
+    def estimates(fit):
+        return [float(names[fit].params[name]) for name in ("start", "rate")]
+
+    expected = optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), ts, ys)[0]
+    assert estimates("least_squares") == pytest.approx(expected, rel=2e-3)
+    (b, a), unscaled = np.polyfit(ts, np.log(ys), 1, cov="unscaled")
+    assert estimates("log_normal") == pytest.approx([np.exp(a), -b], rel=2e-3)
+    std = np.std(np.log(ys) - a - b * ts)
+    density = stats.lognorm.logpdf(ys, std, scale=np.exp(a + b * ts)).sum()
+    assert float(names["comparable"]) == pytest.approx(density, abs=0.01)
+    np.testing.assert_allclose(names["at_rest"].cov, np.diag([0.25, 1]), atol=1e-6)
+    assert float(names["weighted"].mean[-1, 0]) == pytest.approx(29 / 5.26, rel=1e-5)
+    fused = (25 / 0.09 + 5.1 / 0.0025) / (0.01 + 5 / 0.09 + 1 / 0.0025)
+    assert float(names["fused"].mean[-1, 0]) == pytest.approx(fused, rel=1e-4)
+    rates, error = np.asarray(names["draws"])[:, 1], 0.05 * unscaled[0, 0] ** 0.5
+    assert [(rates.mean() + b) / error, rates.std() / error] == pytest.approx([0, 1], abs=0.25)
+
+
+@pytest.mark.slow
+def test_the_discrete_model_equals_the_discrete_kalman_filter():
+    names = run_examples("docs/other-libraries.md")
+    F, Q, mean, P = np.array(names["F"]), np.array(names["Q"]), np.array([0.0, 1.0]), np.eye(2)
+    for row, y in enumerate([0.2, 1.1, 1.7]):
+        k = P[0] / (P[0, 0] + 1)
+        mean, P = mean + k * (y - mean[0]), P - np.outer(k, P[0])
+        np.testing.assert_allclose(np.asarray(names["estimate"].mean)[row], mean, atol=1e-5)
+        np.testing.assert_allclose(np.asarray(names["estimate"].cov)[row], P, atol=1e-5)
+        mean, P = F @ mean, F @ P @ F.T + Q
+
+
+def test_the_mathematics_names_functions_that_are_in_their_files():
+    text = (ROOT / "docs/mathematics.md").read_text(encoding="utf-8")
+    pairs = re.findall(r"`(\w+)`(?:\s+in\s+| \| )`(_[\w/]+\.py)`", text)
+    assert len(pairs) > 10
+    for name, file in pairs:
+        source = (ROOT / "cdfilter_jax" / file).read_text(encoding="utf-8")
+        assert re.search(rf"(def|class) {name}\b", source), f"{file} has no {name}"

@@ -1,0 +1,32 @@
+"""Lets the same Markdown serve the repository and the site, which MkDocs builds from docs/ alone.
+
+The README becomes the site's first page, and files that a page links to outside docs/ are copied
+into the site.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+_ROOT = Path(__file__).parents[1]
+_OUTSIDE = re.compile(r"\]\(\.\./([^)#]+)")
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """Add the README, and the linked files."""
+    readme = (_ROOT / "README.md").read_text(encoding="utf-8")
+    readme = re.sub(r"\]\((?!http|#)", "](../", readme).replace("](../docs/", "](")
+    files.append(File.generated(config, "index.md", content=readme))
+    pages = [page.content_string for page in files.documentation_pages()]
+    for target in sorted({x for page in pages for x in _OUTSIDE.findall(page)}):
+        if (_ROOT / target).is_file():  # otherwise the strict build reports the link
+            files.append(File.generated(config, target, abs_src_path=str(_ROOT / target)))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Point the links that leave docs/ at the copies."""
+    return _OUTSIDE.sub(r"](\1", markdown)
