@@ -36,10 +36,11 @@ plugins:
             show_source: false
             show_bases: false
             separate_signature: true
-            inherited_members: true
+            merge_init_into_class: true
             filters: ["!^_"]
             docstring_section_style: list
             docstring_options:
+              ignore_init_summary: true
               warn_unknown_params: false
               warn_missing_types: false
               returns_multiple_items: false

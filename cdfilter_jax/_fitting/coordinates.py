@@ -60,7 +60,7 @@ class _Entries(eqx.Module):
         return jnp.where(floored | capped, limited, unlimited)
 
     def _scale(self) -> Float[Array, "*shape"]:
-        # A matrix's entries fraction a unit, and a weight that starts near 0 must still move.
+        # A matrix's entries have one unit, and a weight that starts near 0 must still move.
         sizes = jnp.abs(self.start)
         sizes = jnp.sqrt(jnp.mean(sizes**2)) if self.start.ndim > 1 else sizes
         return jnp.where(sizes > 0, sizes, 1)

@@ -233,7 +233,7 @@ class Objective:
         return [filter_quietly(model, problem.method, x, problem.key) for x in self.records]
 
     def check_start(self, z: Point, *, needs_gradient: bool) -> None:
-        """Raise if the search cannot initial_state at z."""
+        """Raise if the search cannot start at z."""
         if np.isfinite(self.with_gradient(z)[0] if needs_gradient else self.cost(z)):
             return
         cost, details = self._evaluate(z, 0)

@@ -158,7 +158,7 @@ class ControlledSolver(Solver):
             )
 
         def scale(paths: _Paths, steps: Int[Array, ""]) -> Magnitudes:
-            """For the whole error, and for the block that differs between paths."""
+            """For the whole error, and for the part that differs between paths."""
             std = _root_mean_square(centred(paths, 1))
             # A state without variance is judged by how far it moves. The estimate is of order 2,
             # and the error that is left after correcting for it is of order 3.
