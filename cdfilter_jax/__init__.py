@@ -22,14 +22,16 @@ the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeEr
 """
 
 from . import plot
-from ._fitting.diagnostics import Diagnostics, diagnose
+from ._fitting.diagnose import diagnose
+from ._fitting.diagnostics import Diagnostics
 from ._fitting.fit import fit
 from ._fitting.profile import Profile
 from ._fitting.result import Fit
+from ._inference.by_record import Estimates
 from ._inference.explain import explain
 from ._inference.filter import filter
 from ._inference.forecast import forecast
-from ._inference.online import init, predict, update
+from ._inference.online import init, jump, predict, update
 from ._inference.reports import CollapseWarning, ConvergenceWarning
 from ._inference.results import Estimate, Forecast
 from ._inference.simulate import Simulation, simulate
@@ -46,6 +48,7 @@ from ._problem.data import Data
 from ._problem.free import Free
 from ._problem.gaussian import Gaussian
 from ._problem.model import Model
+from ._problem.population import Population
 from ._problem.status import FilterError, Status
 from ._solvers.adaptive import Adaptive
 from ._solvers.fixed import RK4, Euler
@@ -62,6 +65,7 @@ __all__ = [
     "Diagnostics",
     "EnKF",
     "Estimate",
+    "Estimates",
     "Euler",
     "FilterError",
     "Fit",
@@ -71,6 +75,7 @@ __all__ = [
     "Gaussian",
     "Model",
     "ParticleFilter",
+    "Population",
     "Profile",
     "Simulation",
     "State",
@@ -82,6 +87,7 @@ __all__ = [
     "fit",
     "forecast",
     "init",
+    "jump",
     "load_state",
     "plot",
     "predict",

@@ -1,21 +1,26 @@
 """Figures. Each function draws on the given Matplotlib axes, or on new ones, and returns them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Shaped
 
-from ._fitting.diagnostics import Diagnostics, as_truth, check_estimate, diagnose, half_width
+from ._fitting.diagnose import diagnose
+from ._fitting.diagnostics import Diagnostics, as_truth, check_estimate, half_width
+from ._fitting.predictions import PERCENTILES, individual_curves, predictive_checks
 from ._fitting.profile import Profile
 from ._fitting.result import Fit
+from ._inference.reports import names_or
 from ._inference.results import Estimate
-from ._problem.checks import as_probability, check_type
+from ._inference.simulate import Simulation
+from ._problem.checks import as_count, as_key, as_probability, check_type
+from ._problem.population import structural_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["profile", "progress", "residuals", "states"]
+__all__ = ["individual_fits", "predictive_check", "profile", "progress", "residuals", "states"]
 
 _Grid = Shaped[np.ndarray, "..."]
 
@@ -63,6 +68,13 @@ def _time_axis(estimate: Estimate, axes: Sequence["Axes"]) -> Shaped[np.ndarray,
     return stamps
 
 
+def _with_jumps(times: _Grid, before: Any, after: Any) -> tuple[_Grid, _Grid]:
+    """Follow each row by its value after any jump, at the same time."""
+    if after is None:
+        return times, np.asarray(before)
+    return np.repeat(times, 2), np.stack([before, after], axis=1).reshape(2 * len(times), -1)
+
+
 def states(
     estimate: Estimate,
     truth: Any = None,
@@ -94,20 +106,21 @@ def states(
         _chosen(which, estimate.state_names),
         half_width(as_probability("level", level)),
     )
+    true_after = truth.after_jump if isinstance(truth, Simulation) else None
     truth = None if truth is None else as_truth(estimate, truth)
     axes = _grid(axes, len(indices), 1, (9, 1.9), sharex=True)[:, 0]
-    times, means, stds = (
-        _time_axis(estimate, axes),
-        np.asarray(estimate.mean),
-        np.asarray(estimate.std),
-    )
+    times, after = _time_axis(estimate, axes), estimate.after_jump
+    if truth is not None:
+        true_times, truth = _with_jumps(times, truth, true_after)
+    stds = _with_jumps(times, estimate.std, None if after is None else after.std)[1]
+    times, means = _with_jumps(times, estimate.mean, None if after is None else after.mean)
     for axis, index in zip(axes, indices, strict=True):
         mean, band = means[:, index], width * stds[:, index]
         (line,) = axis.plot(times, mean, linewidth=1.2, label=f"{label}, {100 * level:g}% band")
         axis.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, lw=0)
         if truth is not None:
             style = "k." if np.isnan(truth[:, index]).any() else "k-"
-            axis.plot(times, truth[:, index], style, linewidth=0.9, markersize=3, label="truth")
+            axis.plot(true_times, truth[:, index], style, lw=0.9, markersize=3, label="truth")
         axis.set_ylabel(estimate.state_names[index])
     axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
     return axes
@@ -150,6 +163,7 @@ def residuals(result: Estimate | Diagnostics, *, which: Any = None, axes: Any = 
         normal = np.linspace(-4, 4, 161)
         histogram.plot(normal, np.exp(-(normal**2) / 2) / np.sqrt(2 * np.pi), "k", linewidth=0.9)
     title = f"standardised innovations, {100 * checks.level:g}% band"
+    title += " if Gaussian" * bool(checks.caveats)
     axes[0, 0].set_title(title, fontsize="medium")
     axes[0, 2].set_title("density, against N(0, 1)", fontsize="medium")
     axes[-1, 1].set_xlabel("lag (samples)")
@@ -209,3 +223,114 @@ def profile(curve: Profile, *, axes: "Axes | None" = None) -> "Axes":
     axis.set(xlabel=curve.name, ylabel="log-likelihood")
     axis.set_title(str(curve), fontsize="medium")
     return axis
+
+
+def _channel_names(fit: Fit) -> tuple[str, ...]:
+    record = fit._objective.records.items[0]
+    names = record.channel_names or structural_model(fit.model).channel_names
+    return names_or(names, "y", record.ys.shape[1])
+
+
+def individual_fits(
+    fit: Fit, *, which: Any = None, channel: Any = 0, key: Any = None, axes: Any = None
+) -> _Grid:
+    """Draw each subject's measurements, its own smoothed curve, and that of a typical subject.
+
+    The typical subject has the same covariates and events, no random effects, and no measurements.
+
+    Args:
+        fit: a result of `fit`.
+        which: the keys or indices of the records to draw; by default, the first 12.
+        channel: the name or index of the channel.
+        key: a random key, if the fit's method draws.
+        axes: one for each record.
+
+    Returns:
+        The Matplotlib axes, one for each record.
+
+    Examples:
+        With the `fit` of that function's example:
+
+        >>> cdf.plot.individual_fits(fit).shape
+        (1,)
+    """
+    check_type("fit", fit, Fit, "a Fit")
+    (names, records), channels = fit._objective.records, _channel_names(fit)
+    (column,) = _chosen([channel], channels)
+    keys = names.keys[:_MOST_PANELS] if which is None else [which] if which in names.keys else which
+    if not isinstance(keys, Iterable) or not (keys := list(keys)) or set(keys) - set(names.keys):
+        raise ValueError(f"`which` must hold keys or indices of the fit's records; got {which}.")
+    indices, columns = [names.keys.index(x) for x in keys], min(len(keys), 4)
+    if axes is None:
+        grid = _grid(None, -(-len(keys) // columns), columns, (2.9, 2.1), sharey=True).ravel()
+        for spare in grid[len(keys) :]:
+            spare.remove()
+        axes = grid[: len(keys)]
+    axes = _grid(axes, len(keys), 1, (0, 0))[:, 0]
+    for axis, index, curves in zip(
+        axes, indices, individual_curves(fit, indices, key), strict=True
+    ):
+        axis.plot(curves.ts, curves.typical[:, column], label="typical", **_GUIDE)
+        axis.plot(curves.ts, curves.individual[:, column], linewidth=1.2, label="individual")
+        record = records[index]
+        axis.plot(record._times.precise(), np.asarray(record.ys)[:, column], "k.", label="measured")
+        axis.set_title(str(names.keys[index]), fontsize="medium")
+    for axis in axes[::columns]:
+        axis.set_ylabel(channels[column])
+    for axis in axes[-columns:]:
+        axis.set_xlabel(str(records[0]._clock.name))
+    axes[0].legend(fontsize="small", frameon=False)
+    return axes
+
+
+def predictive_check(
+    fit: Fit, *, key: Any, which: Any = None, replicates: int = 200, bins: int = 6, axes: Any = None
+) -> _Grid:
+    """Draw a visual predictive check: the data's percentiles over time, against simulated ones.
+
+    The whole study is simulated `replicates` times, with new subjects on the same designs. The
+    lines are the data's 5th, 50th and 95th percentiles in each bin of time. Under a right model,
+    each stays within its band in 95% of the bins.
+
+    Args:
+        fit: a result of `fit`.
+        key: a random key.
+        which: the names or indices of the channels; by default all, if there are at most 12.
+        replicates: how many studies to simulate.
+        bins: the most bins of time. Each has about the same number of measurements.
+        axes: one for each channel.
+
+    Returns:
+        The Matplotlib axes, one for each channel.
+
+    Examples:
+        With the `fit` of that function's example:
+
+        >>> cdf.plot.predictive_check(fit, key=jax.random.key(0), replicates=20, bins=2).shape
+        (1,)
+    """
+    check_type("fit", fit, Fit, "a Fit")
+    key, names = as_key(key, "`predictive_check`"), _channel_names(fit)
+    indices, sizes = (
+        _chosen(which, names),
+        (as_count("replicates", replicates, 2), as_count("bins", bins, 1)),
+    )
+    checks = predictive_checks(fit, indices, key, *sizes)
+    axes = _grid(axes, len(indices), 1, (8, 3.4), sharex=True)[:, 0]
+    for axis, index, check in zip(axes, indices, checks, strict=True):
+        axis.plot(check.ts, check.ys, ".", color="0.6", markersize=3)
+        low, high = np.percentile(check.simulated, [2.5, 97.5], axis=0)
+        for place, (percentile, colour) in enumerate(
+            zip(PERCENTILES, ["C0", "C3", "C2"], strict=True)
+        ):
+            axis.fill_between(
+                check.centres, low[:, place], high[:, place], color=colour, alpha=0.2, lw=0
+            )
+            axis.plot(
+                check.centres, check.observed[:, place], ".-", color=colour, label=f"{percentile}%"
+            )
+        axis.set_ylabel(names[index])
+    title = "Percentiles of the data, and 95% bands of simulated ones"
+    axes[0].legend(title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    axes[-1].set_xlabel(str(fit._objective.records.items[0]._clock.name))
+    return axes

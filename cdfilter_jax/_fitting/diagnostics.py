@@ -9,7 +9,7 @@ from scipy import special
 
 from .._inference.results import Estimate
 from .._inference.simulate import Simulation
-from .._problem.checks import as_count, as_numbers, as_probability, check_type, is_traced
+from .._problem.checks import as_numbers, check_type, is_traced
 from .tables import Tabulated
 
 _Table = Float[np.ndarray, "N k"]
@@ -17,7 +17,13 @@ _Each = Float[np.ndarray, " k"]
 
 _FALSE_ALARMS = 0.01  # the chance that a right model is flagged, over all the tests together
 _FEWEST = 8  # values, for a test of whiteness
-_VALUES_PER_LAG = 5
+VALUES_PER_LAG = 5
+
+PASSED = "The innovations pass every test."
+_NOT_GAUSSIAN = (
+    "The model's measurements are not Gaussian, but the bands, the coverage and the tests of size "
+    "and outliers assume that they are. Take those as a rough guide, above all for small counts."
+)
 
 
 class ChiSquare(NamedTuple):
@@ -95,9 +101,14 @@ class Diagnostics(Tabulated):
         """Whether the innovations passed every test. A right model fails one time in a hundred."""
         return not self.problems
 
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """A sentence for each assumption of the tests that the model does not meet."""
+        return (_NOT_GAUSSIAN,) * self.estimate._has_density
+
     def _rows(self) -> list[list[str]]:
         values = self.standardised
-        columns = _mean(values), np.sqrt(_mean(values**2)), self.coverage, self.whiteness
+        columns = known_mean(values), np.sqrt(known_mean(values**2)), self.coverage, self.whiteness
         rows = [["channel", "mean", "rms", "coverage", "whiteness p"]]
         rows += [
             [name, *(f"{x:.3g}" for x in figures)]
@@ -118,41 +129,17 @@ class Diagnostics(Tabulated):
         means = (
             f"Mean NIS {self.nis.mean:.3g}{nees}; a right model has 1, and coverage {self.level:g}."
         )
-        return [means, *(self.problems or ["The innovations pass every test."])]
+        return [means, *(self.problems or [PASSED]), *self.caveats]
 
 
-def diagnose(
-    estimate: Estimate, truth: Any = None, *, level: float = 0.95, lags: int = 20
-) -> Diagnostics:
-    """Test the innovations for bias, size, outliers and whiteness, and score the states.
-
-    Values that are missing or were gated are left out. With `keep="std"`, the normalised errors
-    ignore correlations, so their bands are approximate.
-
-    Args:
-        estimate: a result of `filter`, outside any JAX transformation.
-        truth: the true states `(N, n)`, with NaN where they are unknown, or a `Simulation`.
-        level: the probability within each band.
-        lags: the most lags in the test of whiteness, counted in a channel's own samples.
-
-    Returns:
-        A `Diagnostics`.
-
-    Raises:
-        ValueError: if the run failed, or there is neither a measurement nor a truth.
-
-    Examples:
-        >>> cdf.diagnose(cdf.filter(model, cdf.EKF(), data)).ok
-        True
-    """
+def diagnose_record(estimate: Estimate, truth: Any, level: float, lags: int) -> Diagnostics:
+    """Test one record's estimate."""
     check_estimate(estimate)
-    level, lags = as_probability("level", level), as_count("lags", lags, 1)
     innovation = np.asarray(estimate.innovation, float)
     if estimate.gated is not None:
         innovation = np.where(estimate.gated, np.nan, innovation)
-    if np.isnan(innovation).all() and truth is None:
-        raise ValueError("`estimate` has no measurement to test, and no `truth` was given.")
-    standardised = innovation / np.asarray(estimate.innovation_std, float)
+    std = np.asarray(estimate.innovation_std, float)
+    standardised = innovation / np.where(std > 0, std, np.nan)
     series = [channel[~np.isnan(channel)] for channel in standardised.T]
     autocorrelation, whiteness = map(
         np.array, zip(*(_ljung_box(x, lags) for x in series), strict=True)
@@ -165,7 +152,7 @@ def diagnose(
         coverage=_coverage(innovation, estimate.innovation_std, level),
         autocorrelation=autocorrelation.T,
         whiteness=whiteness,
-        problems=_problems(estimate.channel_names, series, whiteness),
+        problems=find_problems(estimate.channel_names, series, whiteness),
         accuracy=None if truth is None else _accuracy(estimate, as_truth(estimate, truth), level),
     )
 
@@ -196,15 +183,15 @@ def half_width(level: float) -> float:
     return float(special.ndtri((1 + level) / 2))
 
 
-def _mean(values: _Table) -> _Each:
-    """Of each column's known values, and NaN if it has none."""
+def known_mean(values: _Table) -> _Each:
+    """Average each column's known values, or give NaN if it has none."""
     counts = np.sum(~np.isnan(values), axis=0)
     return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
 
 
 def _coverage(errors: _Table, std: Any, level: float) -> _Each:
     inside = np.abs(errors) <= half_width(level) * np.asarray(std)
-    return _mean(np.where(np.isnan(errors), np.nan, inside))
+    return known_mean(np.where(np.isnan(errors), np.nan, inside))
 
 
 def _chi_square(errors: _Table, cov: Float[np.ndarray, "N k *k_again"], level: float) -> ChiSquare:
@@ -229,13 +216,14 @@ def _ljung_box(values: Float[np.ndarray, " count"], lags: int) -> tuple[_Each, f
     count, found = len(values), np.full(lags, np.nan)
     if count < _FEWEST or not np.ptp(values):
         return found, np.nan
-    steps, centred = np.arange(1, min(lags, count // _VALUES_PER_LAG) + 1), values - values.mean()
+    steps, centred = np.arange(1, min(lags, count // VALUES_PER_LAG) + 1), values - values.mean()
     found[steps - 1] = [centred[k:] @ centred[:-k] / (centred @ centred) for k in steps]
     statistic = count * (count + 2) * np.sum(found[steps - 1] ** 2 / (count - steps))
     return found, float(special.chdtrc(len(steps), statistic))
 
 
-def _problems(names: tuple[str, ...], series: list[Any], whiteness: _Each) -> tuple[str, ...]:
+def find_problems(names: tuple[str, ...], series: list[Any], whiteness: _Each) -> tuple[str, ...]:
+    """Test each channel's standardised innovations, and give a sentence for each failure."""
     problems, limit = [], _FALSE_ALARMS / (4 * len(names))
     for name, values, white in zip(names, series, whiteness, strict=True):
         if not (count := len(values)):
@@ -272,8 +260,8 @@ def _accuracy(estimate: Estimate, truth: _Table, level: float) -> Accuracy:
     errors, std = np.asarray(estimate.mean, float) - truth, np.asarray(estimate.std, float)
     cov = std**2 if estimate.cov is None else np.asarray(estimate.cov, float)
     return Accuracy(
-        rmse=np.sqrt(_mean(errors**2)),
-        mape=100 * _mean(np.abs(errors / np.where(truth == 0, np.nan, truth))),
+        rmse=np.sqrt(known_mean(errors**2)),
+        mape=100 * known_mean(np.abs(errors / np.where(truth == 0, np.nan, truth))),
         coverage=_coverage(errors, std, level),
         nees=_chi_square(errors, cov, level),
     )

@@ -1,7 +1,7 @@
 """Maximum likelihood over the `Free` parameters."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,15 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._inference.calls import check_filter_call, key_for
+from .._inference.calls import check_model, key_for
+from .._inference.many import checked_records
 from .._inference.reports import ConvergenceWarning
 from .._methods.base import Method
 from .._problem.checks import as_count, as_key, as_switch, check_type, is_traced
 from .._problem.data import Data
 from .._problem.free import is_free, plain
 from .._problem.model import Model
+from .._problem.population import Population, check_effects, has_effects, structural_model
 from .coordinates import Point
 from .objective import LogPrior, Objective
+from .population_objective import PopulationObjective
 from .progress import Progress
 from .result import Fit
 
@@ -28,9 +31,9 @@ _SCATTER = 1.0  # of random starts in z: about a factor e either way
 
 
 def fit(
-    model: Model,
+    model: Model | Population,
     method: Method,
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | Mapping[Any, Data],
     *,
     key: Any = None,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -48,10 +51,11 @@ def fit(
     steps.
 
     Args:
-        model: the system, whose `Free` values are the start.
+        model: the system, whose `Free` values are the start. For a `Population`, each subject's
+            random effects are integrated out, which needs a Gaussian filter.
         method: the filter. It may have no gate, since dropping values can raise the likelihood.
-        data: a record, or a list of independent experiments of any lengths. Each starts from the
-            prior.
+        data: a record, or independent ones of any lengths in a list, a dict or a stacked `Data`.
+            Each starts from the prior.
         key: a random key, for a method that draws or for random starts.
         optimizer: any optax optimiser, in place of L-BFGS. It sees each parameter without limits
             or units. A method that draws takes, or ends with, a search on a response surface.
@@ -92,14 +96,18 @@ def fit(
     """
     from .maximise import Maximisation  # optax takes a second to import
 
-    records: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
-    _check(model, method, records, optimizer, log_prior)
+    check_model(structural_model(model))
+    records = checked_records(model, method, data)
+    _check(model, method, records.items, optimizer, log_prior)
+    if isinstance(model, Population):
+        check_effects(model, records.batch().covariates)
     steps = as_count("steps", (200 if method.draws else 500) if steps is None else steps, 1)
     bar, check_solver = (
         Progress(as_switch("progress", progress)),
         as_switch("check_solver", check_solver),
     )
-    objective = Objective(model, method, records, log_prior, key_for(method, key), bar)
+    kind = PopulationObjective if has_effects(model) else Objective
+    objective = kind(model, method, records, log_prior, key_for(method, key), bar)
     given, scattered = _starts(objective, model.params, starts, key)
     goal = "log posterior" if log_prior else "log-likelihood"
     search = Maximisation(objective, given + scattered, goal)
@@ -119,10 +127,6 @@ def fit(
 
 
 def _check(model: Any, method: Any, records: list[Any], optimizer: Any, log_prior: Any) -> None:
-    if not records:
-        raise ValueError("`data` must hold at least one experiment; got none.")
-    for record in records:
-        check_filter_call(model, method, record)
     if is_traced((model, records)):
         raise TypeError(
             "`fit` needs known values, and cannot run under `jit`, `vmap` or `grad`. Give it "

@@ -13,13 +13,18 @@ from .surface_attempt import SurfaceAttempt
 from .verification import absent_from_gradient, collapse, solver_advice, solver_matters
 
 _MOST_REFINEMENT = 8
+_MOST_RECONSIDERED = 5
+_OTHER_MODES = (
+    "some subjects' random effects have several modes, and the best one keeps changing. Try other "
+    "`starts`, or fewer effects."
+)
 
 
 class Maximisation:
     """The `attempts`, one from each start, are good at any moment."""
 
     def __init__(self, objective: Objective, starts: list[Point], goal: str) -> None:
-        self._objective, self._goal = objective, goal
+        self._objective, self._goal, self._reconsidered = objective, goal, 0
         self.attempts = [self._attempt(z) for z in starts]
 
     @property
@@ -54,7 +59,12 @@ class Maximisation:
     def _needs_another_search(self, check_solver: bool) -> bool:
         """Check the best attempt. A fault that can be cured changes the objective."""
         objective, best = self._objective, self.best
+        if objective.reconsider(best.z):
+            best.why_not_converged = _OTHER_MODES
+            self._reconsidered += 1
+            return self._reconsidered <= _MOST_RECONSIDERED
         if best.why_not_converged is not None:
+            best.why_not_converged += objective.failures()
             with objective.progress.phase("looking for the cause"):
                 if account := collapse(objective, best.start, best.z):
                     best.why_not_converged = account

@@ -7,7 +7,7 @@ derivative at all.
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,18 +18,20 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compiler import FastPath
+from .._inference.by_record import taken
 from .._inference.filter import filter_quietly
 from .._inference.outputs import Outputs
-from .._inference.results import Estimate
 from .._inference.rows import run_filter
 from .._methods.base import Method
 from .._numerics.arrays import Scalar
+from .._problem.batches import outline
 from .._problem.checks import describe, working_dtype
-from .._problem.clock import Clock
 from .._problem.data import Data
 from .._problem.fingerprint import Contents
 from .._problem.free import plain
 from .._problem.model import Model, present_contents
+from .._problem.population import Population, structural_model, subject_model
+from .._problem.records import Records, without_clock
 from .._problem.status import FilterError, Status
 from .._problem.system import System
 from .coordinates import Coordinates, Point, with_values
@@ -42,8 +44,10 @@ LogPrior = Callable[[PyTree], Any]
 _Z = Float[Array | np.ndarray, " k"]
 
 
-class _Problem(NamedTuple):
-    model: Model
+class Problem(NamedTuple):
+    """All that the compiled cost depends on, apart from z."""
+
+    model: Model | Population
     method: Method
     batches: list[Data]
     coordinates: Coordinates
@@ -52,21 +56,25 @@ class _Problem(NamedTuple):
     contents: Contents
     refinement: Int[Array, ""] | int = 1
 
-    def model_at(self, z: _Z) -> Model:
+    def model_at(self, z: _Z) -> Any:
+        """Make the model or the population with the parameters at z."""
         params = with_values(self.model.params, self.coordinates.arrays(jnp.asarray(z)))
         return eqx.tree_at(lambda x: x.params, self.model, params)
 
 
-class _Details(NamedTuple):
+class Details(NamedTuple):
+    """The log-likelihood without the prior, and the status of each batch's records."""
+
     log_likelihood: Scalar
     statuses: list[Status]
 
 
-def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]:
+def _cost(problem: Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, Details]:
     model = problem.model_at(z)
 
     def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
-        system = System(model, reverse=reverse, refinement=problem.refinement)
+        own = subject_model(model, experiment[0].covariates)
+        system = System(own, reverse=reverse, refinement=problem.refinement)
         estimate, _ = run_filter(system, problem.method, *experiment, Outputs(full_cov=False))
         return estimate.log_likelihood, estimate.status
 
@@ -80,59 +88,52 @@ def _cost(problem: _Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, _Details]
         else:
             results.append(lax.map(run, (batch, keys)))
     log_likelihood = jnp.sum(jnp.concatenate([terms for terms, _ in results]))
+    cost = -log_likelihood - log_prior_of(problem, model)
+    return cost, Details(log_likelihood, [status for _, status in results])
+
+
+def log_prior_of(problem: Problem, model: Model | Population) -> Scalar:
+    """Evaluate the log prior at the model's parameters. It comes last in a trace."""
     prior = problem.log_prior(plain(model.params)) if problem.log_prior else 0
-    prior = jnp.asarray(prior, log_likelihood.dtype)
+    prior = jnp.asarray(prior, working_dtype())
     problem.contents.after_tracing(present_contents(model, problem.log_prior))
     if prior.ndim:
         raise ValueError(f"`log_prior` must return a scalar; got {describe(prior)}.")
-    return -log_likelihood - prior, _Details(log_likelihood, [status for _, status in results])
+    return prior
 
 
 @eqx.filter_jit
 def _directional_derivatives(
-    problem: _Problem, z: _Z, first: _Z, second: _Z
-) -> tuple[Float[Array, "4"], _Details]:
+    problem: Problem, z: _Z, first: _Z, second: _Z
+) -> tuple[Float[Array, "4"], Details]:
     """Compute the cost, its derivatives along two directions, and the mixed second derivative."""
 
-    def with_derivative(z: _Z) -> tuple[tuple[Scalar, Scalar], _Details]:
+    def with_derivative(z: _Z) -> tuple[tuple[Scalar, Scalar], Details]:
         *both, details = jax.jvp(
             lambda z: _cost(problem, z, reverse=False), (z,), (first,), has_aux=True
         )
         return (both[0], both[1]), details
 
-    def with_second_derivative() -> tuple[Float[Array, "4"], _Details]:
+    def with_second_derivative() -> tuple[Float[Array, "4"], Details]:
         values, derivatives, details = jax.jvp(with_derivative, (z,), (second,), has_aux=True)
         return jnp.stack([*values, *derivatives]), details
 
-    return FastPath(problem.model.fast_path).call(with_second_derivative)
+    return FastPath(structural_model(problem.model).fast_path).call(with_second_derivative)
 
 
 @eqx.filter_jit
-def _cost_alone(problem: _Problem, z: _Z) -> tuple[Scalar, _Details]:
+def _cost_alone(problem: Problem, z: _Z) -> tuple[Scalar, Details]:
     return _cost(problem, z, reverse=True)
 
 
 @eqx.filter_jit
-def _with_gradient(problem: _Problem, z: _Z) -> tuple[tuple[Scalar, _Details], _Z]:
+def _with_gradient(problem: Problem, z: _Z) -> tuple[tuple[Scalar, Details], _Z]:
     return jax.value_and_grad(lambda z: _cost(problem, z, reverse=True), has_aux=True)(z)
 
 
 @eqx.filter_jit
-def _hessian_times(problem: _Problem, z: _Z, direction: _Z) -> _Z:
+def _hessian_times(problem: Problem, z: _Z, direction: _Z) -> _Z:
     return jax.jvp(lambda z: _with_gradient(problem, z)[1], (z,), (direction,))[1]
-
-
-def _batched(records: Sequence[Data]) -> list[tuple[list[int], Data]]:
-    """The records' indices and their stack, for each kind of record. Each kind compiles once."""
-    kinds: dict[Any, list[int]] = {}
-    bare = [
-        eqx.tree_at(lambda x: x._clock, record, Clock(), is_leaf=lambda x: isinstance(x, Clock))
-        for record in records
-    ]
-    for index, record in enumerate(bare):
-        leaves, structure = jax.tree.flatten(record)
-        kinds.setdefault((structure, *(x.shape[1:] for x in leaves)), []).append(index)
-    return [(group, Data.stack([bare[i] for i in group])) for group in kinds.values()]
 
 
 class Objective:
@@ -144,9 +145,9 @@ class Objective:
 
     def __init__(
         self,
-        model: Model,
+        model: Model | Population,
         method: Method,
-        records: Sequence[Data],
+        records: Records,
         log_prior: LogPrior | None,
         key: PRNGKeyArray | None,
         progress: Progress,
@@ -158,14 +159,22 @@ class Objective:
         self._forward = self.is_small and not self.noisy
         self.solver, self.progress = method.solver, progress
         self.differentiable, self.refinement = not self.noisy, 1
-        self.records, self._dtype = records, working_dtype()
-        self._groups, batches = zip(*_batched(records), strict=True)
+        self.method, self.records, self._dtype = method, records, working_dtype()
+        self._groups, batches = zip(*self._batched(records), strict=True)
         contents = present_contents(model, log_prior)
-        self._problem = _Problem(
+        self._problem = Problem(
             model, method, list(batches), self.coordinates, log_prior, key, contents
         )
 
-    def _drawn(self, draw: int, finer: int = 1) -> _Problem:
+    def _batched(self, records: Records) -> list[tuple[list[int], Data]]:
+        """Give the indices and the stack of each kind of record. Each kind compiles once."""
+        kinds: dict[Any, list[int]] = {}
+        bare = [without_clock(record) for record in records.items]
+        for index, record in enumerate(bare):
+            kinds.setdefault(outline(record), []).append(index)
+        return [(group, Data.stack([bare[i] for i in group])) for group in kinds.values()]
+
+    def _drawn(self, draw: int, finer: int = 1) -> Problem:
         """The problem for one run. Forward mode takes any refinement without compiling again."""
         self.progress.count_run()
         key, refinement = self._problem.key, finer * self.refinement
@@ -180,7 +189,7 @@ class Objective:
             numbers, details = _directional_derivatives(self._drawn(0, finer), z, axes[i], axes[j])
             yield np.asarray(numbers, float), details
 
-    def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, _Details]:
+    def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, Details]:
         if self._forward:
             numbers, details = next(self._calls(z, [(0, 0)], finer))
             return float(numbers[0]), details
@@ -222,15 +231,51 @@ class Objective:
             hessian[i, j] = hessian[j, i] = numbers[3]
         return hessian
 
+    def search_hessian(self, z: Point) -> Hessian:
+        """Give second derivatives that are good enough to steer a search."""
+        return self.hessian(z)
+
+    def reconsider(self, z: Point) -> bool:
+        """Look again at any inner search at z, and say whether that has changed the cost."""
+        return False
+
+    def failures(self) -> str:
+        """Describe any inner searches that have failed since the best point."""
+        return ""
+
+    def effects(self, z: Point) -> Float[np.ndarray, "records k"]:
+        """Give each record's random effects."""
+        return np.zeros((len(self.records.items), 0), self._dtype)
+
+    def models(self, z: Point) -> list[Model]:
+        """Make each record's own model."""
+        model, effects = self._problem.model_at(z.astype(self._dtype)), self.effects(z)
+        return [
+            subject_model(model, record.covariates, jnp.asarray(own))
+            for record, own in zip(self.records.items, effects, strict=True)
+        ]
+
     def traceable(self, draw: int) -> Callable[[_Z], Scalar]:
         """The cost as a pytree that JAX can differentiate, for an optimiser's own line search."""
         return eqx.Partial(_bare_cost, self._drawn(draw)._replace(refinement=self.refinement))
 
-    def estimates(self, z: Point) -> list[Estimate]:
-        """The filter's result for each record."""
-        problem = self._problem
-        model = problem.model_at(z.astype(self._dtype))
-        return [filter_quietly(model, problem.method, x, problem.key) for x in self.records]
+    def innovation_variances(self, z: Point) -> list[Float[np.ndarray, "N ny"]]:
+        """Run each record's filter. The records are padded, so that their lengths cost nothing."""
+        problem, models, found = self._problem, self.models(z), {}
+        for group, batch in zip(self._groups, problem.batches, strict=True):
+            for place, index in enumerate(group):
+                estimate = filter_quietly(
+                    models[index], self.method, taken(batch, place), problem.key
+                )
+                found[index] = np.asarray(estimate.innovation_cov, float)
+        return [found[index][: len(x.ys)] for index, x in enumerate(self.records.items)]
+
+    def where(self, index: int) -> str:
+        """Name a record in a message, if there are several."""
+        names = self.records.names
+        if names.in_dict:
+            return f" in {names.label(index)}"
+        return f" in experiment {index}" if len(names.keys) > 1 else ""
 
     def check_start(self, z: Point, *, needs_gradient: bool) -> None:
         """Raise if the search cannot start at z."""
@@ -241,8 +286,8 @@ class Objective:
             for place, index in enumerate(group):
                 status = jax.tree.map(lambda x, place=place: np.asarray(x)[place], statuses)
                 if not status.ok:
-                    where = f" in experiment {index}" if len(self.records) > 1 else ""
-                    row, times = int(status.row), self.records[index]._times.precise()
+                    where, row = self.where(index), int(status.row)
+                    times = self.records.items[index]._times.precise()
                     message = f"the filter fails at the start of the fit{where}: {status.message}"
                     raise FilterError(message, row, float(times[row]))
         if not np.isfinite(cost):
@@ -257,5 +302,5 @@ class Objective:
         )
 
 
-def _bare_cost(problem: _Problem, z: _Z) -> Scalar:
+def _bare_cost(problem: Problem, z: _Z) -> Scalar:
     return _cost(problem, z, reverse=True)[0]

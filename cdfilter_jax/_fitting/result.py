@@ -2,7 +2,7 @@
 
 import itertools
 from functools import cached_property
-from typing import TYPE_CHECKING, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from .._problem.checks import as_probability, working_dtype
 from .._problem.free import plain
 from .._problem.model import Model
+from .._problem.population import Population, effects_cov, has_effects, subject_model
 from .coordinates import Coordinates, Mask, Point, with_values
 from .objective import Objective
 from .profile import Profile, trace_profile
@@ -48,7 +49,8 @@ class Fit(Tabulated):
 
     Attributes:
         params: the estimates as plain values, shaped like `model.params`.
-        model: the model at the estimates, which are still `Free`, so a fit can go on from it.
+        model: the model or the population at the estimates, which are still `Free`, so a fit can go
+            on from it.
         converged: whether the estimates are a maximum, and have passed the checks.
         message: "converged", with anything that the fit had to do otherwise; or else why not.
         log_likelihood: at the estimates, without any log prior. For a sampled filter, it is the
@@ -58,6 +60,8 @@ class Fit(Tabulated):
         names: the names of the free numbers, in the order of `correlation`.
         at_bound: the names of those that sit on a limit. The other errors take them as fixed.
         history: for each start, the log-likelihood plus any log prior after each step.
+        effects: each subject's most probable random effects, `(subjects, k)`, in the order of the
+            records. Without any, k is 0.
 
     Examples:
         With the `fit` of that function's example:
@@ -66,21 +70,22 @@ class Fit(Tabulated):
         ('level',) 11.35
     """
 
-    def __init__(self, model: Model, objective: Objective, search: "Maximisation") -> None:
+    def __init__(
+        self, model: Model | Population, objective: Objective, search: "Maximisation"
+    ) -> None:
         self._objective, self._best = objective, search.best
         self._estimates = self._values_at(self._best.z)
         arrays = [jnp.asarray(x) for x in objective.coordinates.shaped(self._estimates)]
-        self.model: Model = eqx.tree_at(
-            lambda x: x.params, model, with_values(model.params, arrays)
-        )
+        self.model: Any = eqx.tree_at(lambda x: x.params, model, with_values(model.params, arrays))
         self.params: PyTree = plain(self.model.params)
         self.log_likelihood = self._best.log_likelihood()
         self.converged = self._best.why_not_converged is None
         self.message = self._best.why_not_converged or "converged" + _fallbacks(objective)
         self.names = tuple(parameter.name for parameter in objective.parameters)
         self.at_bound = self._named(self._best.on_limit)
+        self.effects: Float[np.ndarray, "subjects k"] = objective.effects(self._best.z)
         self.history = [-np.array(attempt.costs) for attempt in search.attempts]
-        measured = sum(int(np.isfinite(record.ys).sum()) for record in objective.records)
+        measured = sum(int(np.isfinite(record.ys).sum()) for record in objective.records.items)
         self.aic = 2 * len(self.names) - 2 * self.log_likelihood
         self.bic = float(np.log(measured)) * len(self.names) - 2 * self.log_likelihood
 
@@ -125,6 +130,28 @@ class Fit(Tabulated):
     def unidentified(self) -> tuple[str, ...]:
         """The names that can change, alone or together, without changing the likelihood."""
         return self._named(self._covariance[1])
+
+    @property
+    def shrinkage(self) -> Float[np.ndarray, " k"]:
+        """For each random effect, 1 - the standard deviation of `effects` over that in Ω.
+
+        Near 1, the data say little of each subject, and its effect is mostly the prior's zero.
+        """
+        if not has_effects(self.model) or len(self.effects) < 2:
+            return np.full(self.effects.shape[1], np.nan)
+        std = np.sqrt(np.diag(effects_cov(self.model)))
+        return 1 - self.effects.std(axis=0, ddof=1) / np.where(std > 0, std, np.inf)
+
+    @cached_property
+    def models(self) -> Any:
+        """Each record's own model at its `effects`, in a dict or a list as the records came."""
+        objective = self._objective
+        if not isinstance(self.model, Population):
+            return objective.records.names.collected([self.model] * len(self.effects))
+        return objective.records.names.collected(
+            subject_model(self.model, record.covariates, jnp.asarray(effects))
+            for record, effects in zip(objective.records.items, self.effects, strict=True)
+        )
 
     def profile(self, name: str, level: float = 0.95) -> Profile:
         """Find a parameter's confidence interval by fitting the others again at each of its values.

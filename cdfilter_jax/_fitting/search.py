@@ -116,7 +116,7 @@ def descend(objective: Objective, iterate: Iterate, moving: Mask) -> Iterator[It
     while True:
         before, basis = iterate, None
         if objective.is_small:
-            hessian = objective.hessian(iterate.z)
+            hessian = objective.search_hessian(iterate.z)
             basis = _whitening(hessian, iterate.gradient, objective.limited, moving)
         for count, iterate in enumerate(_lbfgs(objective, before, basis, moving), 1):
             yield iterate

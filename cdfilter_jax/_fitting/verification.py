@@ -117,14 +117,16 @@ def solver_advice(objective: Objective) -> str:
 def collapse(objective: Objective, start: Point, z: Point) -> str | None:
     """An account of a measurement whose variance the search has driven to nothing, if any."""
     eps = float(np.finfo(working_dtype()).eps)
-    runs = zip(objective.records, objective.estimates(start), objective.estimates(z), strict=True)
-    for index, (record, first, last) in enumerate(runs):
-        ys, variances = np.asarray(record.ys, float), np.asarray(last.innovation_cov, float)
+    runs = zip(
+        objective.records.items, *map(objective.innovation_variances, (start, z)), strict=True
+    )
+    for index, (record, first, variances) in enumerate(runs):
+        ys = np.asarray(record.ys, float)
         typical = np.maximum(_COLLAPSED * np.median(variances, axis=0), (1e3 * eps * ys) ** 2)
-        collapsed = variances < np.minimum(typical, _COLLAPSED * np.asarray(first.innovation_cov))
+        collapsed = variances < np.minimum(typical, _COLLAPSED * first)
         if collapsed.any():
             row, channel = np.argwhere(collapsed)[0]
-            where = f" of experiment {index}" if len(objective.records) > 1 else ""
+            where = objective.where(index)
             return (
                 f"R has collapsed: the innovation's variance at row {row}{where} has fallen to "
                 f"{variances[row, channel]:.2g}. The parameters can match that measurement "

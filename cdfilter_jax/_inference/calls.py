@@ -10,7 +10,9 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._methods.base import Method
 from .._problem.checks import as_key, check_type, working_dtype
 from .._problem.data import Data
+from .._problem.events import Event, events_by_row
 from .._problem.model import Model
+from .._problem.population import Population
 from .._problem.status import raise_on_failure
 from .._problem.time import Time
 from . import reports
@@ -20,6 +22,11 @@ from .state import State
 
 def check_model(model: Any) -> None:
     """Refuse anything but a `Model`."""
+    if isinstance(model, Population):
+        raise TypeError(
+            "`model` must be one subject's Model here; got a Population. Take it from "
+            "`fit.models`, or make it with `population.subject(effects, covariates)`."
+        )
     check_type("model", model, Model, "a Model")
 
 
@@ -30,7 +37,7 @@ def check_filter(model: Any, method: Any) -> None:
     if model.measurement_log_density is not None and not method.takes_density:
         raise ValueError(
             f"{method.label} cannot use the model's `measurement_log_density`. Use "
-            "`ParticleFilter`, or leave the density out to take the noise as Gaussian."
+            "another filter, or leave the density out to take the noise as Gaussian."
         )
 
 
@@ -39,10 +46,7 @@ def check_filter_call(model: Any, method: Any, data: Any) -> None:
     check_filter(model, method)
     check_type("data", data, Data, "a Data, as in `Data(ts, ys)`")
     if data.ys.ndim != 2:
-        raise ValueError(
-            f"`data` must hold one record; got `ys` of shape {data.ys.shape}. "
-            "Run a batch of records with `jax.vmap`."
-        )
+        raise ValueError(f"`data` must hold one record; got `ys` of shape {data.ys.shape}.")
     ours, theirs = model.channel_names, data.channel_names
     if ours and theirs and any(a != b and b in ours for a, b in zip(ours, theirs, strict=False)):
         raise ValueError(
@@ -71,7 +75,7 @@ def row_span(data: Data, row: int) -> tuple[float, float]:
     return tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
 
 
-def raise_on_row(estimate: Estimate, data: Data) -> None:
+def raise_on_row(estimate: Estimate, data: Data, record: str | None = None) -> None:
     """Raise if a known estimate has failed, with what stood at the row."""
 
     def context(row: int) -> tuple[float, float, str]:
@@ -83,22 +87,27 @@ def raise_on_row(estimate: Estimate, data: Data) -> None:
             estimate.channel_names, data.ys[row]
         )
 
-    raise_on_failure(estimate.status, context)
+    raise_on_failure(estimate.status, context, record)
 
 
 class Row(NamedTuple):
-    """A row's time and input, with the input's ends on the way there."""
+    """A row's time, input and event, with the input's ends on the way there."""
 
     time: Time
     u: PyTree
     u_before: PyTree
     u_end: PyTree
+    event: Event | None
 
 
 def rows_of(data: Data) -> Row:
     """The rows, stacked. Row 0 is reached from itself, in no time."""
     before = jax.tree.map(lambda u: jnp.concatenate([u[:1], u[:-1]]), data.us)
-    return Row(data._times, data.us, before, data.us if data.hold == "linear" else None)
+    u_end, events = (
+        data.us if data.hold == "linear" else None,
+        events_by_row(data.events, len(data.ys)),
+    )
+    return Row(data._times, data.us, before, u_end, events)
 
 
 def first_row(data: Data) -> Row:

@@ -11,6 +11,7 @@ from .._compiler import with_nan_derivatives
 from .._numerics.arrays import Flag
 from .._problem.fingerprint import Contents
 from .._problem.model import Model, present_contents
+from .._problem.population import Population
 from .._problem.status import Status
 from .._problem.time import Time
 
@@ -23,7 +24,7 @@ def compiled(core: Callable[..., Result]) -> Callable[..., Result]:
     It compiles again if an object in the model has changed, and a failed run has NaN derivatives.
     """
 
-    def run(contents: Contents, model: Model, *args: Any) -> Result:
+    def run(contents: Contents, model: Model | Population, *args: Any) -> Result:
         result = with_nan_derivatives(lambda: core(model, *args), _succeeded, _is_bookkeeping)
         contents.after_tracing(present_contents(model))
         return result

@@ -8,39 +8,43 @@ from .._methods.base import Method
 from .._problem.checks import is_traced
 from .._problem.data import Data
 from .._problem.model import Model
+from .._problem.records import holds_many
 from .._problem.system import System, check_known_values
 from . import reports
 from .calls import check_filter_call, key_for, raise_on_row
 from .compiled import compiled
 from .limits import MAX_BYTES
+from .many import checked_records, is_many, run_many
 from .outputs import Keep, Outputs, as_outputs
 from .results import Estimate
 from .rows import run_filter
 
 
 def filter(
-    model: Model,
+    model: Model | Any,
     method: Method,
-    data: Data,
+    data: Data | Any,
     *,
     key: Any = None,
     keep: Keep = "cov",
     keep_particles: bool = False,
     max_bytes: float = MAX_BYTES,
-) -> Estimate:
+) -> Estimate | Any:
     """Estimate the state at each row from the measurements up to that row.
 
     Args:
-        model: the system.
+        model: the system. For many records, it may also be a list or a dict with a model for each.
+            A `Population` filters each subject at its most probable random effects.
         method: the filter, such as `EKF()` or `ParticleFilter(1000)`.
-        data: the record, of `N` rows. The prior holds at its first time.
+        data: the record, of `N` rows. The prior holds at its first time. Or many records of any
+            lengths, as a list, a dict or a stacked `Data`, which compile once.
         key: a random key, for a method that draws. Other methods ignore it.
         keep: `"std"` keeps just the diagonal of each row's covariances.
         keep_particles: also keep each row's particles or members, and their weights.
         max_bytes: a request that needs more memory than this is refused before it compiles.
 
     Returns:
-        An `Estimate` of `N` rows.
+        An `Estimate` of `N` rows, or `Estimates` for many records.
 
     Raises:
         FilterError: on a numerical failure in a call outside `jit`. Under a JAX transformation,
@@ -54,11 +58,21 @@ def filter(
         >>> print(estimate.mean[:, 0], f"{estimate.log_likelihood:.3f}")
         [0.5 1.4 1.4] -3.343
     """
+    if is_many(model, data):
+        records = checked_records(model, method, data)
+        outputs = as_outputs(method, keep, keep_particles, max_bytes, len(records.items))
+        estimates, _ = run_many(_filter, model, method, records, key_for(method, key), outputs)
+        if method.draws and not is_traced(estimates):
+            for index, (own, record) in enumerate(
+                zip(estimates.values(), records.items, strict=True)
+            ):
+                label = records.names.label(index)
+                reports.warn_of_collapse(own.effective_size, record.ys, own.channel_names, 0, label)
+        return estimates if holds_many(data) else estimates[0]
     check_filter_call(model, method, data)
     outputs = as_outputs(method, keep, keep_particles, max_bytes)
-    estimate = _filter(
-        model, method, data, key_for(method, key), outputs, check_known_values(model)
-    )
+    verified = check_known_values(model)
+    estimate, _ = _filter(model, method, data, key_for(method, key), outputs, verified)
     if not is_traced(estimate):
         raise_on_row(estimate, data)
         reports.warn_of_collapse(estimate.effective_size, data.ys, estimate.channel_names)
@@ -67,7 +81,7 @@ def filter(
 
 def filter_quietly(model: Model, method: Method, data: Data, key: PRNGKeyArray | None) -> Estimate:
     """Run `filter` with `keep="std"` on checked arguments. It neither raises nor warns."""
-    return _filter(model, method, data, key, Outputs(full_cov=False), False)
+    return _filter(model, method, data, key, Outputs(full_cov=False), False)[0]
 
 
 @compiled
@@ -78,7 +92,7 @@ def _filter(
     key: PRNGKeyArray | None,
     outputs: Outputs,
     verified: bool,
-) -> Estimate:
+) -> tuple[Estimate, None]:
     system = System(model, verified)
-    outputs.check(system, method, *data.ys.shape)
-    return run_filter(system, method, data, key, outputs)[0]
+    outputs.check(system, method, data, data.ys.shape[1])
+    return run_filter(system, method, data, key, outputs)

@@ -20,6 +20,7 @@ from .._problem.status import Cause, first_cause, nan_from_failure, raise_on_fai
 from . import reports
 from .calls import Row, check_filter, check_state, rows_of
 from .compiled import compiled
+from .jumps import jump_update, moments_after
 from .limits import MAX_BYTES
 from .outputs import Keep, Outputs, as_outputs
 from .results import Forecast
@@ -35,6 +36,7 @@ def forecast(
     us: PyTree = None,
     *,
     hold: Hold = "zero",
+    events: PyTree = None,
     keep: Keep = "cov",
     max_bytes: float = MAX_BYTES,
 ) -> Forecast:
@@ -48,9 +50,10 @@ def forecast(
         us: the planned inputs, as in `Data`. If `ts[0]` is later than the state, `us[0]` holds
             until then as well.
         hold: as in `Data`.
+        events: the planned events, as in `Data`. Each row's forecast is from before its jump.
 
     Returns:
-        A `Forecast` of `N` rows. It can be differentiated with respect to `us`.
+        A `Forecast` of `N` rows. It can be differentiated with respect to `us` and `events`.
 
     Raises:
         FilterError: as in `filter`. Its row counts the forecast's rows.
@@ -62,7 +65,8 @@ def forecast(
     """
     check_filter(model, method)
     check_state(state)
-    plan, outputs = Data(ts, None, us, hold=hold), as_outputs(method, keep, method.draws, max_bytes)
+    plan = Data(ts, None, us, hold=hold, events=events)
+    outputs = as_outputs(method, keep, method.draws, max_bytes)
     if not is_traced((plan._times, state._time)):
         times = np.append(state._time.precise(), plan._times.precise())
         if times[1] < times[0]:
@@ -86,7 +90,7 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
     system, start = resumed(model, method, start)
     rows = rows_of(plan)
     ny = system.channel_count(start.t, start.mean, jax.tree.map(lambda u: u[0], plan.us))
-    outputs.check(system, method, len(plan.ts), ny)
+    outputs.check(system, method, plan, ny)
 
     def step(state: State, row: Row) -> tuple[State, PyTree]:
         state = time_update(system, method, state, row.time, row.u_before, row.u_end)
@@ -106,19 +110,24 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
         )
         status = with_cause(state.status, code, state._row)
         state = dataclasses.replace(state, status=status, _row=state._row + 1)
-        return state, (outputs.of(state._belief), Gaussian(found.predicted, cov))
+        after, jump = jump_update(system, method, state, row.u, row.event)
+        measurement = Gaussian(found.predicted, cov)
+        return after, (outputs.of(state._belief), measurement, moments_after(jump, outputs))
 
     # Rows count from the forecast's first, and a state that has failed fails there.
     status = dataclasses.replace(start.status, row=jnp.minimum(start.status.row, 0))
     first = dataclasses.replace(start, status=status, _row=jnp.zeros_like(start._row))
     state, results = system.fast_path.scan(step, first, rows)
-    (mean, cov, particles, weights), measurement = nan_from_failure(state.status, results)
+    (mean, cov, particles, weights), measurement, after_jump = nan_from_failure(
+        state.status, results
+    )
     return Forecast(
         mean=mean,
         _cov=cov,
         particles=particles,
         weights=weights,
         measurement=measurement,
+        after_jump=after_jump,
         state=nan_if_failed(dataclasses.replace(state, _row=start._row)),
         _times=plan._times,
     )

@@ -19,6 +19,7 @@ from .._problem.checks import (
     refuse,
 )
 from .._problem.data import as_inputs, as_measurements
+from .._problem.events import as_events, events_by_row
 from .._problem.model import Model
 from .._problem.status import nan_unless, raise_on_failure
 from .._problem.system import System, check_known_values
@@ -26,6 +27,7 @@ from .._problem.time import Time, as_time, is_too_coarse
 from . import reports
 from .calls import check_filter, check_state, in_working_type, key_for
 from .compiled import compiled
+from .jumps import jump_update
 from .limits import MAX_BYTES, as_limit, check_memory
 from .outputs import Keep
 from .state import State, UpdateInfo
@@ -148,6 +150,38 @@ def update(
     return updated, info
 
 
+def jump(model: Model, method: Method, state: State, event: PyTree, u: PyTree = None) -> State:
+    """Apply an event, such as a dose, at the state's time.
+
+    `filter` does this after each row's measurement update.
+
+    Args:
+        model: the system, whose `jump` says what the event does.
+        method: the filter that made the state.
+        state: the `State` to start from. It is not changed.
+        event: one row of a record's `events`. If all its entries are NaN, nothing happens.
+        u: the input at that time.
+
+    Returns:
+        The `State` after the jump.
+
+    Raises:
+        FilterError: as in `filter`. The state that you passed in is still good.
+
+    Examples:
+        >>> import dataclasses
+        >>> dosed = dataclasses.replace(model, jump=lambda t, x, u, p, dose: x + dose)
+        >>> print(cdf.jump(dosed, cdf.EKF(), cdf.init(dosed, cdf.EKF(), t=0), event=8.0).mean)
+        [8.]
+    """
+    check_filter(model, method)
+    check_state(state)
+    after = _jump(model, method, state, as_events("event", event), as_inputs("u", u))
+    if not is_traced(after):
+        raise_on_failure(after.status, lambda row: _scene(model, state, after))
+    return after
+
+
 def _as_scalar(name: str, value: Any) -> Numbers:
     value = as_numbers(name, value)
     if value.ndim:
@@ -220,3 +254,12 @@ def _update(
         return nan_if_failed(updated), nan_unless(updated.status.ok, info)
 
     return system.fast_path.call(step)
+
+
+@compiled
+def _jump(model: Model, method: Method, state: State, event: PyTree, u: PyTree) -> State:
+    system, state = resumed(model, method, state)
+    rows = events_by_row(jax.tree.map(lambda x: x[None], event), 1)
+    return nan_if_failed(
+        jump_update(system, method, state, u, jax.tree.map(lambda x: x[0], rows))[0]
+    )

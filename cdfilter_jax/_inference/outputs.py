@@ -6,6 +6,7 @@ from .._methods.base import Method
 from .._methods.belief import Belief
 from .._numerics.arrays import FullOrDiagonal
 from .._problem.checks import as_switch, check_choice
+from .._problem.data import Data
 from .._problem.system import System
 from .limits import as_limit, check_memory
 
@@ -13,11 +14,12 @@ Keep = Literal["cov", "std"]
 
 
 class Outputs(NamedTuple):
-    """Whether to keep whole covariances and the sample, and the bytes that all may take."""
+    """Whether to keep whole covariances and the sample, and the bytes for all the `records`."""
 
     full_cov: bool
     sample: bool = False
     limit: float = float("inf")
+    records: int = 1
 
     def cov(self, belief: Belief) -> FullOrDiagonal:
         """Take the covariance, or just its diagonal."""
@@ -27,18 +29,22 @@ class Outputs(NamedTuple):
         """Take a row's mean, covariance, particles and weights."""
         return belief.mean, self.cov(belief), *(belief.sample if self.sample else (None, None))
 
-    def check(self, system: System, method: Method, rows: int, ny: int, more: int = 0) -> None:
+    def check(self, system: System, method: Method, data: Data, ny: int, more: int = 0) -> None:
         """Refuse results that do not fit, if each row also takes `more` floats."""
-        n, count = system.state_count(), method.sample_size()
+        n, count, rows = system.state_count(), method.sample_size(), self.records * len(data.ys)
+        if data.events is not None:
+            more += n + (n * n if self.full_cov else n)
         more += 2 * (n + n * n) + ny + ny * ny if self.full_cov else 4 * n + 2 * ny
         more += self.sample * count * (n + 1)
         way_out = 'Pass `keep="std"`. ' if self.full_cov else ""
         check_memory(self.limit, n, count, method.matrix_size(n), rows, more, way_out)
 
 
-def as_outputs(method: Method, keep: Any, keep_particles: Any, max_bytes: Any) -> Outputs:
+def as_outputs(
+    method: Method, keep: Any, keep_particles: Any, max_bytes: Any, records: int = 1
+) -> Outputs:
     """Check the three arguments that say what a function keeps."""
     check_choice("keep", keep, "cov", "std")
     if (sample := as_switch("keep_particles", keep_particles)) and not method.sample_size():
         raise ValueError(f"`keep_particles` needs EnKF or ParticleFilter; got {method.label}.")
-    return Outputs(keep == "cov", sample, as_limit(max_bytes))
+    return Outputs(keep == "cov", sample, as_limit(max_bytes), records)

@@ -22,8 +22,8 @@ class CollapseWarning(RuntimeWarning):
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=cdf.CollapseWarning):
-        ...     outlier, method = cdf.Data([0], [500.0]), cdf.ParticleFilter(50, solver=cdf.Euler(1))
-        ...     cdf.filter(model, method, outlier, key=jax.random.key(0))
+        ...     method = cdf.ParticleFilter(50, solver=cdf.Euler(1))
+        ...     cdf.filter(model, method, cdf.Data([0], [500.0]), key=jax.random.key(0))
         Traceback (most recent call last):
         CollapseWarning: the particles collapsed at row 0 ...
     """
@@ -44,6 +44,10 @@ class ConvergenceWarning(RuntimeWarning):
 def names_or(names: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
     """Give the names, or else x0, x1, … for the letter x."""
     return tuple(names or (f"{letter}{index}" for index in range(count)))
+
+
+def _of(record: str | None) -> str:
+    return "" if record is None else f" of {record}"
 
 
 def _listed(items: list[str]) -> str:
@@ -82,6 +86,7 @@ def warn_of_collapse(
     ys: Float[Array, "*rows ny"],
     names: Sequence[str] | None,
     first_row: int = 0,
+    record: str | None = None,
 ) -> None:
     """Warn if any measurement left too few effective particles."""
     if sizes is None:
@@ -91,36 +96,38 @@ def warn_of_collapse(
     if rows.size:
         row, more = rows[0], f" and at {rows.size - 1} later row(s)" if rows.size > 1 else ""
         warnings.warn(
-            f"the particles collapsed at row {first_row + row}{more}: their effective size fell "
-            f"to {counts[row]:.1f}.{measured(names, values[row])}\nIf a value is an outlier, set "
-            "`gate`. Otherwise use more particles, a narrower prior or a Kalman filter.",
+            f"the particles collapsed at row {first_row + row}{_of(record)}{more}: their effective "
+            f"size fell to {counts[row]:.1f}.{measured(names, values[row])}\nIf a value is an "
+            "outlier, set `gate`. Otherwise use more particles, a narrower prior or a Kalman "
+            "filter.",
             CollapseWarning,
             stacklevel=3,
         )
 
 
-def warn_of_few_ancestors(sizes: Float[Array, " N"] | None) -> None:
+def warn_of_few_ancestors(sizes: Float[Array, " N"] | None, record: str | None = None) -> None:
     """Warn if the smoothed particles of any row go back to too few of the filter's."""
     counts = np.asarray([] if sizes is None else sizes)
     rows = np.flatnonzero(counts < _LEAST_EFFECTIVE)
     if rows.size:
         warnings.warn(
             f"the particles' paths collapsed at {rows.size} row(s), the last of which is row "
-            f"{rows[-1]}: they go back to {np.nanmin(counts):.1f} effective ancestors, so "
-            "the variance there is too small.\nSet a shorter `lag`, or use more particles or "
-            '`proposal="guided"`.',
+            f"{rows[-1]}{_of(record)}: they go back to {np.nanmin(counts):.1f} effective "
+            "ancestors, so the variance there is too small.\nSet a shorter `lag`, or use more "
+            'particles or `proposal="guided"`.',
             CollapseWarning,
             stacklevel=3,
         )
 
 
-def warn_of_divergence(changes: Float[Array, " passes"] | None) -> None:
+def warn_of_divergence(changes: Float[Array, " passes"] | None, record: str | None = None) -> None:
     """Warn if an iterated smoother's last pass changed the means no less than an earlier one."""
     sizes = np.asarray([] if changes is None else changes)
     if len(sizes) > 1 and sizes[-1] > max(_SETTLED, 0.9 * sizes[:-1].min()):
         warnings.warn(
-            f"the smoother's passes do not settle: the last changed a mean by {sizes[-1]:.2g} "
-            "standard deviations.\nTry more `iterations`, `UKF`, or a narrower prior.",
+            f"the smoother's passes do not settle: the last changed a mean{_of(record)} by "
+            f"{sizes[-1]:.2g} standard deviations.\nTry more `iterations`, `UKF`, or a narrower "
+            "prior.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -25,6 +25,7 @@ class _Rows(eqx.Module):
     _cov: Float[Array, "N n *n_again"]
     particles: Float[Array, "N count n"] | None
     weights: Float[Array, "N count"] | None
+    after_jump: Gaussian | None
     state: State
     _times: Time
 
@@ -70,7 +71,8 @@ class Forecast(_Rows):
         measurement: a `Gaussian` of the measurements' moments, sensor noise included.
         particles: a sampled method's particles or members `(N, count, n)`, or None.
         weights: their weights `(N, count)`, or None.
-        state: the state at the last time.
+        after_jump: as in `Estimate`.
+        state: the state at the last time, after any jump there.
 
     Examples:
         >>> state = cdf.filter(model, cdf.EKF(), data).state
@@ -103,7 +105,10 @@ class Estimate(_Rows):
         particles: with `keep_particles`, the sample `(N, count, n)` from before resampling.
         weights: its weights `(N, count)`. Without `keep_particles`, both are None.
         paths: the whole paths that `smooth` drew, `(paths, N, n)`, or None.
-        state: the `State` after the last row, from which `predict` and `forecast` can go on.
+        after_jump: a `Gaussian` of the moments after each row's event, which are the row's own if
+            it has none. None for a record without `events`.
+        state: the `State` after the last row and its jump, from which `predict` and `forecast` can
+            go on.
 
     Examples:
         >>> estimate = cdf.filter(model, cdf.EKF(), data)
@@ -121,6 +126,7 @@ class Estimate(_Rows):
     _clock: Clock
     _state_names: tuple[str, ...] | None = eqx.field(static=True)
     _channel_names: tuple[str, ...] | None = eqx.field(static=True)
+    _has_density: bool = eqx.field(static=True)
 
     @property
     def innovation_std(self) -> Float[Array, "N ny"]:
@@ -160,6 +166,10 @@ class Estimate(_Rows):
 
         if is_traced(self) or self.mean.ndim != 2:
             raise ValueError("A frame takes one known estimate, not a traced one or a batch.")
+        return frames.write(self._times.precise(), self._clock, self._columns(), library)
+
+    def _columns(self) -> list[tuple[str, Any]]:
+        """Give each column of a frame, with the leading axis of a batch if there is one."""
         of_states: dict[str, Any] = {"": self.mean, "_std": self.std}
         of_channels: dict[str, Any] = {
             "_innovation": self.innovation,
@@ -167,7 +177,7 @@ class Estimate(_Rows):
             "_gated": self.gated,
         }
         columns: list[tuple[str, Any]] = [
-            (name + suffix, np.asarray(values)[:, index])
+            (name + suffix, np.asarray(values)[..., index])
             for names, tables in [(self.state_names, of_states), (self.channel_names, of_channels)]
             for index, name in enumerate(names)
             for suffix, values in tables.items()
@@ -175,4 +185,4 @@ class Estimate(_Rows):
         ]
         if self.effective_size is not None:
             columns.append(("effective_size", self.effective_size))
-        return frames.write(self._times.precise(), self._clock, columns, library)
+        return columns

@@ -13,6 +13,7 @@ from .._problem.gaussian import Gaussian
 from .._problem.status import nan_from_failure
 from .._problem.system import System
 from .calls import Row, first_row, in_working_type, rows_of
+from .jumps import jump_update, moments_after
 from .outputs import Outputs
 from .results import Estimate
 from .state import State
@@ -41,20 +42,23 @@ def run_filter(
         local = relinearised(method, nominal)
         state = time_update(system, local, state, row.time, row.u_before, row.u_end)
         state, info, done = measurement_update(system, local, state, y, row.u, outputs.full_cov)
+        state, jump = jump_update(system, local, state, row.u, row.event)
         predicted = Gaussian(done.predicted.mean, outputs.cov(done.predicted))
-        results = predicted, outputs.of(done.before_resampling), info
-        return state, (results, done if for_smoothing else None)
+        results = predicted, outputs.of(done.before_resampling), moments_after(jump, outputs), info
+        return state, (results, done._replace(jump=jump) if for_smoothing else None)
 
     start = initial_state(system, method, first_row(data).time, key)
     inputs = rows_of(data), data.ys, nominals
     state, (results, steps) = system.fast_path.scan(step, start, inputs)
-    predicted, (mean, cov, particles, weights), info = nan_from_failure(state.status, results)
+    predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
+    mean, cov, particles, weights = filtered
     estimate = Estimate(
         mean=mean,
         _cov=cov,
         particles=particles,
         weights=weights,
         paths=None,
+        after_jump=after_jump,
         predicted=predicted,
         innovation=info.innovation,
         innovation_cov=info.innovation_cov,
@@ -66,5 +70,6 @@ def run_filter(
         _clock=data._clock,
         _state_names=system.state_names,
         _channel_names=data.channel_names or system.channel_names,
+        _has_density=system.has_density,
     )
     return estimate, steps

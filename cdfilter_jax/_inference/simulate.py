@@ -1,42 +1,39 @@
 """Drawing a record from a model."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, final
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import Seed
-from .._methods.stability import is_stable
-from .._methods.time_update import propagate, solver_cause
-from .._numerics.arrays import Vector, all_finite
-from .._numerics.random import as_seed, draw_normal, next_seed
+from .._problem.batches import replaced
 from .._problem.checks import as_key, is_traced
 from .._problem.data import Data
-from .._problem.model import Model
-from .._problem.status import (
-    Cause,
-    Status,
-    first_cause,
-    nan_from_failure,
-    passed,
-    raise_on_failure,
-    success,
-    with_cause,
+from .._problem.fingerprint import Contents
+from .._problem.model import Model, present_contents
+from .._problem.population import (
+    Population,
+    check_effects,
+    effect_count,
+    has_effects,
+    scaled_effects,
+    structural_model,
+    subject_model,
 )
+from .._problem.records import Records, as_records, holds_many
+from .._problem.status import Status, raise_on_failure
 from .._problem.system import System, check_known_values
-from .._problem.time import Interval, Time
 from .._solvers.base import Solver
 from .._solvers.default import as_solver
 from . import reports
-from .calls import Row, check_model, first_row, row_span, rows_of
+from .by_record import ByRecord, taken
+from .calls import check_model, row_span
 from .compiled import compiled
-from .limits import MAX_BYTES, as_limit, check_memory
-from .steps import interval_cause
-
-_Carry = tuple[Time, Vector, Seed, Status]
+from .limits import MAX_BYTES, as_limit
+from .path import draw_path
 
 
 @final
@@ -47,6 +44,8 @@ class Simulation(eqx.Module):
         xs: the true states `(N, n)`.
         data: the times, measurements and inputs, ready for `filter`.
         status: whether the run succeeded, and if not, where it failed.
+        after_jump: the states after each row's event `(N, n)`; None without `events`.
+        effects: a population's subject has these random effects `(k,)`; otherwise None.
 
     Examples:
         >>> truth = cdf.simulate(model, [0, 1, 2], key=jax.random.key(0), solver=cdf.Euler(1))
@@ -56,6 +55,8 @@ class Simulation(eqx.Module):
     xs: Float[Array, "N n"]
     data: Data
     status: Status
+    after_jump: Float[Array, "N n"] | None = None
+    effects: Float[Array, " k"] | None = None
 
     @property
     def ys(self) -> Float[Array, "N ny"]:
@@ -63,31 +64,69 @@ class Simulation(eqx.Module):
         return self.data.ys
 
 
+@final
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulations(ByRecord[Simulation]):
+    """The result of `simulate` on many records: a `Simulation` for each."""
+
+    _batch: Simulation
+    _designs: list[Data]
+
+    @property
+    def data(self) -> list[Data] | dict[Any, Data]:
+        """The simulated records, in a list or a dict."""
+        return self._names.collected(run.data for run in self.values())
+
+    @property
+    def effects(self) -> Float[Array, "subjects k"] | None:
+        """Each subject's random effects, if the model has any."""
+        return self._batch.effects
+
+    @property
+    def status(self) -> Status:
+        """The status of the runs, whose `ok` and `row` have one entry for each record."""
+        return self._batch.status
+
+    def _item(self, index: int) -> Simulation:
+        batch, design = self._batch, self._designs[index]
+        xs, ys, after = taken(
+            (batch.xs, batch.ys, batch.after_jump), np.s_[index, : len(design.ys)]
+        )
+        status, effects = taken((batch.status, batch.effects), index)
+        data = replaced(design, ys=ys, channel_names=batch.data.channel_names)
+        return Simulation(xs, data, status, after, effects)
+
+
 def simulate(
-    model: Model,
+    model: Model | Population,
     ts: Any,
     us: PyTree = None,
     *,
     key: Any,
     solver: Solver | None = None,
     hold: Literal["zero", "linear"] = "zero",
+    events: PyTree = None,
+    covariates: PyTree = None,
     max_bytes: float = MAX_BYTES,
-) -> Simulation:
+) -> Simulation | Any:
     """Draw a first state from the prior, a path from there, and a measurement at every time.
 
     Args:
-        model: the system.
-        ts: the times `(N,)`, not decreasing.
-        us: the inputs, as in `Data`.
+        model: the system. From a `Population`, each record gets a new subject.
+        ts: the times `(N,)`, not decreasing. Or a `Data`, or many, as the design of an experiment:
+            its times, inputs, events and covariates are kept, and so are its missing values.
+        us: the inputs, as in `Data`. So are `hold`, `events` and `covariates`.
         key: a random key.
         solver: `Euler`, `RK4` or `Adaptive`. With none named, the error is controlled.
-        hold: as in `Data`.
         max_bytes: as in `filter`.
 
     Returns:
-        A `Simulation`, with states `(N, n)` and measurements `(N, ny)`.
+        A `Simulation`, with states `(N, n)` and measurements `(N, ny)`. Many records give one for
+        each, looked up as in `Estimates`, along with all their `data` and `effects`.
 
     Raises:
+        ValueError: if the model has a `measurement_log_density` and no `measurement_sample`.
         FilterError: as in `filter`.
 
     Examples:
@@ -95,59 +134,98 @@ def simulate(
         >>> truth.xs.shape, truth.ys.shape
         ((3, 1), (3, 1))
     """
-    check_model(model)
-    if model.measurement_log_density is not None:
-        raise ValueError(
-            "`simulate` cannot draw from a `measurement_log_density`. Simulate the model without "
-            "it, and draw your own measurements from the states `xs`."
+    structure = _checked_model(model)
+    key, limit, solver = as_key(key, "`simulate`"), as_limit(max_bytes), as_solver(solver)
+    is_design = isinstance(ts, Data | Mapping) or (
+        isinstance(ts, list | tuple) and any(isinstance(x, Data) for x in ts)
+    )
+    if is_design and (hold != "zero" or any(x is not None for x in (us, events, covariates))):
+        raise TypeError(
+            "`ts` is a Data, which brings its own `us`, `hold`, `events` and `covariates`. Leave "
+            "those arguments out."
         )
-    blank = Data(ts, None, us, hold=hold)
-    key, limit = as_key(key, "`simulate`"), as_limit(max_bytes)
-    run = _simulate(model, as_solver(solver), blank, key, limit, check_known_values(model))
+    design = (
+        ts if is_design else Data(ts, None, us, hold=hold, events=events, covariates=covariates)
+    )
+    if holds_many(design):
+        records = as_records(design)
+        batch = simulate_many(model, solver, records, records.batch(), key, limit)
+        return Simulations(records.names, batch, records.items)
+    if isinstance(model, Population):
+        check_effects(model, jax.tree.map(lambda x: x[None], design.covariates))
+    run = _simulate(model, solver, design, key, limit, check_known_values(structure))
+    if not is_traced(run):
+        _raise_on_row(structure, run, design)
+    return run
 
+
+def _checked_model(model: Any) -> Model:
+    check_model(structure := structural_model(model))
+    if structure.measurement_log_density is not None and structure.measurement_sample is None:
+        raise ValueError(
+            "`simulate` cannot draw from a `measurement_log_density`. Give the model a "
+            "`measurement_sample` that does."
+        )
+    return structure
+
+
+def _raise_on_row(model: Model, run: Simulation, design: Data, record: str | None = None) -> None:
     def context(row: int) -> tuple[float, float, str]:
         details = reports.last_state(model.state_names, run.xs[row - 1]) if row else ""
-        return *row_span(blank, row), details
+        return *row_span(design, row), details
 
-    if not is_traced(run):
-        raise_on_failure(run.status, context)
-    return run
+    raise_on_failure(run.status, context, record)
+
+
+def simulate_many(
+    model: Model | Population,
+    solver: Solver,
+    records: Records,
+    batch: Data,
+    key: PRNGKeyArray,
+    limit: float = MAX_BYTES,
+) -> Simulation:
+    """Simulate the `batch` of the records, as one `Simulation` with a leading axis of records."""
+    structure = _checked_model(model)
+    if isinstance(model, Population):
+        check_effects(model, batch.covariates)
+    verified, each = check_known_values(structure), limit / len(batch.ys)
+    runs = _simulate_each(present_contents(model), model, solver, batch, key, each, verified)
+    if not is_traced(runs):
+        for index in np.flatnonzero(np.asarray(runs.status._code))[:1].tolist():
+            label = records.names.label(index)
+            _raise_on_row(structure, taken(runs, index), records.items[index], label)
+    return runs
+
+
+@eqx.filter_jit
+def _simulate_each(
+    contents: Contents,
+    model: Model | Population,
+    solver: Solver,
+    batch: Data,
+    key: PRNGKeyArray,
+    limit: float,
+    verified: bool,
+) -> Simulation:
+    keys = jax.random.split(key, len(batch.ys))
+    return jax.vmap(lambda *own: _simulate(model, solver, *own, limit, verified))(batch, keys)
 
 
 @compiled
 def _simulate(
-    model: Model, solver: Solver, blank: Data, key: PRNGKeyArray, limit: float, verified: bool
+    model: Model | Population,
+    solver: Solver,
+    design: Data,
+    key: PRNGKeyArray,
+    limit: float,
+    verified: bool,
 ) -> Simulation:
-    system, first, count = System(model, verified), first_row(blank), len(blank.ts)
-    mean, cov, prior_code = system.prior()
-    observed = jnp.ones(system.channel_count(first.time.rounded, mean, first.u), bool)
-    check_memory(limit, len(mean), solver.least_paths, 0, count, len(mean) + len(observed))
-
-    def step(carry: _Carry, inputs: tuple[Row, Int[Array, ""]]) -> tuple[_Carry, PyTree]:
-        (time, x, path_seed, status), (row, index) = carry, inputs
-        sensor_seed = next_seed(path_seed)
-        interval = Interval.between(time, row.time, row.u_before, row.u_end)
-        starts = jnp.tile(x, (solver.least_paths, 1))
-        ends, accurate = propagate(system, solver, starts, interval, path_seed)
-        exact = jnp.zeros_like(x)
-        stable = is_stable(system, solver, 1, interval, (x, exact), (ends[0], exact))
-        t, x = row.time.rounded, jnp.where(interval.duration == 0, x, ends[0])
-        value = system.measurement(t, x, row.u)
-        noise, noise_code = system.measurement_cov(t, x, row.u, observed)
-        code = first_cause(
-            passed(interval_cause(system, interval, solver_cause(accurate, x))),
-            (stable, Cause.UNSTABLE),
-            (all_finite(value), Cause.MEASUREMENT),
-            passed(noise_code),
-        )
-        y = draw_normal(sensor_seed, value, noise, 1)[0]
-        return (row.time, x, next_seed(sensor_seed), with_cause(status, code, index)), (x, y)
-
-    seed = ~as_seed(key)  # a filter that is given the same key must not draw the same noise
-    indices = jnp.arange(count, dtype=np.int32)
-    x = system.bounds.clip(draw_normal(seed, mean, cov, 1)[0])
-    start = first.time, x, next_seed(seed), with_cause(success(), prior_code, indices[0])
-    (*_, status), results = lax.scan(step, start, (rows_of(blank), indices))
-    xs, ys = nan_from_failure(status, results)
-    data = Data(jnp.zeros(count), ys, blank.us, hold=blank.hold, channel_names=model.channel_names)
-    return Simulation(xs, eqx.tree_at(lambda data: data._times, data, blank._times), status)
+    effects = None
+    if isinstance(model, Population) and has_effects(model):
+        key, own = jax.random.split(key)
+        effects = scaled_effects(model, jax.random.normal(own, (effect_count(model),)))
+    subject = subject_model(model, design.covariates, effects)
+    (xs, after_jump, ys), status = draw_path(System(subject, verified), solver, design, key, limit)
+    data = replaced(design, ys=ys, channel_names=design.channel_names or subject.channel_names)
+    return Simulation(xs, data, status, after_jump, effects)

@@ -20,13 +20,17 @@ from .._numerics.random import as_seed, split_seed
 from .._problem.checks import as_count, as_key, is_traced
 from .._problem.data import Data
 from .._problem.model import Model
+from .._problem.records import holds_many
 from .._problem.status import Cause, Status, first_cause, nan_unless, with_cause
 from .._problem.system import System, check_known_values
 from .._problem.time import Interval
 from . import reports
-from .calls import check_filter_call, in_working_type, key_for, raise_on_row, rows_of
+from .by_record import taken
+from .calls import Row, in_working_type, key_for, raise_on_row, rows_of
 from .compiled import compiled
+from .jumps import jumped, moments_after
 from .limits import MAX_BYTES
+from .many import checked_records, is_many, run_many
 from .outputs import Keep, Outputs, as_outputs
 from .results import Estimate
 from .rows import run_filter
@@ -41,9 +45,9 @@ class _Request(NamedTuple):
 
 
 def smooth(
-    model: Model,
+    model: Model | Any,
     method: Method,
-    data: Data,
+    data: Data | Any,
     *,
     key: Any = None,
     lag: int | None = None,
@@ -52,7 +56,7 @@ def smooth(
     keep: Keep = "cov",
     keep_particles: bool = False,
     max_bytes: float = MAX_BYTES,
-) -> Estimate:
+) -> Estimate | Any:
     """Estimate the state at each row from the measurements before and after it.
 
     Args:
@@ -66,7 +70,8 @@ def smooth(
     Returns:
         An `Estimate` whose `mean`, `cov`, `std` and `particles` are smoothed, with the `paths`
         `(paths, N, n)`. A particle smoother's `effective_size` counts each row's distinct
-        ancestors. The predictions, innovations, `log_likelihood` and `state` are the filter's.
+        ancestors. The predictions, innovations, `log_likelihood` and `state` are the filter's. Many
+        records give `Estimates`.
 
     Raises:
         FilterError: as in `filter`. Under a transformation, every smoothed row is NaN instead,
@@ -80,9 +85,9 @@ def smooth(
         >>> print(cdf.smooth(model, cdf.EKF(solver=cdf.RK4(4)), data).mean[:, 0])
         [0.8 1.4 1.4]
     """
-    check_filter_call(model, method, data)
+    records = checked_records(model, method, data)
     request = _Request(
-        as_outputs(method, keep, keep_particles, max_bytes),
+        as_outputs(method, keep, keep_particles, max_bytes, len(records.items)),
         None if lag is None else as_count("lag", lag, 0),
         as_count("iterations", iterations, 1),
         as_count("paths", paths, 0),
@@ -92,11 +97,18 @@ def smooth(
             f"`iterations` must be 1 for {method.label}, which linearises nothing. "
             "Iterated smoothing needs EKF, UKF or AugmentedUKF."
         )
-    if request.lag is not None and request.lag >= len(data.ts) - 1:
+    if request.lag is not None and request.lag >= max(len(x.ys) for x in records.items) - 1:
         request = request._replace(lag=None)
     if request.paths and request.lag is not None:
         raise ValueError("`paths` are drawn given the whole record, so leave `lag` out.")
     key = as_key(key, "`smooth` with `paths`") if request.paths else key_for(method, key)
+    if is_many(model, data):
+        estimates, changes = run_many(_smooth, model, method, records, key, request)
+        if (method.draws or changes is not None) and not is_traced(estimates):
+            for index, own in enumerate(estimates.values()):
+                reports.warn_of_few_ancestors(own.effective_size, records.names.label(index))
+                reports.warn_of_divergence(taken(changes, index), records.names.label(index))
+        return estimates if holds_many(data) else estimates[0]
     estimate, changes = _smooth(model, method, data, key, request, check_known_values(model))
     if not is_traced(estimate):
         raise_on_row(estimate, data)
@@ -125,15 +137,18 @@ def _backward(
     def row_of(tree: PyTree, index: Any) -> PyTree:
         return jax.tree.map(lambda x: x[index], tree)
 
-    def estimate_at(filter_step: FilterStep, later: PyTree) -> tuple[PyTree, Array]:
+    def estimate_at(filter_step: FilterStep, row: Row, later: PyTree) -> tuple[PyTree, Array]:
         smoothed = smoother.estimate(filter_step, later if lag is None else row_of(later, -1))
         valid = smoothed.valid & all_finite(smoothed.belief.mean, smoothed.belief.variances)
-        results = request.outputs.of(smoothed.belief), smoothed.paths, smoothed.effective_size
+        belief, t, outputs = smoothed.belief, row.time.rounded, request.outputs
+        jump = None if row.event is None else jumped(system, method, belief, t, row.u, row.event)
+        after_jump = moments_after(jump, outputs)
+        results = outputs.of(belief), after_jump, smoothed.paths, smoothed.effective_size
         return results, first_cause((valid, Cause.SMOOTHED_COV))
 
     def step(later: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        before, after, time, row, nominal, seed = inputs
-        interval = Interval.between(time, row.time, row.u_before, row.u_end)
+        before, after, row_before, row, nominal, seed = inputs
+        interval = Interval.between(row_before.time, row.time, row.u_before, row.u_end)
         local = relinearised(method, nominal).smoother(system, request.paths)
         step_back, code = local.backward_step(before, after, interval, seed)
         if lag is None:
@@ -144,21 +159,21 @@ def _backward(
                 jax.vmap(step_back)(row_of(later, np.s_[:-1])),
             )
             later = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), fresh, older)
-        results, own = estimate_at(before, later)
+        results, own = estimate_at(before, row_before, later)
         code = interval_cause(system, interval, code)
         return later, (results, jnp.where(code == 0, own, code))
 
     draws = None if seed is None else split_seed(seed, count)
-    final = row_of(steps, -1)
+    final, last_row = row_of((steps, rows), -1)
     later = smoother.start(final, row_of(draws, -1))
     if lag is not None:
         later = jax.tree.map(lambda x: jnp.broadcast_to(x, (lag + 1, *x.shape)), later)
-    before, times, draws = row_of((steps, rows.time, draws), np.s_[:-1])
+    before, rows_before, draws = row_of((steps, rows, draws), np.s_[:-1])
     after, rows, nominals = row_of((steps, rows, nominals), np.s_[1:])
-    inputs = before, after, times, rows, nominals, draws
+    inputs = before, after, rows_before, rows, nominals, draws
     _, earlier = system.fast_path.scan(step, later, inputs, reverse=True)
     results, codes = jax.tree.map(
-        lambda xs, x: jnp.concatenate([xs, x[None]]), earlier, estimate_at(final, later)
+        lambda xs, x: jnp.concatenate([xs, x[None]]), earlier, estimate_at(final, last_row, later)
     )
     # The pass runs backwards, so the last bad row is the one at which it went wrong.
     row = (count - 1 - jnp.argmax(codes[::-1] != 0)).astype(np.int32)
@@ -177,8 +192,10 @@ def _iterate(
     """Run the further passes, and give each one's largest change of a mean, in its own std."""
 
     def next_pass(last: tuple[PyTree, Status], _: None) -> tuple[tuple[PyTree, Status], Array]:
-        here, status = Moments(*last[0][0][:2]), last[1]
-        nominals = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), here), here
+        ((mean, cov, *_), after_jump, *_), status = last
+        here = Moments(mean, cov)
+        starts = here if after_jump is None else Moments(after_jump.mean, after_jump.cov)
+        nominals = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), starts), here
         estimate, steps = run_filter(
             system, method, data, None, Outputs(False), for_smoothing=True, nominals=nominals
         )
@@ -202,7 +219,8 @@ def _smooth(
     system, data, outputs = System(model, verified), in_working_type(data), request.outputs
     n, count = system.state_count(), method.sample_size()
     held = 4 * n * count if count else 4 * n * n
-    outputs.check(system, method, len(data.ys), data.ys.shape[1], held + n * request.paths)
+    held += 0 if data.events is None else held // 2
+    outputs.check(system, method, data, data.ys.shape[1], held + n * request.paths)
     filter_key = key if method.draws else None
     estimate, steps = run_filter(
         system, method, data, filter_key, outputs._replace(sample=False), for_smoothing=True
@@ -217,11 +235,16 @@ def _smooth(
             data = eqx.tree_at(lambda x: x.ys, data, jnp.where(estimate.gated, jnp.nan, data.ys))
         found, changes = _iterate(system, method, data, found, seed, request)
     results, status = found
-    (mean, cov, particles, weights), paths, size = nan_unless(status.ok, results)
+    (mean, cov, particles, weights), after_jump, paths, size = nan_unless(status.ok, results)
+    if iterated and not outputs.full_cov:
+        cov, after_jump = jax.tree.map(
+            lambda x: jnp.diagonal(x, axis1=1, axis2=2) if x.ndim == 3 else x, (cov, after_jump)
+        )
     smoothed = dataclasses.replace(
         estimate,
         mean=mean,
-        _cov=jnp.diagonal(cov, axis1=1, axis2=2) if iterated and not outputs.full_cov else cov,
+        _cov=cov,
+        after_jump=after_jump,
         particles=particles,
         weights=weights,
         paths=None if paths is None else jnp.swapaxes(paths, 0, 1),

@@ -1,6 +1,7 @@
 """What every filter must provide."""
 
 import abc
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import equinox as eqx
 
 from .._compiler import Seed
 from .._numerics.arrays import Channels, FullOrDiagonal, Vector
+from .._numerics.linearisation import Linearisation
 from .._problem.checks import as_probability
 from .._problem.status import Code
 from .._problem.system import System
@@ -64,6 +66,12 @@ class Method(eqx.Module):
         self, system: System, belief: Any, measurement: Measurement, seed: Seed
     ) -> tuple[Belief, UpdateResult]:
         """Do the measurement update."""
+
+    @abc.abstractmethod
+    def jump(
+        self, system: System, belief: Any, function: Callable[[Vector], Vector]
+    ) -> tuple[Belief, Linearisation | None]:
+        """Carry the belief through x ← function(x), and give the linearisation if one was used."""
 
     @abc.abstractmethod
     def smoother(self, system: System, paths: int) -> Smoother:

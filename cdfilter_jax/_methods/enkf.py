@@ -11,6 +11,7 @@ Measurement update, or analysis, in `update` below. Its gain is in `observation_
     xᵢ ← xᵢ + K (y + vᵢ - zᵢ)                       with vᵢ ~ N(0, R)
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Literal, final
 
@@ -170,6 +171,11 @@ class EnKF(SampledFilter):
         if self.localization is None or used is None:
             return inflation
         return 1 + (inflation - 1) * self.localization._reach(used).astype(system.dtype)[None]
+
+    def jump(
+        self, system: System, belief: Ensemble, function: Callable[[Vector], Vector]
+    ) -> tuple[Ensemble, None]:
+        return _ensemble(system, self._mapped(system, function, belief.members)), None
 
     def smoother(self, system: System, paths: int) -> Smoother:
         local = self.localization is not None

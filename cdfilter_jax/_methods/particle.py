@@ -14,6 +14,7 @@ replaces them all by equally weighted copies.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import ClassVar, Literal, final
 
@@ -162,6 +163,12 @@ class ParticleFilter(SampledFilter):
             log_weights=self._replicated(jnp.where(due, equal, belief.log_weights)),
         )
         return resampled, jnp.where(due, ancestors, jnp.arange(len(copies), dtype=ancestors.dtype))
+
+    def jump(
+        self, system: System, belief: WeightedParticles, function: Callable[[Vector], Vector]
+    ) -> tuple[WeightedParticles, None]:
+        particles = self._mapped(system, function, belief.particles)
+        return _weighted(system, particles, belief.log_weights), None
 
     def smoother(self, system: System, paths: int) -> Smoother:
         return AncestrySmoother(system, paths, self.proposal == "guided" or self.regularization > 0)

@@ -70,6 +70,15 @@ def _unmasked(value: Any) -> Any:
     return value
 
 
+def is_table(value: Any) -> bool:
+    """Test whether a sequence spells out one array, as `[1, 2]` and `[[1, 2], [3, 4]]` do."""
+    if not isinstance(value, list | tuple) or hasattr(value, "_fields") or not value:
+        return False
+    return all(
+        x is None or np.isscalar(x) or (isinstance(value, list) and is_table(x)) for x in value
+    ) and any(x is not None for x in value)
+
+
 def as_numbers(name: str, value: Any) -> Numbers:
     """Real numbers as an array: NumPy's at full precision if they are known, else JAX's."""
     try:

@@ -1,5 +1,6 @@
 """A record of times, measurements and inputs."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, final
 
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from . import streams
+from .batches import stacked
 from .checks import (
     Numbers,
     as_floats,
@@ -18,22 +20,15 @@ from .checks import (
     check_choice,
     check_finite,
     check_type,
+    is_table,
     is_traced,
     refuse,
 )
 from .clock import Clock
+from .events import as_events, rows_with_events
 from .time import Time, as_time, is_too_coarse
 
 Hold = Literal["zero", "linear"]
-
-
-def _is_table(value: Any) -> bool:
-    """Whether a sequence spells out one array, as `[1, 2]` and `[[1, 2], [3, 4]]` do."""
-    if not isinstance(value, list | tuple) or hasattr(value, "_fields") or not value:
-        return False
-    return all(
-        x is None or np.isscalar(x) or (isinstance(value, list) and _is_table(x)) for x in value
-    ) and any(x is not None for x in value)
 
 
 def as_inputs(name: str, inputs: PyTree, rows: int | None = None) -> PyTree[Array]:
@@ -55,7 +50,7 @@ def as_inputs(name: str, inputs: PyTree, rows: int | None = None) -> PyTree[Arra
             refuse(label, array, narrowed != array, f"floats, or fit in {narrowed.dtype}")
         return jnp.asarray(array)
 
-    return jax.tree_util.tree_map_with_path(convert, inputs, is_leaf=_is_table)
+    return jax.tree_util.tree_map_with_path(convert, inputs, is_leaf=is_table)
 
 
 def as_measurements(name: str, values: Numbers) -> Float[Array, "..."]:
@@ -94,6 +89,29 @@ def _check_records(name: str, records: Sequence[Any]) -> None:
             raise ValueError(f"`{name}[{index}]` must be one known record, not traced or a batch.")
 
 
+def _warn_of_placeholders(records: Sequence["Data"]) -> None:
+    """A dose's row in a NONMEM table holds a measurement of 0, which is not meant as one."""
+    if records[0].events is None:
+        return
+    ys = np.vstack([x.ys for x in records])
+    at_events = np.concatenate(
+        [
+            rows_with_events(
+                jax.tree.map(lambda e: np.where(np.equal(e, 0), np.nan, e), x.events), len(x.ys)
+            )
+            for x in records
+        ]
+    )
+    suspect = (ys[at_events] == 0).all(axis=0) & (np.abs(ys) > 0).any(axis=0) & at_events.any()
+    if suspect.any():
+        name = (records[0].channel_names or ())[np.argmax(suspect)]
+        warnings.warn(
+            f"Column {name!r} is 0 in every row with an event, and those zeros count as "
+            "measurements. If they are placeholders, make them null.",
+            stacklevel=3,
+        )
+
+
 @final
 class Data(eqx.Module):
     """A record of measurements and inputs, with one row for each time.
@@ -107,11 +125,14 @@ class Data(eqx.Module):
         us: the inputs, as any pytree whose leaves have `N` rows. The model gets one row as `u`. A
             list of numbers counts as one array.
         hold: `"zero"` keeps `us[k]` until `ts[k + 1]`; `"linear"` runs straight to `us[k + 1]`.
+        events: what the model's `jump` gets, such as doses: an array with `N` rows, or a dict of
+            them. A row has an event unless all its entries are NaN. They become floats.
+        covariates: what is constant over the record, such as `{"kg": 3.1}`, for a `Population`.
         channel_names: `ny` names for frames, plots and messages.
 
     Raises:
-        ValueError: if the times fall, an input is not finite, a measurement is infinite, or the
-            numbers of rows differ. The message names the row.
+        ValueError: if the times fall, an input is not finite, a measurement is infinite, an event
+            is partly missing, or the numbers of rows differ. The message names the row.
 
     Examples:
         >>> record = cdf.Data([0, 0.5, 2], [[1.0, np.nan], [1.2, 7], [np.nan, 8]], us=[0, 1, 1])
@@ -123,6 +144,8 @@ class Data(eqx.Module):
     _clock: Clock
     ys: Float[Array, "N ny"]
     us: PyTree[Array]
+    events: PyTree[Array]
+    covariates: PyTree[Array]
     hold: Hold = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -133,6 +156,8 @@ class Data(eqx.Module):
         us: PyTree = None,
         *,
         hold: Hold = "zero",
+        events: PyTree = None,
+        covariates: PyTree = None,
         channel_names: Sequence[str] | None = None,
     ) -> None:
         self._times, self._clock = as_times(ts), Clock()
@@ -145,6 +170,8 @@ class Data(eqx.Module):
             )
         self.ys = as_measurements("ys", values[:, None] if values.ndim == 1 else values)
         self.us = as_inputs("us", us, rows)
+        self.events = as_events("events", events, rows)
+        self.covariates = as_inputs("covariates", covariates)
         check_choice("hold", hold, "zero", "linear")
         self.hold = hold
         self.channel_names = names = as_names("channel_names", channel_names)
@@ -165,6 +192,8 @@ class Data(eqx.Module):
         measurements: str | Sequence[str] = (),
         inputs: str | Sequence[str] | Mapping[str, Any] | None = None,
         *,
+        events: str | Sequence[str] | Mapping[str, Any] | None = None,
+        covariates: str | Sequence[str] | Mapping[str, Any] | None = None,
         time_unit: str = "s",
         origin: Any = None,
         hold: Hold = "zero",
@@ -178,6 +207,9 @@ class Data(eqx.Module):
             measurements: the columns of `ys`, in the model's order. Null means "not measured".
             inputs: one column for a scalar `u`, a list for a vector, or a dict of either. They may
                 hold no nulls.
+            events: columns, given like `inputs`. They are null in a row without an event.
+            covariates: columns that hold one value, apart from nulls. They become a dict by
+                their own names, or by the keys of a dict that you give.
             time_unit: the model's unit of time, to which datetimes and durations are converted:
                 `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Numbers stay as they are.
             origin: the datetime at which t is 0; by default, the first row's. Give it when the
@@ -204,13 +236,63 @@ class Data(eqx.Module):
         try:
             ts, clock = reader.times(time_unit, origin)
             ys, us = reader.measurements(columns), reader.inputs(inputs)
+            jumps, constants = reader.events(events), reader.covariates(covariates)
         except ValueError as error:
             if reader.empty_rows:
                 error.add_note(f"Rows are counted without the {len(reader.empty_rows)} empty ones.")
             raise
-        if ys is None and us is None:
+        if ys is None and us is None and jumps is None:
             raise ValueError("`measurements` or `inputs` must name a column; got neither.")
-        return Data(ts, ys, us, hold=hold, channel_names=names)._on(clock)
+        data = Data(ts, ys, us, hold=hold, events=jumps, covariates=constants, channel_names=names)
+        return data._on(clock)
+
+    @staticmethod
+    def from_groups(
+        frame: Any,
+        by: Any,
+        time: Any = None,
+        measurements: str | Sequence[str] = (),
+        inputs: str | Sequence[str] | Mapping[str, Any] | None = None,
+        **options: Any,
+    ) -> dict[Any, "Data"]:
+        """Take a record for each subject from a long table, such as NONMEM's.
+
+        NONMEM's tables hold 0 where there is no dose or no sample. Make those cells null first.
+
+        Args:
+            frame: the table. Each subject's rows are in order of time, and need not be adjacent.
+            by: the column that says to which subject a row belongs.
+            time: as in `from_frame`. So are `measurements` and `inputs`.
+            **options: `events`, `covariates`, `time_unit`, `origin` and `hold`, as in `from_frame`.
+                Without an `origin`, each subject's datetimes count from its own first row.
+
+        Returns:
+            A dict of `Data` by the values of `by`, in the order in which they first appear.
+
+        Raises:
+            ValueError: as in `from_frame`, and if a covariate varies within a subject. The message
+                names the subject, and counts its rows from 0.
+
+        Warns:
+            UserWarning: if a channel is 0 at every event, as NONMEM's placeholders would be.
+
+        Examples:
+            >>> import pandas as pd
+            >>> frame = pd.DataFrame({"id": [7, 7, 9], "t": [0, 2, 0], "y": 1.5, "kg": [3, 3, 4]})
+            >>> subjects = cdf.Data.from_groups(frame, "id", "t", "y", covariates="kg")
+            >>> print(list(subjects), subjects[9].covariates["kg"])
+            [7, 9] 4.0
+        """
+        from . import frames  # narwhals is imported only when a frame is used
+
+        records = {}
+        for name, part in frames.Reader(frame, time).groups(by).items():
+            try:
+                records[name] = Data.from_frame(part, time, measurements, inputs, **options)
+            except ValueError as error:
+                raise ValueError(f"In the record with {by} = {name!r}: {error}") from None
+        _warn_of_placeholders(list(records.values()))
+        return records
 
     @staticmethod
     def merge(*records: "Data") -> "Data":
@@ -221,17 +303,19 @@ class Data(eqx.Module):
         stream.
 
         Args:
-            *records: the streams. One of inputs alone has `ys=None`, or no `measurements`.
+            *records: the streams. One of inputs or events alone has `ys=None`, or no
+                `measurements`.
 
         Returns:
             A `Data` with a row for each time in any stream. Channels stand side by side in the
             order given, with NaN where they were not measured. Inputs are filled in by their
             `hold`, and keep their last value. Dicts of inputs from several streams become one dict,
-            and other inputs become a tuple.
+            and other inputs become a tuple. Covariates are joined in the same way. An event stays
+            on its own row, and is never held or repeated.
 
         Raises:
-            ValueError: if an input is unknown at the first row, or the streams differ in their
-                `hold` or their kind of times.
+            ValueError: if an input is unknown at the first row, two streams have an event at one
+                time, or the streams differ in their `hold` or their kind of times.
 
         Examples:
             >>> print(cdf.Data.merge(cdf.Data([0, 2], [10, 12]), cdf.Data([1, 2], [5, 6])).ys)
@@ -245,20 +329,27 @@ class Data(eqx.Module):
             raise ValueError("The streams with inputs must have the same `hold`; got both kinds.")
         hold: Any = holds.pop()
         parts = [
-            streams.Stream(x._times.precise(), x._clock, *jax.tree.map(np.asarray, (x.ys, x.us)))
+            streams.Stream(
+                x._times.precise(),
+                x._clock,
+                *jax.tree.map(np.asarray, (x.ys, x.us, x.events, x.covariates)),
+            )
             for x in records
         ]
-        ts, clock, ys, us = streams.merge(parts, linear=hold == "linear")
+        ts, clock, ys, us, events, covariates = streams.merge(parts, linear=hold == "linear")
         given = [name for x in records for name in x.channel_names or [None] * x.ys.shape[1]]
         names = [name or f"y{index}" for index, name in enumerate(given)] if any(given) else None
-        return Data(ts, ys, us, hold=hold, channel_names=names)._on(clock)
+        data = Data(
+            ts, ys, us, hold=hold, events=events, covariates=covariates, channel_names=names
+        )
+        return data._on(clock)
 
     @staticmethod
     def stack(records: Sequence["Data"]) -> "Data":
         """Pad records to one length and stack them along a new first axis, for `jax.vmap`.
 
-        A padding row repeats the last time and input and measures nothing, so it repeats the last
-        estimate and adds nothing to the log-likelihood.
+        A padding row repeats the last time and input, and has no measurement and no event. So it
+        repeats the last state, and adds nothing to the log-likelihood.
 
         Args:
             records: a list of `Data` with the same channels, inputs, hold and kind of times.
@@ -272,24 +363,7 @@ class Data(eqx.Module):
         """
         check_type("records", records, Sequence, "a list of Data")
         _check_records("records", records)
-        outlines = [
-            (jax.tree.structure(x), [leaf.shape[1:] for leaf in jax.tree.leaves(x)])
-            for x in records
-        ]
-        if others := [index for index, outline in enumerate(outlines) if outline != outlines[0]]:
-            raise ValueError(
-                "`records` must have the same channels, inputs, hold and kind of times; "
-                f"records[{others[0]}] differs from records[0]."
-            )
-        lengths = np.array([len(record.ts) for record in records])
-        rows = np.arange(lengths.max())
-
-        def padded(*leaves: Array) -> Array:
-            return jnp.asarray(np.stack([np.asarray(x).take(rows, 0, mode="clip") for x in leaves]))
-
-        batch = jax.tree.map(padded, *records)
-        padding = (rows >= lengths[:, None])[:, :, None]
-        return eqx.tree_at(lambda x: x.ys, batch, jnp.asarray(np.where(padding, np.nan, batch.ys)))
+        return stacked(records, [f"records[{index}]" for index in range(len(records))])
 
     def _on(self, clock: Clock) -> "Data":
         return eqx.tree_at(lambda data: data._clock, self, clock)

@@ -4,7 +4,8 @@ import dataclasses
 import datetime
 import difflib
 import importlib.util
-from collections.abc import Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -159,17 +160,52 @@ class Reader:
         return np.column_stack(columns) if columns else None
 
     def inputs(self, names: Any) -> PyTree:
-        """`(N,)` for a name, `(N, k)` for a list of names, and a dict for a dict of either."""
-        if isinstance(names, Mapping):
-            return {key: self.inputs(value) for key, value in names.items()}
-        if isinstance(names, Iterable) and not isinstance(names, str):
-            columns = [self.inputs(name) for name in names]
-            return np.column_stack(columns) if columns else None
-        if names is None:
-            return None
-        values = as_column(names, self._column("inputs", names))
-        refuse_rows(names, values, ~np.isfinite(values), "filled in every row, as an input")
-        return values
+        """Read the inputs, which may hold no nulls."""
+
+        def read(name: Any) -> Column:
+            values = as_column(name, self._column("inputs", name))
+            refuse_rows(name, values, ~np.isfinite(values), "filled in every row, as an input")
+            return values
+
+        return _shaped(names, read)
+
+    def events(self, names: Any) -> PyTree:
+        """Read the events, with NaN for null."""
+        return _shaped(names, lambda name: as_column(name, self._column("events", name)))
+
+    def covariates(self, names: Any) -> dict[Any, Float[np.ndarray, "..."]] | None:
+        """Read each covariate's one value."""
+
+        def read(name: Any) -> Column:
+            values = as_column(name, self._column("covariates", name))
+            known = values[~np.isnan(values)]
+            if not known.size:
+                raise ValueError(f"Column {name!r} must hold a value, as a covariate; got none.")
+            need = f"constant, as a covariate, so {known[0]} throughout (what varies is an input)"
+            refuse_rows(name, values, ~np.isnan(values) & (values != known[0]), need)
+            return known[:1]
+
+        named = names if isinstance(names, Mapping) else {x: x for x in as_list(names)}
+        return {key: _shaped(value, read)[0] for key, value in named.items()} or None
+
+    def groups(self, by: Any) -> dict[Any, Any]:
+        """Split the frame by the values of a column, and keep the order of the rows."""
+        cells, rows = cells_of(self._column("by", by)), defaultdict(list)
+        missing = np.array([cell is None or cell != cell for cell in cells])
+        refuse_rows(by, cells, missing, "filled in every row")
+        for row, cell in enumerate(cells):
+            rows[int(cell) if isinstance(cell, float) and cell.is_integer() else cell].append(row)
+        return {name: self._frame[own].to_native() for name, own in rows.items()}
+
+
+def _shaped(names: Any, read: Callable[[Any], Column]) -> PyTree:
+    """Read `(N,)` for a name, `(N, k)` for a list of names, and a dict for a dict of either."""
+    if isinstance(names, Mapping):
+        return {key: _shaped(value, read) for key, value in names.items()}
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        columns = [_shaped(name, read) for name in names]
+        return np.column_stack(columns) if columns else None
+    return None if names is None else read(names)
 
 
 def _counts_rows(index: Any) -> bool:
@@ -187,12 +223,17 @@ def _library(choice: str | None, clock: Clock) -> str:
 
 
 def write(
-    ts: Column, clock: Clock, columns: list[tuple[str, Shaped[Any, " N"]]], library: str | None
+    ts: Column,
+    clock: Clock,
+    columns: list[tuple[str, Shaped[Any, " N"]]],
+    library: str | None,
+    records: list[Any] | None = None,
 ) -> Any:
-    """A frame of the times and the named columns, with null for NaN."""
+    """Make a frame of the times and the columns, with null for NaN, after each row's record."""
     backend: Any = _library(library, clock)
     names = [clock.name, *(name for name, _ in columns)]
-    if repeated := [name for name in names if names.count(name) > 1]:
+    headers = names if records is None else ["record", *names]
+    if repeated := [name for name in headers if headers.count(name) > 1]:
         raise ValueError(
             f"Two columns would be named {repeated[0]!r}; rename a state or a channel."
         )
@@ -210,5 +251,8 @@ def write(
         )
     series = [nw.new_series(name, np.asarray(x), backend=backend) for name, x in columns]
     series = [x.fill_nan(None) if x.dtype.is_float() else x for x in series]
-    frame = nw.from_dict(dict(zip([clock.name, *names[1:]], [times, *series], strict=True)))
+    table = dict(zip([clock.name, *names[1:]], [times, *series], strict=True))
+    if records is not None:
+        table = {"record": nw.new_series("record", records, backend=backend), **table}
+    frame = nw.from_dict(table)
     return (nw.maybe_set_index(frame, clock.name) if clock.indexed else frame).to_native()

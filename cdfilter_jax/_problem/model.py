@@ -4,7 +4,7 @@ import inspect
 import numbers
 import types
 from collections.abc import Callable, Sequence
-from typing import Any, final
+from typing import TYPE_CHECKING, Any, final
 
 import equinox as eqx
 import jax
@@ -28,6 +28,9 @@ from .checks import (
 )
 from .fingerprint import Contents, Fingerprinted, fingerprint
 from .gaussian import Gaussian
+
+if TYPE_CHECKING:
+    from .population import Population
 
 _SIGNATURE = ("t", "x", "u", "p")
 _NOT_TRACEABLE = (
@@ -62,7 +65,8 @@ class UserFunction(eqx.Module):
             raise
 
 
-def _as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
+def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
+    """Check that a callable takes these arguments, and wrap it."""
     if isinstance(function, UserFunction):
         function = eqx.combine(function.arrays, function.rest.item)
     need = f"a callable ({', '.join(arguments)})"
@@ -78,6 +82,10 @@ def _as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFu
     return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name)
 
 
+def _as_optional(name: str, function: Any, last: str) -> UserFunction | None:
+    return None if function is None else as_function(name, function, (*_SIGNATURE, last))
+
+
 def _as_diffusion(value: Any) -> Float[Array, "..."]:
     diffusion = as_numbers("diffusion", value)
     check_finite("diffusion", diffusion)
@@ -88,7 +96,7 @@ def _as_breakpoints(value: Any) -> UserFunction | Float[Array, "..."] | None:
     if value is None:
         return None
     if callable(value):
-        return _as_function("breakpoints", value, ("u", "p"))
+        return as_function("breakpoints", value, ("u", "p"))
     times = as_numbers("breakpoints", value)
     if isinstance(times, np.ndarray):
         refuse("breakpoints", times, np.isnan(times), "times, or infinite for none")
@@ -104,8 +112,8 @@ def _as_angles(angles: Any) -> tuple[int, ...]:
     return tuple(map(int, indices))
 
 
-def _as_leaf(value: Any) -> Any:
-    """Numbers become arrays, so that new values do not compile again."""
+def as_leaf(value: Any) -> Any:
+    """Turn a number into an array, so that new values do not compile again."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray):
         return value
     check_has_no_unit("params", value)
@@ -140,9 +148,12 @@ class Model(eqx.Module):
         bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
             The callables see no state outside them, and no estimate lies outside them.
         angles: the indices of the measurement channels that are angles in radians.
-        measurement_log_density: log p(y | x) in place of the Gaussian, for `ParticleFilter`. A
+        measurement_log_density: log p(y | x) in place of the Gaussian, except for `EnKF`. A
             callable `(t, x, u, p, y)` that returns one value for each channel `(ny,)`, or a scalar
             for all. h and R then serve as y's mean and covariance, in innovations and forecasts.
+        measurement_sample: a callable `(t, x, u, p, key)` that draws y, for `simulate`.
+        jump: a callable `(t, x, u, p, event)` that returns the state `(n,)` after one of the
+            data's `events`.
         breakpoints: the times at which f or g is discontinuous: a number, an array, or a callable
             `(u, p)` that returns one. Steps end on them, each side sees its own value, and
             derivatives with respect to them are right. An infinite one is never reached.
@@ -174,6 +185,8 @@ class Model(eqx.Module):
     params: PyTree
     bounds: Limits | None
     measurement_log_density: UserFunction | None
+    measurement_sample: UserFunction | None
+    jump: UserFunction | None
     breakpoints: UserFunction | Float[Array, "..."] | None
     angles: tuple[int, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
@@ -192,48 +205,50 @@ class Model(eqx.Module):
         bounds: tuple[Any, Any] | None = None,
         angles: Sequence[int] = (),
         measurement_log_density: Callable[..., Any] | None = None,
+        measurement_sample: Callable[..., Any] | None = None,
+        jump: Callable[..., Any] | None = None,
         breakpoints: Any = None,
         state_names: Sequence[str] | None = None,
         channel_names: Sequence[str] | None = None,
         fast_path: bool = True,
     ) -> None:
-        self.drift = _as_function("drift", drift, _SIGNATURE)
-        self.measurement = _as_function("measurement", measurement, _SIGNATURE)
+        self.drift = as_function("drift", drift, _SIGNATURE)
+        self.measurement = as_function("measurement", measurement, _SIGNATURE)
         self.diffusion = (
-            _as_function("diffusion", diffusion, _SIGNATURE)
+            as_function("diffusion", diffusion, _SIGNATURE)
             if callable(diffusion)
             else _as_diffusion(diffusion)
         )
         self.measurement_cov = (
-            _as_function("measurement_cov", measurement_cov, _SIGNATURE)
+            as_function("measurement_cov", measurement_cov, _SIGNATURE)
             if callable(measurement_cov)
             else as_covariance("measurement_cov", measurement_cov)
         )
         check_type("prior", prior, Gaussian | Callable, "a Gaussian, or a callable (p) for one")
-        self.prior = prior if isinstance(prior, Gaussian) else _as_function("prior", prior, ("p",))
-        self.params = jax.tree.map(_as_leaf, params)
+        self.prior = prior if isinstance(prior, Gaussian) else as_function("prior", prior, ("p",))
+        self.params = jax.tree.map(as_leaf, params)
         self.bounds = as_limits(bounds)
         self.angles = _as_angles(angles)
-        self.measurement_log_density = (
-            None
-            if measurement_log_density is None
-            else _as_function(
-                "measurement_log_density", measurement_log_density, (*_SIGNATURE, "y")
-            )
+        self.measurement_log_density = _as_optional(
+            "measurement_log_density", measurement_log_density, "y"
         )
+        self.measurement_sample = _as_optional("measurement_sample", measurement_sample, "key")
+        self.jump = _as_optional("jump", jump, "event")
         self.breakpoints = _as_breakpoints(breakpoints)
         self.state_names = as_names("state_names", state_names)
         self.channel_names = as_names("channel_names", channel_names)
         self.fast_path = as_switch("fast_path", fast_path)
 
+    def _functions(self) -> list[UserFunction]:
+        return [x for x in vars(self).values() if isinstance(x, UserFunction)]
 
-def present_contents(model: Model, *others: Any) -> Contents:
-    """What the model's callable objects and parameters hold now, which JAX would not look at.
+
+def present_contents(model: "Model | Population", *others: Any) -> Contents:
+    """Note what the model's callable objects and parameters hold now, which JAX would not look at.
 
     Any `others` are further callables that read the parameters.
     """
-    fields = vars(model).values()
-    callables = (*(x.rest.item for x in fields if isinstance(x, UserFunction)), *others)
+    callables = (*(x.rest.item for x in model._functions()), *others)
     objects = [x for x in callables if x is not None and not isinstance(x, types.FunctionType)]
     objects += [x for x in jax.tree.leaves(model.params) if not eqx.is_array(x)]
     return Contents(tuple(fingerprint(x, callables) for x in objects))

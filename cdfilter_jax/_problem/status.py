@@ -41,6 +41,10 @@ class Cause(enum.IntEnum):
     BREAKPOINTS = 18
     JACOBIAN = 19
     PRECISION = 20
+    EVENT = 21
+    JUMP = 22
+    MEASUREMENT_SAMPLE = 23
+    NO_MODE = 24
 
 
 _BETWEEN_ROWS = (
@@ -103,6 +107,14 @@ _MESSAGES = {
     Cause.PRECISION: "rounding has swamped the covariance {where}: the measurement is far more "
     "precise than the states that it combines.\nNarrow the prior{or_use_float64}. An EKF or a UKF "
     "can also take `square_root=True`.",
+    Cause.EVENT: "an event is partly missing or infinite {where}.\nGive every entry of an event, "
+    "or make them all NaN where there is none.",
+    Cause.JUMP: "`jump` gives no finite state with a valid covariance {where}.\n" + _DOMAIN,
+    Cause.MEASUREMENT_SAMPLE: "`measurement_sample` is NaN or infinite {where}.\n" + _DOMAIN,
+    Cause.NO_MODE: "the update found no most probable state under `measurement_log_density` "
+    "{where}.\nThe measurement may be impossible, such as a negative count, or the density zero or "
+    "NaN at the prediction. Give the Model `bounds`, or use `ParticleFilter`. If a channel is "
+    "missing there, return one value for each channel.",
 }
 
 
@@ -214,7 +226,9 @@ def nan_from_failure(status: Status, rows: PyTree) -> PyTree:
     return jax.vmap(nan_unless)(status.ok | (indices < status.row), rows)
 
 
-def raise_on_failure(status: Status, context: Callable[[int], tuple[float, float, str]]) -> None:
+def raise_on_failure(
+    status: Status, context: Callable[[int], tuple[float, float, str]], record: str | None = None
+) -> None:
     """Raise if a known status is bad. `context(row)` gives the row's two times, and details."""
     cause = Cause(int(status._code))
     if cause:
@@ -224,4 +238,5 @@ def raise_on_failure(status: Status, context: Callable[[int], tuple[float, float
         if cause in _BETWEEN_ROWS:
             rows = f"between rows {row - 1} and {row}" if row else "before row 0"
             where = f"{rows} (t = {before:.12g} to {time:.12g})"
+        where += "" if record is None else f" of {record}"
         raise FilterError(_message(cause, where) + details, row, time)

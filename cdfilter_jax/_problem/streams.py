@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree, Shaped
 
 from .clock import Clock, elapsed
+from .events import rows_with_events
 
 Rows = Int[np.ndarray, " N"]
 
@@ -19,6 +20,8 @@ class Stream(NamedTuple):
     clock: Clock
     ys: Float[np.ndarray, "N ny"]
     us: PyTree
+    events: PyTree
+    covariates: PyTree
 
 
 def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
@@ -47,7 +50,34 @@ def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
                     "the inputs' first value."
                 )
             inputs.append(jax.tree.map(lambda u, rows=rows: _held(u, rows, ts, linear), stream.us))
-    return Stream(ts, clock, np.hstack(blocks), _joined(inputs))
+    covariates = _joined("covariate", [x.covariates for x in streams if x.covariates is not None])
+    events = _events(streams, owned, ts)
+    return Stream(ts, clock, np.hstack(blocks), _joined("input", inputs), events, covariates)
+
+
+def _events(streams: Sequence[Stream], owned: list[Rows], ts: Float[np.ndarray, " M"]) -> PyTree:
+    """Put each stream's events on its own rows, with NaN on the others."""
+    merged, taken = None, np.zeros(len(ts), bool)
+    for index, (stream, rows) in enumerate(zip(streams, owned, strict=True)):
+        if stream.events is None:
+            continue
+        blank = jax.tree.map(lambda x: np.full((len(ts), *x.shape[1:]), np.nan), stream.events)
+        merged = blank if merged is None else merged
+        if (own := jax.tree.map(np.shape, blank)) != (first := jax.tree.map(np.shape, merged)):
+            raise ValueError(
+                f"The streams' events must be shaped alike; stream {index} would give {own}, and "
+                f"an earlier one {first}."
+            )
+        happens = rows_with_events(stream.events, len(rows))
+        if (clashes := rows[happens & taken[rows]]).size:
+            raise ValueError(
+                f"Stream {index} and an earlier one both have an event at t = "
+                f"{ts[clashes[0]]:.12g}. Put them in one stream, as two rows in their order."
+            )
+        taken[rows[happens]] = True
+        for target, source in zip(*map(jax.tree.leaves, (merged, stream.events)), strict=True):
+            target[rows[happens]] = source[happens]
+    return merged
 
 
 def _moments(streams: Sequence[Stream]) -> list[Shaped[np.ndarray, " N"]]:
@@ -96,12 +126,12 @@ def _held(
     return first + fractions.reshape(-1, *[1] * (values.ndim - 1)) * (second - first)
 
 
-def _joined(inputs: list[PyTree]) -> PyTree:
+def _joined(kind: str, inputs: list[PyTree]) -> PyTree:
     if len(inputs) < 2:
         return inputs[0] if inputs else None
     if not all(isinstance(part, dict) for part in inputs):
         return tuple(inputs)
     keys = [key for part in inputs for key in part]
     if repeated := [key for key in keys if keys.count(key) > 1]:
-        raise ValueError(f"The input {repeated[0]!r} must come from one stream; got it from more.")
+        raise ValueError(f"The {kind} {repeated[0]!r} must come from one stream; got it from more.")
     return {key: value for part in inputs for key, value in part.items()}

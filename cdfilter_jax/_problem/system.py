@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compiler import FastPath, is_trigonometric_polynomial, matmul, reads, without_overflow
 from .._numerics.arrays import (
@@ -55,7 +55,7 @@ def _is_covariance(cov: FullOrDiagonal) -> Flag:
     return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= eigenvalue_tolerance(cov.dtype) * scale)
 
 
-def _call(field: Any, convert: Callable[[Any], PyTree], *arguments: PyTree) -> PyTree:
+def evaluate_field(field: Any, convert: Callable[[Any], PyTree], *arguments: PyTree) -> PyTree:
     """Evaluate a model's field, which may be a constant or a function of the arguments."""
     if not isinstance(field, UserFunction):
         return convert(field)
@@ -106,6 +106,7 @@ class System:
         self.state_names, self.channel_names = model.state_names, model.channel_names
         self.dtype = working_dtype()
         self.has_density = model.measurement_log_density is not None
+        self.has_sample = model.measurement_sample is not None
         self.has_angles, self.has_bounds = bool(model.angles), model.bounds is not None
         self.fast_path = FastPath(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
@@ -116,7 +117,7 @@ class System:
             check_type("prior", prior, Gaussian, "a callable that returns a Gaussian")
             return prior
 
-        prior = _call(self._model.prior, checked, self._params)
+        prior = evaluate_field(self._model.prior, checked, self._params)
         if prior.mean.ndim != 1:
             raise ValueError(
                 f"`prior` must have a mean of shape (n,); got shape {prior.mean.shape}. "
@@ -272,6 +273,38 @@ class System:
         joint = density(jnp.where(used, y, jnp.where(jnp.any(used), jnp.nan, spare)))
         return jnp.where(jnp.any(used), joint, 0)
 
+    def is_joint_density(self, t: Scalar, x: Vector, u: PyTree, y: Channels) -> bool:
+        """Test whether the model's own density gives one value for all the channels."""
+        density = partial(self._evaluate, "measurement_log_density")
+        return jax.eval_shape(density, t, x, u, y).shape == ()
+
+    def measurement_sample(self, t: Scalar, x: Vector, u: PyTree, key: PRNGKeyArray) -> Channels:
+        """Draw y by the model's own function."""
+        y, ny = (
+            jnp.atleast_1d(self._evaluate("measurement_sample", t, x, u, key)),
+            self.channel_count(t, x, u),
+        )
+        if y.shape != (ny,):
+            raise ValueError(
+                f"`measurement_sample` must return shape ({ny},), like `measurement`; "
+                f"got shape {y.shape}."
+            )
+        return y
+
+    def jump(self, t: Scalar, x: Vector, u: PyTree, event: PyTree) -> Vector:
+        """Evaluate the state after an event, of shape `(n,)`."""
+        if self._model.jump is None:
+            raise ValueError(
+                "There are `events`, but the model has no `jump` to say what they do. Give it one, "
+                "as in `jump=lambda t, x, u, p, dose: x.at[0].add(dose)`."
+            )
+        after = jnp.atleast_1d(self._evaluate("jump", t, x, u, event))
+        if after.shape != x.shape:
+            raise ValueError(
+                f"`jump` must return shape {x.shape}, like the state; got shape {after.shape}."
+            )
+        return after
+
     def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
         """Test whether the model's field of that name depends on the state."""
         return reads(lambda x: self._evaluate(name, t, x, u), x)
@@ -292,14 +325,14 @@ class System:
         """Give the times at which the dynamics are discontinuous, or None if there are none."""
         if (field := self._model.breakpoints) is None:
             return None
-        times = _call(field, partial(self._as_array, "breakpoints"), u, self._params)
+        times = evaluate_field(field, partial(self._as_array, "breakpoints"), u, self._params)
         return times.ravel() if times.size else None
 
     def _evaluate(
-        self, name: str, t: Scalar, x: Vector, u: PyTree, *y: Channels
+        self, name: str, t: Scalar, x: Vector, u: PyTree, *more: PyTree
     ) -> Float[Array, "..."]:
-        arguments = t, self.bounds.inside(x), u, self._params, *y
-        return _call(getattr(self._model, name), partial(self._as_array, name), *arguments)
+        arguments = t, self.bounds.inside(x), u, self._params, *more
+        return evaluate_field(getattr(self._model, name), partial(self._as_array, name), *arguments)
 
     def _as_array(self, name: str, value: Any) -> Float[Array, "..."]:
         problem = f"`{name}` must return an array of real numbers; got {describe(value)}."

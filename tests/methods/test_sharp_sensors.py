@@ -72,8 +72,8 @@ def test_an_impossible_count_is_an_error():
         summary(COUNTER, PARTICLES, [1, -1])
 
 
-@over({name: method for name, method in METHODS.items() if name != "ParticleFilter"})
-def test_other_methods_refuse_a_density(method):
+@over({"EnKF": METHODS["EnKF"]})
+def test_an_ensemble_refuses_a_density(method):
     with pytest.raises(ValueError, match="measurement_log_density"):
         cdf.filter(COUNTER, method, cdf.Data([0], [[1, 2]]), key=KEY)
 

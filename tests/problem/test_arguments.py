@@ -97,7 +97,7 @@ WRONG_VALUES = {
     r"`u_end` must be shaped": lambda: cdf.predict(model(), cdf.EKF(), start(), 2, 1, u_end=[1, 2]),
     r"`y` must be finite": lambda: cdf.update(model(), cdf.EKF(), start(), [0, INF]),
     r"`state` comes from another": lambda: cdf.update(model(), cdf.EnKF(9), start(), [0, 0]),
-    r"`data` must hold one record": lambda: cdf.filter(
+    r"`data` must hold one record": lambda: cdf.explain(
         model(), cdf.EKF(), jax.vmap(lambda ys: cdf.Data([0], ys))(np.zeros((3, 1, 2)))
     ),
 }

@@ -1,6 +1,7 @@
 """The two updates of every filter whose belief is a Gaussian."""
 
 import abc
+from collections.abc import Callable
 from functools import partial
 from typing import ClassVar
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 
 from ..._compiler import Seed
 from ..._numerics.arrays import Flag, FullOrDiagonal, Matrix, Vector, dense
-from ..._numerics.linearisation import Linearisation, with_error_cov
+from ..._numerics.linearisation import Linearisation, value_and_jacobian, with_error_cov
 from ..._numerics.moments import Moments
 from ..._numerics.rounding import is_valid
 from ..._problem.checks import as_count
@@ -21,7 +22,8 @@ from ..measurement import Measurement, UpdateResult, update_cause
 from ..smoothers.base import Smoother
 from ..smoothers.rts import RauchTungStriebel
 from ..time_update import solver_cause
-from .bounds import clipped, recentred
+from .bounds import clipped, within_bounds
+from .density_update import density_update
 from .forms import COVARIANCE_FORM, Form, Normal
 from .iterated_update import IteratedUpdate
 
@@ -33,6 +35,7 @@ class GaussianFilter(Method):
     """
 
     draws: ClassVar[bool] = False
+    takes_density: ClassVar[bool] = True
     linearises: ClassVar[bool] = True
     iterations: int = eqx.field(
         default=1, converter=partial(as_count, "iterations", least=1), static=True, kw_only=True
@@ -73,6 +76,8 @@ class GaussianFilter(Method):
         R, code = system.measurement_cov(t, belief.mean, u, observed)
         HPH, noise = self._form.projected_cov(H, belief), with_error_cov(R, error_cov)
         statistics = self._innovation_statistics(system, measurement, predicted, HPH + dense(noise))
+        if system.has_density:
+            return density_update(system, self._form, belief, measurement, H, statistics, code)
         result = self._form.update(belief, H, statistics.innovation, noise, statistics.used)
         if self.iterations > 1:
             update = IteratedUpdate(system, self._form, belief, measurement, R, statistics)
@@ -84,6 +89,12 @@ class GaussianFilter(Method):
             passed(code), (is_valid(posterior.cov), Cause.UPDATED_COV), (precise, Cause.PRECISION)
         )
         return clipped(system, posterior), UpdateResult(statistics, log_likelihood, code)
+
+    def jump(
+        self, system: System, belief: Normal, function: Callable[[Vector], Vector]
+    ) -> tuple[Normal, Linearisation]:
+        linearisation = self._jump_model(system, belief, function)
+        return clipped(system, self._form.transform(belief, linearisation)), linearisation
 
     def smoother(self, system: System, paths: int) -> Smoother:
         transition = partial(self._transition, system)
@@ -117,7 +128,18 @@ class GaussianFilter(Method):
         self, system: System, belief: Normal, measurement: Measurement
     ) -> Linearisation:
         """Give ŷ, H and any linearisation-error covariance."""
-        moments = Moments(belief.mean, belief.cov)
-        point = system.bounds.linearisation_point(*moments)
-        about_point = self._linearise_measurement(system, moments._replace(mean=point), measurement)
-        return recentred(system, about_point, point, belief.mean)
+        return within_bounds(
+            system, belief, partial(self._linearise_measurement, system, measurement=measurement)
+        )
+
+    def _jump_model(
+        self, system: System, belief: Normal, function: Callable[[Vector], Vector]
+    ) -> Linearisation:
+        """Give the mean after a jump, its Jacobian and any linearisation-error covariance."""
+        return within_bounds(system, belief, partial(self._linearise, system, function))
+
+    def _linearise(
+        self, system: System, function: Callable[[Vector], Vector], belief: Moments
+    ) -> Linearisation:
+        """Linearise any function of the state about the mean."""
+        return value_and_jacobian(function, belief.mean)

@@ -3,12 +3,15 @@
 On a bound a derivative may be infinite, so the model is linearised about a point a little inside.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._compiler import matmul
 from ..._numerics.arrays import Matrix, Scalar, Vector, dense
 from ..._numerics.linearisation import Linearisation
+from ..._numerics.moments import Moments
 from ..._numerics.sigma_points import UnscentedTransform
 from ..._problem.system import System
 from ..._problem.time import Interval
@@ -28,6 +31,15 @@ def recentred(
         return linearisation
     change = matmul(linearisation.jacobian, system.bounds.clip(mean) - point)
     return linearisation._replace(value=linearisation.value + change)
+
+
+def within_bounds(
+    system: System, belief: Normal, linearise: Callable[[Moments], Linearisation]
+) -> Linearisation:
+    """Linearise about a point that is clear of the bounds, and give the value at the mean."""
+    cov = belief.cov
+    point = system.bounds.linearisation_point(belief.mean, cov)
+    return recentred(system, linearise(Moments(point, cov)), point, belief.mean)
 
 
 def augmented_shrinkage(

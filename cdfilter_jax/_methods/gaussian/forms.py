@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..._compiler import matmul
@@ -13,13 +15,23 @@ from ..._numerics.arrays import (
     Scalar,
     Vector,
     dense,
+    safe_sqrt,
     symmetric,
     transformed_cov,
 )
 from ..._numerics.cholesky import cholesky
 from ..._numerics.kalman import kalman_update
+from ..._numerics.linearisation import Linearisation, with_error_cov
 from ..._numerics.moments import Moments
-from ..._numerics.square_root import LDL, as_sum, factorise, factorise_sum, square_root_update
+from ..._numerics.rounding import without_vanished
+from ..._numerics.square_root import (
+    LDL,
+    as_sum,
+    factorise,
+    factorise_product,
+    factorise_sum,
+    square_root_update,
+)
 
 Normal = Moments | LDL
 """A Gaussian belief in either form."""
@@ -37,6 +49,7 @@ class Form(NamedTuple):
         from_square_root: makes a belief from a mean, F and Q, with P = F Fᵀ + Q.
         projected_cov: gives H P Hᵀ from H and a belief.
         update: does the measurement update.
+        transform: gives the belief about a linearised function of the state.
     """
 
     start: Callable[[Vector, FullOrDiagonal], Normal]
@@ -44,6 +57,22 @@ class Form(NamedTuple):
     from_square_root: Callable[[Vector, Matrix, Any], Normal]
     projected_cov: Callable[[Float[Array, "ny n"], Any], Float[Array, "ny ny"]]
     update: Callable[..., Posterior]
+    transform: Callable[[Any, Linearisation], Normal]
+
+
+def _transform_moments(belief: Moments, linearisation: Linearisation) -> Moments:
+    mean, J, error_cov = linearisation
+    cov = with_error_cov(transformed_cov(J, belief.cov), error_cov)
+    sizes = matmul(jnp.abs(J), safe_sqrt(belief.variances)) ** 2
+    return Moments(mean, without_vanished(cov, sizes))
+
+
+def _transform_factors(belief: LDL, linearisation: Linearisation) -> LDL:
+    mean, J, error_cov = linearisation
+    W, D = matmul(J, belief.L), belief.D
+    if error_cov is not None:
+        W, D = jnp.hstack([W, jnp.eye(len(W), dtype=W.dtype)]), block_diag(D, error_cov)
+    return factorise_product(mean, W, D)
 
 
 COVARIANCE_FORM = Form(
@@ -52,6 +81,7 @@ COVARIANCE_FORM = Form(
     from_square_root=lambda mean, F, Q: Moments(mean, symmetric(matmul(F, F.T) + Q)),
     projected_cov=lambda H, belief: transformed_cov(H, belief.cov),
     update=kalman_update,
+    transform=_transform_moments,
 )
 
 SQUARE_ROOT_FORM = Form(
@@ -60,4 +90,5 @@ SQUARE_ROOT_FORM = Form(
     from_square_root=factorise_sum,
     projected_cov=lambda H, belief: transformed_cov(matmul(H, belief.L), belief.D),
     update=square_root_update,
+    transform=_transform_factors,
 )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -62,6 +63,13 @@ class UnscentedFilter(GaussianFilter):
         values = unwrapped_measurements(system, belief.mean, sigma.points, measurement)
         jacobian = self._jacobian(lambda x: system.measurement(t, x, u), belief.mean)
         return sigma.regress(values, jacobian)
+
+    def _linearise(
+        self, system: System, function: Callable[[Vector], Vector], belief: Moments
+    ) -> Linearisation:
+        sigma = self._sigma_points(system, belief)
+        values = jax.vmap(function)(sigma.points)
+        return sigma.regress(values, self._jacobian(function, belief.mean))
 
     def _jacobian(
         self, function: Callable[[Vector], Float[Array, " k"]], point: Vector

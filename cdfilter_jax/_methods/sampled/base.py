@@ -1,5 +1,6 @@
 """What the filters that carry a sample of states have in common."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -7,7 +8,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxtyping import PyTree
 
 from ..._compiler import Seed, replicated, sharded
-from ..._numerics.arrays import Flag, Points
+from ..._numerics.arrays import Flag, Points, Vector
 from ..._problem.checks import check_type
 from ..._problem.system import System
 from ..._problem.time import Interval
@@ -62,3 +63,9 @@ class SampledFilter(Method):
         points = self._sharded(points)
         ends, accurate = propagate(system, self.solver, points, interval, seed, self.sharding)
         return self._sharded(ends), accurate
+
+    def _mapped(
+        self, system: System, function: Callable[[Vector], Vector], points: Points
+    ) -> Points:
+        """Apply a jump to each point."""
+        return self._sharded(system.bounds.clip(system.fast_path.vmap("jump", function, points)))

@@ -8,10 +8,19 @@ from jaxtyping import PyTree
 
 from ..._compiler import Seed
 from ..._numerics.arrays import Flag, Points, Scalar
+from ..._numerics.linearisation import Linearisation
 from ..._problem.status import Code
 from ..._problem.time import Interval
 from ..belief import Belief
 from ..measurement import Measurement
+
+
+class JumpStep(NamedTuple):
+    """Whether a row's event happens, the belief after it, and the linearisation that was used."""
+
+    happens: Flag
+    belief: Any
+    linearisation: Linearisation | None
 
 
 class FilterStep(NamedTuple):
@@ -22,6 +31,7 @@ class FilterStep(NamedTuple):
         seed: the seed that the update drew from.
         measured: whether any channel was used.
         before_resampling, ancestors: as in `UpdateResult`. Without resampling, `filtered` and None.
+        jump: what followed the update, if the record has events.
     """
 
     predicted: Any
@@ -31,6 +41,7 @@ class FilterStep(NamedTuple):
     before_resampling: Any
     ancestors: Any
     filtered: Any
+    jump: JumpStep | None = None
 
 
 class SmoothedEstimate(NamedTuple):

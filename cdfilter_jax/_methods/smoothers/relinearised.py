@@ -1,9 +1,10 @@
 """The filter of an iterated smoother's later passes, which is linearised about the last pass."""
 
+from collections.abc import Callable
 from typing import final
 
 from ..._compiler import matmul
-from ..._numerics.arrays import Flag, Matrix
+from ..._numerics.arrays import Flag, Matrix, Vector
 from ..._numerics.cholesky import cholesky_and_inverse
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
@@ -16,7 +17,7 @@ from ..gaussian.forms import Form, Normal
 from ..measurement import Measurement
 
 Nominal = tuple[Moments, Moments]
-"""The smoothed states about which one row is linearised: those of the row before, and its own."""
+"""The smoothed states about which a row is linearised: at its interval's start, and its own."""
 
 
 @final
@@ -44,6 +45,12 @@ class Relinearised(GaussianFilter):
         self, system: System, belief: Normal, measurement: Measurement
     ) -> Linearisation:
         about_here = self._linearise_measurement(system, self.here, measurement)
+        return recentred(system, about_here, self.here.mean, belief.mean)
+
+    def _jump_model(
+        self, system: System, belief: Normal, function: Callable[[Vector], Vector]
+    ) -> Linearisation:
+        about_here = self.base._jump_model(system, self.here, function)
         return recentred(system, about_here, self.here.mean, belief.mean)
 
     def _transition(

@@ -12,7 +12,7 @@ from ..._compiler import Seed, matmul
 from ..._numerics.arrays import Flag, Matrix, dense, flushed, select, transformed_cov
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
-from ..._numerics.random import draw_normal
+from ..._numerics.random import draw_normal, next_seed
 from ..._numerics.rounding import eigenvalue_tolerance, is_valid, rounding_error, without_vanished
 from ..._numerics.smoother_gain import smoother_gain_from_factors
 from ..._numerics.square_root import LDL, factorise_product
@@ -62,32 +62,54 @@ class RauchTungStriebel(Smoother):
     def backward_step(
         self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
     ) -> tuple[Callable[[_Smoothed], _Smoothed], Code]:
-        filtered, predicted = before.filtered, after.predicted
-        L = self.form.square_root(filtered)
-        moments = Moments(filtered.mean, filtered.cov)
-        (_, propagated, Q), accurate = self.transition(moments, L, interval)
+        start = before.filtered if before.jump is None else before.jump.belief
+        L = self.form.square_root(start)
+        (_, propagated, Q), accurate = self.transition(Moments(start.mean, start.cov), L, interval)
         assert Q is not None
 
-        def step(carried: _Smoothed) -> _Smoothed:
-            later, offsets = carried
-            J, W, D = smoother_gain_from_factors(L, propagated, Q, later.variances)
-            mean = self.system.bounds.clip(filtered.mean + matmul(J, later.mean - predicted.mean))
-            conditional_cov = transformed_cov(W, D)
-            smoothed: Normal
-            if isinstance(later, LDL):
-                W = jnp.hstack([W, matmul(J, later.L)])
-                smoothed = factorise_product(mean, W, block_diag(D, later.D))
-            else:
-                cov = later.cov
-                if not self.consistent:
-                    cov += _difference(matmul(propagated, propagated.T) + Q, predicted.cov)
-                cov = conditional_cov + transformed_cov(J, cov)
-                smoothed = Moments(mean, without_vanished(cov, filtered.variances))
-            if offsets is not None and (fresh := self._draw(seed, conditional_cov)) is not None:
-                offsets = matmul(offsets, J.T) + fresh
-            return select(interval.duration == 0, carried, _Smoothed(smoothed, offsets))
+        def step(later: _Smoothed) -> _Smoothed:
+            earlier = self._back(start, after.predicted, (L, propagated, Q), seed, later)
+            earlier = select(interval.duration == 0, later, earlier)
+            return self._before_jump(before, seed, earlier)
 
         return step, solver_cause(accurate, propagated, Q)
+
+    def _back(
+        self,
+        filtered: Normal,
+        predicted: Normal,
+        transition: tuple[Matrix, Matrix, Matrix],
+        seed: Seed,
+        carried: _Smoothed,
+    ) -> _Smoothed:
+        """Take the equations' step, given a square root L of P, Φ L and Q."""
+        (later, offsets), (L, propagated, Q) = carried, transition
+        J, W, D = smoother_gain_from_factors(L, propagated, Q, later.variances)
+        mean = self.system.bounds.clip(filtered.mean + matmul(J, later.mean - predicted.mean))
+        conditional_cov = transformed_cov(W, D)
+        smoothed: Normal
+        if isinstance(later, LDL):
+            W = jnp.hstack([W, matmul(J, later.L)])
+            smoothed = factorise_product(mean, W, block_diag(D, later.D))
+        else:
+            cov = later.cov
+            if not self.consistent:
+                cov += _difference(matmul(propagated, propagated.T) + Q, predicted.cov)
+            cov = conditional_cov + transformed_cov(J, cov)
+            smoothed = Moments(mean, without_vanished(cov, filtered.variances))
+        if offsets is not None and (fresh := self._draw(seed, conditional_cov)) is not None:
+            offsets = matmul(offsets, J.T) + fresh
+        return _Smoothed(smoothed, offsets)
+
+    def _before_jump(self, step: FilterStep, seed: Seed, later: _Smoothed) -> _Smoothed:
+        """Step back over the row's jump, as over a transition that takes no time."""
+        if step.jump is None or step.jump.linearisation is None:
+            return later
+        L, (_, jacobian, error_cov) = self.form.square_root(step.filtered), step.jump.linearisation
+        transition = L, matmul(jacobian, L), jnp.zeros_like(L) if error_cov is None else error_cov
+        seed = next_seed(seed) if self.paths else seed
+        earlier = self._back(step.filtered, step.jump.belief, transition, seed, later)
+        return select(step.jump.happens, earlier, later)
 
     def estimate(self, step: FilterStep, carried: _Smoothed) -> SmoothedEstimate:
         belief, offsets = carried

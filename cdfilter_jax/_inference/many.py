@@ -1,0 +1,164 @@
+"""Runs the compiled core of `filter` or `smooth` over many records, as one program."""
+
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._methods.base import Method
+from .._problem.checks import is_traced, working_dtype
+from .._problem.data import Data
+from .._problem.fingerprint import Contents
+from .._problem.model import Model, present_contents
+from .._problem.population import (
+    Population,
+    check_effects,
+    effect_count,
+    has_effects,
+    structural_model,
+    subject_model,
+)
+from .._problem.records import Records, as_records, holds_many
+from .._problem.system import check_known_values
+from .by_record import Estimates
+from .calls import check_filter_call, raise_on_row
+from .effects import Subject, better_modes, find_modes, other_starts, raise_on_subject
+from .results import Estimate
+
+Core = Callable[..., tuple[Estimate, PyTree]]
+"""A compiled function of `(model, method, data, key, request, verified)`."""
+
+Models = Model | Population | list[Model] | Mapping[Any, Model]
+
+
+def is_many(model: Any, data: Any) -> bool:
+    """Test whether a call needs this module."""
+    return holds_many(data) or isinstance(model, Population | list | tuple | Mapping)
+
+
+def checked_records(model: Any, method: Any, data: Any) -> Records:
+    """Check a call on one record or many, with a model, a population, or a model for each."""
+    records = as_records(data)
+    for own, record in zip(_model_of_each(model, records), records.items, strict=True):
+        check_filter_call(structural_model(own), method, record)
+    if has_effects(model) and method.draws:
+        raise ValueError(
+            f"Random effects need a Gaussian filter, such as `EKF()`; got {method.label}, whose "
+            "likelihood is too noisy to have a mode."
+        )
+    return records
+
+
+def _model_of_each(model: Any, records: Records) -> list[Any]:
+    keys = records.names.keys
+    if not isinstance(model, list | tuple | Mapping):
+        return [model] * len(keys)
+    given = set(model if isinstance(model, Mapping) else range(len(model)))
+    if not given >= set(keys) or (not isinstance(model, Mapping) and len(given) != len(keys)):
+        raise ValueError(
+            f"`model` must be one Model, or hold one for each of the {len(keys)} records, under "
+            f"the same keys or indices; got {len(given)}."
+        )
+    return [model[key] for key in keys]
+
+
+def run_many(
+    core: Core,
+    model: Models,
+    method: Method,
+    records: Records,
+    key: PRNGKeyArray | None,
+    request: Any,
+) -> tuple[Estimates, PyTree]:
+    """Give the estimates and the core's other results. A known failure raises, and is named."""
+    batch, shared = records.batch(), isinstance(model, Model)
+    verified = isinstance(model, Model) and check_known_values(model)
+    models = model if isinstance(model, Model) else _batch_of_models(model, method, records, batch)
+    estimate, others = _over_records(
+        core, present_contents(models), models, shared, method, batch, key, request, verified
+    )
+    clocks, lengths = [x._clock for x in records.items], tuple(len(x.ys) for x in records.items)
+    estimates = Estimates(records.names, estimate, clocks, lengths, not shared)
+    if not is_traced(estimate):
+        for index in np.flatnonzero(np.asarray(estimate.status._code))[:1].tolist():
+            raise_on_row(estimates._item(index), records.items[index], records.names.label(index))
+    return estimates, others
+
+
+@eqx.filter_jit
+def _over_records(
+    core: Core,
+    contents: Contents,
+    models: Model,
+    shared: bool,
+    method: Method,
+    batch: Data,
+    key: PRNGKeyArray | None,
+    request: Any,
+    verified: bool,
+) -> tuple[Estimate, PyTree]:
+    own, common = eqx.partition(models, lambda x: eqx.is_array(x) and not shared)
+    keys = None if key is None else jax.random.split(key, len(batch.ys))
+
+    def run(inputs: tuple[Model, Data, PRNGKeyArray | None]) -> tuple[Estimate, PyTree]:
+        own, record, key = inputs
+        return core(eqx.combine(own, common), method, record, key, request, verified)
+
+    # A sample already fills the vector units, and one at a time takes less memory.
+    inputs = own, batch, keys
+    return lax.map(run, inputs) if method.draws else jax.vmap(run)(inputs)
+
+
+def _batch_of_models(model: Any, method: Method, records: Records, batch: Data) -> Model:
+    """Make one model whose arrays have a leading axis of records."""
+    if isinstance(model, Population):
+        check_effects(model, batch.covariates)
+        effects = _most_probable_effects(model, method, records, batch)
+        return subject_models(present_contents(model), model, batch.covariates, effects)
+    parts = [eqx.partition(x, eqx.is_array) for x in _model_of_each(model, records)]
+    outlines = [(jax.tree.map(np.shape, arrays), rest) for arrays, rest in parts]
+    for index, outline in enumerate(outlines):
+        if not eqx.tree_equal(outline, outlines[0]):
+            raise ValueError(
+                "The models must have the same callables and shapes, and differ only in their "
+                f"numbers; that of {records.names.label(index)} differs from the first."
+            )
+    numpy: Any = jnp if is_traced(parts) else np
+    arrays = jax.tree.map(lambda *x: numpy.stack(x), *(arrays for arrays, _ in parts))
+    return eqx.combine(jax.device_put(arrays), parts[0][1])
+
+
+@eqx.filter_jit
+def subject_models(
+    contents: Contents,
+    population: Population,
+    covariates: PyTree,
+    effects: Float[Array, "subjects k"],
+) -> Model:
+    """Make each subject's model, as one whose arrays have a leading axis of subjects."""
+    return eqx.filter_vmap(lambda *own: subject_model(population, *own))(covariates, effects)
+
+
+def _most_probable_effects(
+    population: Population, method: Method, records: Records, batch: Data
+) -> Float[Any, "subjects k"]:
+    starts = other_starts(len(batch.ys), effect_count(population)).astype(working_dtype())
+    if not has_effects(population):
+        return starts[0]
+    if is_traced((population, batch)):
+        raise TypeError(
+            "A Population with random effects cannot be filtered under `jit`, `vmap` or `grad`, "
+            "since its effects come from a search. Pass each subject's own model, from "
+            "`fit.models` or `population.subject`."
+        )
+    problem, contents = Subject(population, method, batch), present_contents(population)
+    found = (jax.device_get(find_modes(contents, problem, start)) for start in starts)
+    modes = reduce(lambda first, second: better_modes(first, second)[0], found)
+    raise_on_subject(modes, records)
+    return modes.effects

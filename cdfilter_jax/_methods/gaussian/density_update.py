@@ -1,0 +1,72 @@
+"""A Gaussian filter's measurement update under the model's own density, such as that of a count.
+
+The posterior is replaced by the Gaussian with the same mean and covariance. Channels that have
+densities of their own are taken one at a time.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from ..._compiler import matmul
+from ..._numerics.arrays import Flag, Matrix, Observed, Scalar, Vector, diagonal, select
+from ..._numerics.laplace import standard_posterior
+from ..._problem.status import Cause, Code, first_cause, passed
+from ..._problem.system import System
+from ..measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
+from .bounds import clipped
+from .forms import Form, Normal
+
+_Factored = tuple[Vector, Matrix]
+
+
+def density_update(
+    system: System,
+    form: Form,
+    prior: Normal,
+    measurement: Measurement,
+    H: Float[Array, "ny n"],
+    statistics: InnovationStatistics,
+    code: Code,
+) -> tuple[Normal, UpdateResult]:
+    """Do the update. H and the statistics come from h and R, and `code` is R's cause of failure."""
+    t, u, y, *_ = measurement
+    predicted, innovation, _, used = statistics
+    noise = diagonal(system.measurement_cov(t, prior.mean, u, used)[0])
+
+    def update(state: _Factored, channels: Observed) -> tuple[_Factored, tuple[Scalar, Flag, Flag]]:
+        mean, L = state
+
+        def log_likelihood(z: Vector) -> Scalar:
+            return system.log_density(t, mean + matmul(L, z), u, y, channels, predicted)
+
+        HL = jnp.where(channels[:, None], matmul(H, L), 0)
+        residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
+        guess, whitened = _kalman_guess(*lax.stop_gradient((HL, residual, noise)))
+        z, F, term, found, precise = standard_posterior(log_likelihood, guess, whitened)
+        absent = ~jnp.any(channels)
+        state = select(absent, state, (mean + matmul(L, z), matmul(L, F)))
+        return state, (jnp.where(absent, 0, term), found | absent, precise | absent)
+
+    joint = system.is_joint_density(t, prior.mean, u, y)
+    groups = used[None] if joint else used[None] & np.eye(len(y), dtype=bool)
+    start = prior.mean, form.square_root(prior)
+    (mean, L), (terms, found, precise) = lax.scan(update, start, groups)
+    code = first_cause(passed(code), (precise.all(), Cause.PRECISION), (found.all(), Cause.NO_MODE))
+    code = update_cause(measurement, predicted[None], code, jnp.sum(terms))
+    posterior = clipped(system, form.from_square_root(mean, L, jnp.zeros_like(L)))
+    return posterior, UpdateResult(statistics, jnp.sum(terms), code)
+
+
+def _kalman_guess(
+    H: Float[Array, "ny n"], residual: Float[Array, " ny"], noise: Float[Array, " ny"]
+) -> tuple[Vector, Float[Array, "ny n"]]:
+    """Give Kalman's mean for z ~ N(0, I), channel by channel, and H over the noise's root."""
+    H = jnp.where(jnp.isfinite(H), H, 0)
+    signal = jnp.sum(H**2, axis=1)
+    noise = jnp.maximum(noise, float(jnp.finfo(H.dtype).eps) * signal)
+    informs = (signal > 0) & jnp.isfinite(noise + residual)
+    steps = jnp.where(informs, residual / (signal + noise), 0)
+    guess = matmul(H.T, steps) / jnp.maximum(jnp.sum(informs.astype(H.dtype)), 1)
+    return guess, jnp.where(informs[:, None], H * lax.rsqrt(noise)[:, None], 0)
