@@ -24,7 +24,11 @@ settings.load_profile("seeded")
 
 
 NO_DATA = "{} is not ours to ship; set CDFILTER_DATA to a folder that holds it"
-NOTEBOOK_DATA = {"03-test-house": "armadillo.csv", "04-overflowing-tanks": "cascaded_tanks.csv"}
+NOTEBOOK_DATA = {
+    "03-test-house": "armadillo.csv",
+    "04-overflowing-tanks": "cascaded_tanks.csv",
+    "08-phenobarbital": "pheno.dta",
+}
 
 
 def data_path(name):

@@ -19,6 +19,7 @@ PUBLIC = {
     if not inspect.ismodule(getattr(module, name))
 }
 FILES = {
+    examples.load_phenobarbital: "pheno.dta",
     examples.load_quadruple_tank: "quadruple_tank.mat",
     examples.load_test_house: "armadillo.csv",
     examples.load_cascaded_tanks: "cascaded_tanks.csv",

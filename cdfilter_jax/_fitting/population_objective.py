@@ -16,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from .._compiler import FastPath
@@ -64,13 +65,13 @@ def _partial_derivatives(
     def terms(change: Float[Array, " parameters+k"]) -> tuple[Array, Array, Scalar]:
         subjects = _subjects(problem, z + change[: len(z)])
 
-        def one(record: Data, own: Array) -> tuple[Scalar, Array]:
-            expansion = expand(subjects._replace(record=record), own + change[len(z) :])
+        def one(inputs: tuple[Data, _White]) -> tuple[Scalar, Array]:
+            record, own = inputs
+            expansion = expand(subjects._replace(record=record), change[len(z) :] + own)
             return expansion.marginal_cost, expansion.gradient
 
-        return *jax.vmap(one)(subjects.record, jnp.asarray(white)), log_prior_of(
-            problem, subjects.population
-        )
+        costs, gradients = lax.map(one, (subjects.record, white))
+        return costs, gradients, log_prior_of(problem, subjects.population)
 
     def along(direction: Array) -> tuple[Array, Array, Scalar]:
         return jax.jvp(terms, (jnp.zeros_like(direction),), (direction,))[1]

@@ -170,13 +170,18 @@ def find_mode(subject: Subject, start: Effects) -> Modes:
 
 @eqx.filter_jit
 def find_modes(contents: Contents, batch: Subject, starts: Float[Array, "subjects k"]) -> Modes:
-    """Search for all the subjects at once. `contents` keeps the compiled code up to date."""
+    """Search for all the subjects in one program. `contents` keeps its code up to date.
 
-    def one(record: Data, start: Effects) -> Modes:
+    They take turns. Under `vmap` each would wait for the slowest, in the search and in the solver,
+    which on a CPU takes three times as long.
+    """
+
+    def one(own: tuple[Data, Effects]) -> Modes:
+        record, start = own
         return find_mode(batch._replace(record=record), start)
 
     fast_path = FastPath(batch.population.model.fast_path)
-    return fast_path.call(lambda: jax.vmap(one)(batch.record, starts))
+    return fast_path.call(lambda: lax.map(one, (batch.record, starts)))
 
 
 def other_starts(subjects: int, k: int) -> Float[np.ndarray, "2*k+1 subjects k"]:

@@ -33,6 +33,12 @@ _CASCADED_TANKS = _Source(
     "5f975bad29ae2b07cbd710488175d32ad512ca10/dataBenchmark.csv",
     "7416cb2aeb97c0775f2d9fdd4be698024d49608f8b0a8e767755c5ecb2bb023c",
 )
+_PHENOBARBITAL = _Source(
+    "pheno.dta",
+    "https://raw.githubusercontent.com/pharmpy/pharmpy/"
+    "435dd66ecfc0532db4b8f5de2cea0afb1ecb4d84/tests/testdata/nonmem/pheno.dta",
+    "a6d327880806c79304fb93b58ab4f6399c92f55d973413db74fb0457ac96b620",
+)
 
 
 def _fetch(source: _Source) -> Path:
@@ -96,8 +102,8 @@ def load_quadruple_tank() -> TankRecord:
 Columns = dict[str, Float[np.ndarray, " N"]]
 
 
-def _columns(source: _Source, *names: str) -> Columns:
-    table = np.loadtxt(_fetch(source), delimiter=",", skiprows=1, usecols=range(len(names)))
+def _columns(source: _Source, *names: str, delimiter: str | None = ",") -> Columns:
+    table = np.loadtxt(_fetch(source), delimiter=delimiter, skiprows=1, usecols=range(len(names)))
     return dict(zip(names, table.T, strict=True))
 
 
@@ -135,3 +141,22 @@ def load_cascaded_tanks() -> Columns:
     """
     columns = _columns(_CASCADED_TANKS, "uEst", "uVal", "yEst", "yVal")
     return {"time": 4.0 * np.arange(len(columns["uEst"])), **columns}
+
+
+def load_phenobarbital() -> Columns:
+    """Load the doses and blood samples of 59 newborns who were given phenobarbital.
+
+    This is NONMEM's standard example, as distributed with pharmpy (LGPL-3.0). The file is fetched
+    and kept like `load_quadruple_tank`'s.
+
+    Returns:
+        A dict of columns `(744,)`: the subject's `ID`, the `TIME` in h, the dose `AMT`, the weight
+        `WGT` in kg, the Apgar score `APGR` and the concentration `DV`. As in NONMEM, `AMT` and
+        `DV` are 0 in a row that has none.
+
+    Examples:
+        >>> from cdfilter_jax.examples import load_phenobarbital
+        >>> int((load_phenobarbital()["DV"] > 0).sum())
+        155
+    """
+    return _columns(_PHENOBARBITAL, "ID", "TIME", "AMT", "WGT", "APGR", "DV", delimiter=None)
