@@ -52,11 +52,14 @@ nav:
   - Guide:
       - models.md
       - data.md
+      - events.md
+      - counts.md
       - methods.md
       - solvers.md
       - samples.md
       - smoothing.md
       - fitting.md
+      - populations.md
       - online.md
       - devices.md
       - failures.md

@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 ROOT = Path(__file__).parents[1]
 
@@ -120,6 +120,23 @@ def test_the_recipes_equal_closed_forms():
     assert float(names["weighted"].mean[-1, 0]) == pytest.approx(29 / 5.26, rel=1e-5)
     fused = (25 / 0.09 + 5.1 / 0.0025) / (0.01 + 5 / 0.09 + 1 / 0.0025)
     assert float(names["fused"].mean[-1, 0]) == pytest.approx(fused, rel=1e-4)
+    tablet = 100 / 0.8 * (np.exp(-0.2 * 6) - np.exp(-6))
+    blood = tablet + 50 * np.exp(-0.2 * 2) + 50 * (np.exp(-0.2 * 3) - np.exp(-0.2 * 5))
+    assert float(names["dosed"].mean[-1, 1]) == pytest.approx(blood, rel=1e-4)
+
+    def cost(v):
+        p = {"beta": v[0]}
+        xs = integrate.odeint(
+            lambda x, t: names["epidemic"](t, x, None, p), [9990, 10, 0], 7 * np.arange(9)
+        )
+        return -stats.poisson.logpmf(names["cases"][1:], v[1] * np.diff(xs[:, 2])).sum()
+
+    best, fit = (
+        optimize.minimize(cost, [0.4, 0.2], method="Nelder-Mead", tol=1e-6),
+        names["outbreak"],
+    )
+    assert fit.converged
+    assert [float(x) for x in fit.params.values()] == pytest.approx(best.x, rel=2e-3)
     rates, error = np.asarray(names["draws"])[:, 1], 0.05 * unscaled[0, 0] ** 0.5
     assert [(rates.mean() + b) / error, rates.std() / error] == pytest.approx([0, 1], abs=0.25)
 
@@ -143,3 +160,14 @@ def test_the_mathematics_names_functions_that_are_in_their_files():
     for name, file in pairs:
         source = (ROOT / "cdfilter_jax" / file).read_text(encoding="utf-8")
         assert re.search(rf"(def|class) {name}\b", source), f"{file} has no {name}"
+
+
+@pytest.mark.slow
+def test_the_pages_on_events_counts_and_populations_run():
+    means = np.ravel(run_examples("docs/events.md")["estimate"].mean)
+    np.testing.assert_allclose(means, [0, 4, 12, 6], rtol=1e-4)
+    names = run_examples("docs/counts.md")
+    np.testing.assert_allclose(names["gaussian"].mean, names["particles"].mean, atol=0.05)
+    fit = run_examples("docs/populations.md")["fit"]
+    assert fit.converged
+    assert abs(float(fit.params["rate"]) - 0.3) < 4 * float(fit.std_error["rate"])

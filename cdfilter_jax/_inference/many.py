@@ -110,9 +110,8 @@ def _over_records(
         own, record, key = inputs
         return core(eqx.combine(own, common), method, record, key, request, verified)
 
-    # A sample already fills the vector units, and one at a time takes less memory.
-    inputs = own, batch, keys
-    return lax.map(run, inputs) if method.draws else jax.vmap(run)(inputs)
+    # Under `vmap` each record would wait for the slowest in error control, and take more memory.
+    return lax.map(run, (own, batch, keys))
 
 
 def _batch_of_models(model: Any, method: Method, records: Records, batch: Data) -> Model:

@@ -209,7 +209,7 @@ def _simulate_each(
     verified: bool,
 ) -> Simulation:
     keys = jax.random.split(key, len(batch.ys))
-    return jax.vmap(lambda *own: _simulate(model, solver, *own, limit, verified))(batch, keys)
+    return jax.lax.map(lambda own: _simulate(model, solver, *own, limit, verified), (batch, keys))
 
 
 @compiled

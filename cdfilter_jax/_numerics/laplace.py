@@ -24,7 +24,7 @@ Cost = Callable[[Vector], Scalar]
 """The negative logarithm of the posterior density, up to a constant."""
 
 _MOST_STEPS = 50
-_STEP_LENGTHS = np.append(0, 2.0 ** np.arange(-24, 7))
+_STEP_LENGTHS = 2.0 ** np.arange(-25, 7)
 _LEAST_CURVATURE = 0.01  # of the prior's
 _NODES = np.linspace(-1, 1, 97)
 _PRIOR_REACH = 8.0  # standard deviations beyond the mode
@@ -42,6 +42,13 @@ class StandardPosterior(NamedTuple):
     log_likelihood: Scalar
     found: Flag
     precise: Flag
+
+
+class _Search(NamedTuple):
+    z: Vector
+    cost: Scalar
+    gains: Flag
+    steps: Int[Array, ""]
 
 
 def _newton(cost: Cost, z: Vector) -> tuple[Vector, Matrix, Matrix]:
@@ -62,19 +69,17 @@ def _mode(cost: Cost, start: Vector) -> tuple[Vector, Flag]:
     """Search by Newton's method, with the best of many lengths for each step."""
     lengths, eps = jnp.asarray(_STEP_LENGTHS, start.dtype), float(jnp.finfo(start.dtype).eps)
 
-    def step(carry: tuple[Vector, Flag, Int[Array, ""]]) -> tuple[Vector, Flag, Int[Array, ""]]:
-        z, _, count = carry
-        points = z[None] + lengths[:, None] * _newton(cost, z)[0][None]
-        costs = _costs(cost, points.at[0].set(z))
-        gains = costs[0] - jnp.min(costs) > eps**0.75 * (1 + jnp.abs(jnp.min(costs)))
-        return jnp.where(gains, points[jnp.argmin(costs)], z), gains, count + 1
+    def step(search: _Search) -> _Search:
+        points = search.z[None] + lengths[:, None] * _newton(cost, search.z)[0][None]
+        costs = _costs(cost, points)
+        least = jnp.min(costs)
+        gains = search.cost - least > eps**0.75 * (1 + jnp.abs(least))
+        z = jnp.where(gains, points[jnp.argmin(costs)], search.z)
+        return _Search(z, least, gains, search.steps + 1)
 
-    z, gains, _ = lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _MOST_STEPS),
-        step,
-        (start, jnp.array(True), jnp.int32(0)),
-    )
-    return z, ~gains
+    first = _Search(start, cost(start), jnp.array(True), jnp.int32(0))
+    end = lax.while_loop(lambda x: x.gains & (x.steps < _MOST_STEPS), step, first)
+    return end.z, ~end.gains
 
 
 def _with_derivatives(cost: Cost, mode: Vector) -> Vector:

@@ -305,6 +305,7 @@ def decay_record():
     return cdf.Data(np.arange(80) / 2, ys), best, np.sqrt(np.diag(np.linalg.inv(hessian)) * 4e-6)
 
 
+@pytest.mark.slow
 @over(
     {
         "EKF": cdf.EKF(),

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.stats import poisson
 from linear import KEY
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import cdfilter_jax as cdf
 from cdfilter_jax import Free
@@ -253,3 +254,54 @@ def test_theophylline_equals_an_independent_program(data_file):
     assert fit.log_likelihood == pytest.approx(-176.992, abs=0.01)
     found = [*fit.params["logs"], *fit.params["stds"], fit.params["sigma"]]
     assert found == pytest.approx([-2.4656, 0.4821, -3.2305, 0.6564, 0.1675, 0.7077], abs=2e-3)
+
+
+@pytest.mark.slow
+def test_a_population_of_counts_is_close_to_quadrature():
+    rng, ts = np.random.default_rng(0), np.array([0, 1.5, 4, 7])
+    counts = rng.poisson(np.exp(1 + rng.normal(0, 0.7, (40, 1)) + 0.2 * ts))
+    model = cdf.Model(
+        lambda t, x, u, p: p[1] + 0 * x,
+        0.0,
+        lambda t, x, u, p: jnp.exp(x),
+        lambda t, x, u, p: jnp.exp(x),
+        lambda p: cdf.Gaussian(p[0], 0.0),
+        Free([0.5, 0.05, 0.2]),
+        measurement_log_density=lambda t, x, u, p, y: poisson.logpmf(y, jnp.exp(x)),
+    )
+    population = cdf.Population(model, lambda p, eta, c: p.at[0].add(eta[0]), lambda p: p[2] ** 2)
+    fit = cdf.fit(population, EKF, [cdf.Data(ts, ys) for ys in counts], progress=False)
+    grid = np.linspace(-7, 7, 1401)
+
+    def cost(v):
+        logs = stats.poisson.logpmf(
+            counts[:, None], np.exp(v[0] + v[2] * grid[:, None] + v[1] * ts)
+        )
+        return -special.logsumexp(logs.sum(2), b=stats.norm.pdf(grid) / 100, axis=1).sum()
+
+    assert fit.converged
+    errors = (np.abs(fit.params) - optimize.minimize(cost, [1, 0.2, 0.7]).x) / fit.std_error
+    assert np.abs(errors).max() < 0.1
+
+
+@pytest.mark.slow
+def test_each_subject_gets_the_better_of_two_modes():
+    """The square of the level is measured well, and its sign poorly. The start favours +."""
+    rng = np.random.default_rng(0)
+    levels = rng.normal(0.3, 1, 30)
+    ys = np.column_stack([levels**2, levels]) + rng.normal(0, [0.05, 0.6], (30, 2))
+    model = cdf.Model(
+        lambda t, x, u, p: 0 * x,
+        0.0,
+        lambda t, x, u, p: [x[0] ** 2, x[0]],
+        [0.05**2, 0.6**2],
+        lambda p: cdf.Gaussian(p, 0.0),
+        Free(1.5),
+    )
+    population = cdf.Population(model, lambda p, eta, covariates: p + eta[0], [1.0])
+    fit = cdf.fit(population, EKF, [cdf.Data([0], [y]) for y in ys], progress=False)
+    grid = np.linspace(-5, 5, 100_001)
+    x = float(fit.params) + grid
+    costs = ((ys[:, :1] - x**2) / 0.05) ** 2 + ((ys[:, 1:] - x) / 0.6) ** 2 + grid**2
+    assert fit.converged
+    np.testing.assert_allclose(fit.effects[:, 0], grid[costs.argmin(axis=1)], atol=1e-4)

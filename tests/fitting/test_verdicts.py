@@ -84,7 +84,8 @@ def scaled(t, x, u, p):
     return p * jnp.array([[-0.5, 1], [-1, -30]]) @ x + 1e-30 * jnp.sin(x)
 
 
-@over({"EKF": cdf.EKF(), "UKF": cdf.UKF(), "root": cdf.EKF(square_root=True)}, quick=["EKF"])
+@pytest.mark.slow
+@over({"EKF": cdf.EKF(), "UKF": cdf.UKF(), "root": cdf.EKF(square_root=True)})
 def test_a_maximum_at_the_limit_of_the_steps_is_not_converged(method):
     model = cdf.Model(scaled, 0.5, first, 0.1, cdf.Gaussian([1, 0], 1), Free(1.0, lower=0))
     data = cdf.Data([0, 0.3, 0.5, 1.5, 1.6], [0.3, 0.1, NAN, -0.2, 0.4])

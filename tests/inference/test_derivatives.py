@@ -141,6 +141,7 @@ def test_a_rejected_step_that_was_nan_stays_out_of_a_batch_of_gradients():
     assert np.isnan([values[2], gradients[2]]).all()  # that tank runs dry
 
 
+@pytest.mark.slow
 def test_a_whole_model_is_an_argument_of_jit_and_grad():
     """With prior variance s and y = 0, the log-likelihood is -log(2π (s + R)) / 2 a channel."""
     model = cdf.Model(lambda t, x, u, p: 0 * x, 0, lambda t, x, u, p: x, 1, cdf.Gaussian([0, 0], 1))

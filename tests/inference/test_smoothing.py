@@ -236,6 +236,7 @@ def test_a_forecast_s_gradient_in_the_inputs(method):
     np.testing.assert_allclose(found, exact, atol=tolerance(method))
 
 
+@pytest.mark.slow
 def test_a_failed_forecast_names_its_own_row():
     broken = model_of(OSCILLATOR._replace(b=np.full(2, np.nan)))
     with pytest.raises(cdf.FilterError, match=r"t = 5 to 5.5") as caught:

@@ -61,10 +61,11 @@ def by_quadrature(log_density, mean, std):
 def assert_update(model, method, log_density, y, mean, std, atol):
     model = dataclasses.replace(model, params=(float(mean), float(std)))
     found = cdf.filter(model, method, cdf.Data([0], [y]))
+    found = jax.tree.map(np.asarray, found)
     centre, deviation, log_likelihood = by_quadrature(log_density, mean, std)
     errors = [
         (found.mean[0, 1] - centre) / deviation,
-        found.std[0, 1] / deviation - 1,
+        found.cov[0, 1, 1] ** 0.5 / deviation - 1,
         (found.mean[0, 0] - (centre - mean) / 2) / std,
         found.cov[0, 0, 0] / (1.75 * std**2 + deviation**2 / 4) - 1,
         found.log_likelihood - log_likelihood,
@@ -112,6 +113,16 @@ def test_so_do_heavy_tails_corners_and_limits(name):
         assert_update(model, EKF, lambda x, y=y: exact(y, x), y, 0, 1, 0.05)
 
 
+@pytest.mark.slow
+def test_large_counts_in_float32_whose_density_is_rough_with_rounding():
+    with jax.enable_x64(False):
+        model = still(jnp.exp, jnp.exp, lambda y, x: densities.poisson.logpmf(y, jnp.exp(x)))
+        for y in range(2000, 12_000, 500):
+            assert_update(
+                model, EKF, lambda x, y=y: stats.poisson.logpmf(y, np.exp(x)), y, 9, 0.5, 0.05
+            )
+
+
 def test_a_certain_state_has_the_density_s_own_likelihood():
     found = cdf.filter(dataclasses.replace(COUNTER, params=(1.5, 0.0)), EKF, cdf.Data([0], [9]))
     assert found.log_likelihood == pytest.approx(stats.poisson.logpmf(9, np.exp(1.5)), rel=1e-12)
@@ -119,6 +130,7 @@ def test_a_certain_state_has_the_density_s_own_likelihood():
     assert "not Gaussian" in str(cdf.diagnose(found))
 
 
+@pytest.mark.slow
 def test_an_impossible_count_is_an_error():
     with pytest.raises(cdf.FilterError, match="may be impossible"):
         cdf.filter(

@@ -202,7 +202,8 @@ def test_the_root_of_a_state(method):
             physical(method, p, 4 * record[0], record[1], mean=0.1, variance=0)
 
 
-@over(METHODS, quick=["EKF"])
+@pytest.mark.slow
+@over(METHODS)
 def test_a_stiff_model_takes_the_stiff_solver(method):
     p, stiff = Physical(rate=1e6, wave=1), cdf.Adaptive(stiff=True)
     small = {"EnKF": cdf.EnKF(20), "ParticleFilter": cdf.ParticleFilter(20)}

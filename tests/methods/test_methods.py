@@ -95,6 +95,7 @@ def test_particles_resample_below_the_threshold_and_stay_finite(threshold, resam
     assert np.isfinite(info.log_likelihood)
 
 
+@pytest.mark.slow
 def test_a_sensor_that_is_undefined_does_no_harm_while_it_is_missing():
     def measurement(t, x, u, p):
         return jnp.array([x[0], jnp.log(x[0] - 5)])

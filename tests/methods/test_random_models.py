@@ -77,6 +77,7 @@ def test_gaussian_filters_equal_the_closed_form(method, seed):
     assert_agrees_in_random_units(rng, method, p, record, kalman(p, *record, method=method), 1e-6)
 
 
+@pytest.mark.slow
 @over({name: method for name, method in METHODS.items() if method.draws})
 @settings(max_examples=5)
 @given(SEEDS)

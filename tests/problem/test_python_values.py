@@ -144,6 +144,7 @@ def test_nor_does_it_under_the_user_s_own_jit():
     assert run(driven(Plant(2.0, calls=plant.calls))).mean[0] == 2
 
 
+@pytest.mark.slow
 def test_a_changed_object_is_compiled_again():
     plant, frozen, held = Plant(1.0), Frozen([1.0]), Settings()
     models = (
