@@ -314,7 +314,6 @@ def decay_record():
         "EnKF": cdf.EnKF(500, solver=cdf.Euler(20)),
         "ParticleFilter": cdf.ParticleFilter(2000, solver=cdf.Euler(20)),
     },
-    quick=["EKF"],
 )
 def test_every_kind_of_filter_finds_the_exact_maximum(method):
     data, best, errors = decay_record()
