@@ -22,6 +22,7 @@ the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeEr
 """
 
 from . import plot
+from ._compiler import use_all_cores
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics
 from ._fitting.fit import fit
@@ -95,4 +96,5 @@ __all__ = [
     "simulate",
     "smooth",
     "update",
+    "use_all_cores",
 ]

@@ -6,12 +6,13 @@ numbers as the obvious code would, up to rounding, so a reader of the filters ca
 
 from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
 from .blocks import Block, in_blocks
-from .dependence import is_trigonometric_polynomial, reads
-from .derivatives import as_pytree, with_nan_derivatives, with_surrogate_derivative
+from .dependence import is_affine, is_trigonometric_polynomial, reads
+from .derivatives import as_pytree, is_unperturbed, with_nan_derivatives, with_surrogate_derivative
+from .devices import map_over_devices, spare_devices, use_all_cores
 from .fast_path import FastPath
 from .integers import without_overflow
 from .jacobian import Jacobian
-from .loops import any_in_batch, checkpointed, if_any, map_in_batches
+from .loops import any_in_batch, bounded_while, checkpointed, if_any, map_in_batches
 from .once import once, once_together
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
@@ -26,13 +27,17 @@ __all__ = [
     "Words",
     "any_in_batch",
     "as_pytree",
+    "bounded_while",
     "checkpointed",
     "divide",
     "if_any",
     "in_blocks",
+    "is_affine",
     "is_trigonometric_polynomial",
+    "is_unperturbed",
     "largest",
     "map_in_batches",
+    "map_over_devices",
     "matmul",
     "matvec",
     "once",
@@ -44,8 +49,10 @@ __all__ = [
     "rounded_sum",
     "sharded",
     "sine",
+    "spare_devices",
     "symmetric_field",
     "threefry",
+    "use_all_cores",
     "vectorised_length",
     "waiting_for",
     "with_nan_derivatives",

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, UInt32
+
+from .devices import in_parts
 
 Block = tuple[UInt32[Array, ""] | np.uint32, np.uint32]
 """The index at which a block of points starts in its sample, and the size of the whole sample."""
@@ -43,11 +44,5 @@ def in_blocks(
 
     if sharding is None:
         return on_device(starts, jnp.zeros((), np.uint32))
-    split = PartitionSpec(*tuple(sharding.spec)[:1])
-    return jax.shard_map(
-        lambda points, places: on_device(points, places[0]),
-        mesh=sharding.mesh,
-        in_specs=split,
-        out_specs=split,
-        check_vma=False,
-    )(starts, lax.iota(np.uint32, len(starts)))
+    places = lax.iota(np.uint32, len(starts))
+    return in_parts(lambda part: on_device(part[0], part[1][0]), (starts, places), sharding)

@@ -3,38 +3,85 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 from .scalar.movement import MOVES
 from .tracing import trace
 
-_POLYNOMIAL = {"add", "cos", "dot_general", "mul", "neg", "reduce_sum", "sin", "square", "sub"}
-_MOVEMENT = {*MOVES, "dynamic_slice", "dynamic_update_slice", "gather", "scatter", "scatter-add"}
+_Rule = Callable[[JaxprEqn, list[bool]], bool]
+"""Whether an operation is allowed, given which of its operands depend on the argument."""
+
+_LINEAR = {*MOVES, "add", "add_any", "cumsum", "neg", "reduce_sum", "sub"}
+_BILINEAR = {"conv_general_dilated", "dot_general", "mul"}
+_LINEAR_IN_SOME = {
+    "div": (0,),
+    "dynamic_slice": (0,),
+    "dynamic_update_slice": (0, 1),
+    "gather": (0,),
+    "scatter": (0, 2),
+    "scatter-add": (0, 2),
+    "scatter-sub": (0, 2),
+    "triangular_solve": (1,),
+}
 _HIGHEST_POWER = 3  # a high power of a sine is a narrow pulse
 
 
-def _pruned(function: Callable[[Array], PyTree], argument: Array) -> tuple[Jaxpr, list[bool]]:
-    """The part of the trace that the result needs, and which of the inputs that part reads."""
-    return partial_eval.dce_jaxpr(trace(function, argument)[0].jaxpr, True)
+def _pruned(function: Callable[[PyTree], PyTree], argument: PyTree) -> tuple[Jaxpr, list[bool]]:
+    """The part of the trace that the result needs, and which of its inputs are the argument's."""
+    jaxpr = trace(function, argument)[0].jaxpr
+    first = len(jaxpr.invars) - len(jax.tree.leaves(argument))
+    jaxpr, needed = partial_eval.dce_jaxpr(jaxpr, True)
+    return jaxpr, [index >= first for index, kept in enumerate(needed) if kept]
 
 
-def reads(function: Callable[[Array], PyTree], argument: Array) -> bool:
+def reads(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     """Whether a function's result is computed from its argument."""
-    return _pruned(function, argument)[1][-1]
+    return any(_pruned(function, argument)[1])
+
+
+def is_affine(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
+    """Whether a function is a constant plus a linear map of its argument, by its every step."""
+    return _follow(*_pruned(function, argument), _keeps_affine) is not None
 
 
 def is_trigonometric_polynomial(function: Callable[[Array], PyTree], argument: Array) -> bool:
     """Whether the argument passes only through sums, products, sines and cosines."""
-    jaxpr, needed = _pruned(function, argument)
-    marks = [False] * (len(jaxpr.invars) - 1) + [True]
-    return not needed[-1] or _follow(jaxpr, marks) is not None
+    return _follow(*_pruned(function, argument), _keeps_polynomial) is not None
 
 
-def _follow(jaxpr: Jaxpr, marks: Sequence[bool]) -> list[bool] | None:
-    """Which outputs depend on the marked inputs; None if they do so through any other operation."""
+def _keeps_affine(eqn: JaxprEqn, depends: list[bool]) -> bool:
+    name, params = eqn.primitive.name, eqn.params
+    if name in _LINEAR_IN_SOME:
+        if name == "scatter" and params["update_jaxpr"] is not None:  # from `.at[].apply`
+            return False
+        return all(i in _LINEAR_IN_SOME[name] for i, mark in enumerate(depends) if mark)
+    if name == "custom_linear_solve":  # the right-hand side comes last
+        return not any(depends[: sum(params["const_lengths"])])
+    return (
+        name in _LINEAR
+        or (name in _BILINEAR and not all(depends))
+        or (name == "select_n" and not depends[0])
+        or (name == "integer_pow" and params["y"] == 1)
+        or (name == "convert_element_type" and jnp.issubdtype(params["new_dtype"], jnp.floating))
+    )
+
+
+def _keeps_polynomial(eqn: JaxprEqn, depends: list[bool]) -> bool:
+    name = eqn.primitive.name
+    return (
+        name in _BILINEAR | {"cos", "sin", "square"}
+        or (name == "integer_pow" and 0 <= eqn.params["y"] <= _HIGHEST_POWER)
+        or _keeps_affine(eqn, depends)
+    )
+
+
+def _follow(jaxpr: Any, marks: Sequence[bool], allows: _Rule) -> list[bool] | None:
+    """Which outputs depend on the marked inputs; None if they do so in a forbidden way."""
+    jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
     marked: set[Any] = {var for var, mark in zip(jaxpr.invars, marks, strict=True) if mark}
 
     def depend(atoms: Sequence[Any]) -> list[bool]:
@@ -44,22 +91,14 @@ def _follow(jaxpr: Jaxpr, marks: Sequence[bool]) -> list[bool] | None:
         name, inputs = eqn.primitive.name, depend(eqn.invars)
         if not any(inputs):
             continue
-        outputs: list[bool] | None = None
         if name == "jit":
-            inner = eqn.params["jaxpr"]
-            outputs = _follow(getattr(inner, "jaxpr", inner), inputs)
-        elif (
-            name in _POLYNOMIAL | _MOVEMENT
-            or (name == "div" and not inputs[1])
-            or (name == "select_n" and not inputs[0])
-            or (name == "integer_pow" and 0 <= eqn.params["y"] <= _HIGHEST_POWER)
-            or (
-                name == "convert_element_type"
-                and jnp.issubdtype(eqn.params["new_dtype"], jnp.floating)
-            )
-        ):
-            outputs = [True] * len(eqn.outvars)
-        if outputs is None:
-            return None
-        marked.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
+            ways = [_follow(eqn.params["jaxpr"], inputs, allows)]
+        elif name == "cond" and not inputs[0]:
+            ways = [_follow(branch, inputs[1:], allows) for branch in eqn.params["branches"]]
+        else:
+            ways = [[True] * len(eqn.outvars) if allows(eqn, inputs) else None]
+        for outputs in ways:
+            if outputs is None:
+                return None
+            marked.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
     return depend(jaxpr.outvars)

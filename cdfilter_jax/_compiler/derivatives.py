@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .tracing import chosen, merged, trace
@@ -28,19 +30,19 @@ def as_pytree(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., P
 
 
 def with_surrogate_derivative(
-    function: Callable[[PyTree], tuple[Array, _Flags]],
-    make_surrogate: Callable[[PyTree], tuple[Callable[[PyTree], Array], _Flags]],
+    function: Callable[[PyTree], tuple[PyTree, _Flags]],
+    make_surrogate: Callable[[PyTree], tuple[Callable[[PyTree], PyTree], _Flags]],
     arguments: PyTree,
-) -> tuple[Array, _Flags]:
+) -> tuple[PyTree, _Flags]:
     """Compute `function(arguments)`, which JAX need not be able to differentiate.
 
     Under differentiation, `make_surrogate(arguments)` runs in its place. It returns the flags, and
-    a differentiable function of the arguments that gives the same array.
+    a differentiable function of the arguments that gives the same arrays.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
     @jax.custom_jvp
-    def run(*leaves: Array) -> tuple[Array, _Flags]:
+    def run(*leaves: Array) -> tuple[PyTree, _Flags]:
         return function(jax.tree.unflatten(structure, leaves))
 
     @partial(run.defjvp, symbolic_zeros=True)
@@ -48,7 +50,7 @@ def with_surrogate_derivative(
         surrogate, flags = make_surrogate(jax.tree.unflatten(structure, lax.stop_gradient(primals)))
         perturbed = [not isinstance(x, SymbolicZero) for x in tangents]
 
-        def of_perturbed(*arrays: Array) -> Array:
+        def of_perturbed(*arrays: Array) -> PyTree:
             return surrogate(jax.tree.unflatten(structure, merged(primals, perturbed, arrays)))
 
         value, tangent = jax.jvp(
@@ -98,3 +100,25 @@ def _tied_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Arr
 
 
 _tied.defjvp(_tied_jvp, symbolic_zeros=True)
+
+
+def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:
+    """Whether no derivative is being taken through these arrays.
+
+    Equal arrays can have unequal derivatives, so only then may one stand in for the other.
+    """
+    return _UNPERTURBED.bind(*(x for x in jax.tree.leaves(tree) if eqx.is_inexact_array(x)))
+
+
+def _unperturbed_jvp(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Array, ad.Zero]:
+    still = all(isinstance(x, ad.Zero) for x in tangents)
+    result = _UNPERTURBED.bind(*primals) if still else jnp.array(False)
+    return result, ad.Zero(jax.typeof(result).to_tangent_aval())
+
+
+_UNPERTURBED = Primitive("unperturbed")
+_UNPERTURBED.def_impl(lambda *_: jnp.array(True))
+_UNPERTURBED.def_abstract_eval(lambda *_: jax.core.ShapedArray((), np.dtype(bool)))
+ad.primitive_jvps[_UNPERTURBED] = _unperturbed_jvp
+batching.primitive_batchers[_UNPERTURBED] = lambda arrays, _: (_UNPERTURBED.bind(*arrays), None)
+mlir.register_lowering(_UNPERTURBED, mlir.lower_fun(lambda *_: jnp.array(True), False))

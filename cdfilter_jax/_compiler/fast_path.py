@@ -10,22 +10,28 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
+from .devices import map_over_devices
 from .fold import folded
-from .loops import checkpointed
+from .loops import bounded_while, checkpointed
 from .scalar.graph import NotScalarisable
 from .scalar.layout import Layout, Scalars, entries
 from .scalar.program import Program
 from .tracing import chosen, merged
+from .versions import OLD_COMPILER
 
 _Vector = Float[Array, " size"]
 
 
 class Packed(NamedTuple):
-    """A differential equation's rates, with the maps from its state to one vector and back."""
+    """A differential equation's rates, with the maps from its state to one vector and back.
+
+    `unpack_change` is for a difference of states, whose entries are zero where they are left out.
+    """
 
     rates: Callable[[Float[Array, ""], PyTree], PyTree]
     pack: Callable[[PyTree], _Vector]
     unpack: Callable[[_Vector], PyTree]
+    unpack_change: Callable[[_Vector], PyTree]
 
 
 class FastPath:
@@ -68,14 +74,16 @@ class FastPath:
         program = self._compile(label, rates, t, one, zeros=None if with_constants else zeros)
         if program is None or batched:
             rates = jax.vmap(program or rates, (None, 0)) if batched else rates
-            return Packed(rates, lambda y: ravel_pytree(y)[0], ravel_pytree(start)[1])
+            unravel = ravel_pytree(start)[1]
+            return Packed(rates, lambda y: ravel_pytree(y)[0], unravel, unravel)
         layout, kept = program.result, program.nonzero()
         kept = [True] * len(kept) if with_constants or not any(kept) else kept
-        constants = layout.split(start)
+        constants, zero = layout.split(start), [np.zeros((), x) for x in layout.dtypes]
         return Packed(
             program,
             lambda y: jnp.array(chosen(layout.split(y), kept)),
             lambda vector: layout.join(merged(constants, kept, entries(vector))),
+            lambda vector: layout.join(merged(zero, kept, entries(vector))),
         )
 
     def vmap(self, label: str, function: Callable[[Array], PyTree], points: Array) -> PyTree:
@@ -85,6 +93,12 @@ class FastPath:
     def call(self, function: Callable[[], PyTree]) -> PyTree:
         """Compute `function()`, as one kernel if that is safe."""
         return folded(function) if self.enabled and self.reverse else function()
+
+    def map(self, function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+        """Compute `lax.map`, on any spare devices."""
+        if OLD_COMPILER and not self.reverse:  # the caller's one kernel cannot span devices
+            return lax.map(function, items)
+        return map_over_devices(function, items, self.call)
 
     def scan(
         self, step: Callable[..., PyTree], start: PyTree, inputs: PyTree, *, reverse: bool = False
@@ -101,10 +115,12 @@ class FastPath:
         *,
         batched: bool,
         inputs: Callable[[Int[Array, ""]], PyTree] = lambda index: None,
+        most: int | None = None,
     ) -> PyTree:
         """Apply `step(index, state, inputs(index))` to the state `count` times.
 
-        If `batched`, `step` is mapped over the first axis of the state and the inputs' last.
+        If `batched`, `step` is mapped over the first axis of the state and the inputs' last. A
+        traced `count` has a reverse mode only if it is known to be at `most` some number.
         """
         zero, last = np.int32(0), np.int32(count) if isinstance(count, int) else count
 
@@ -113,7 +129,16 @@ class FastPath:
 
         def loop(body: Callable[..., PyTree], state: PyTree) -> PyTree:
             mapped = lift(body, (None, 0, -1))
-            return lax.fori_loop(zero, last, lambda i, x: mapped(i, x, inputs(i)), state)
+
+            def one_round(index: Int[Array, ""], state: PyTree) -> PyTree:
+                index = index.astype(np.int32)
+                return mapped(index, state, inputs(index))
+
+            if most is None:
+                return lax.fori_loop(zero, last, one_round, state)
+            return bounded_while(
+                lambda i, _: i < last, one_round, state, most, reverse=self.reverse
+            )
 
         one = _item(start, 0 if batched else None)
         one_input = _item(jax.eval_shape(inputs, zero), -1 if batched else None)

@@ -19,16 +19,23 @@ from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
+from .scalar.elements import DTYPES, ELEMENTWISE
 from .scalar.movement import MOVES
-from .scalar.replay import DTYPES, ELEMENTWISE
 from .tracing import Traced, chosen, merged, trace
 from .versions import OLD_COMPILER
 
-_ARITHMETIC = ELEMENTWISE | {"add_any", "erf_inv", "shift_left", "shift_right_logical"}
+_ARITHMETIC = ELEMENTWISE | {"add_any"}
 _REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
-_MOVEMENT = {*MOVES, "dynamic_slice", "dynamic_update_slice", "iota", "once", "unvmap_any"}
+_MOVEMENT = {
+    *MOVES,
+    "dynamic_slice",
+    "dynamic_update_slice",
+    "iota",
+    "once",
+    "unperturbed",
+    "unvmap_any",
+}
 _CONTROL = {"closed_call", "cond", "custom_jvp_call", "fold", "jit", "remat2", "scan", "while"}
-_DTYPES = DTYPES | {np.dtype(np.uint32)}
 
 _MOST_REDUCED = 1024  # XLA hands larger reductions to a library, which a small call cannot reach
 _MOST_COMPUTED = 8192  # a folded loop has one thread, and larger arrays are worth several
@@ -49,7 +56,7 @@ def _is_safe(jaxpr: Jaxpr) -> bool:
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         arrays: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-        if eqn.effects or any(getattr(x, "dtype", None) not in _DTYPES for x in arrays):
+        if eqn.effects or any(getattr(x, "dtype", None) not in DTYPES for x in arrays):
             return False
         size = max((math.prod(x.shape) for x in arrays), default=0)
         known = (

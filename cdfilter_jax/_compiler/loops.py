@@ -5,9 +5,12 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
 from jax import lax
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .derivatives import as_pytree, with_surrogate_derivative
 
 Result = TypeVar("Result")
 
@@ -33,6 +36,47 @@ def if_any(
 def checkpointed(step: Callable[..., Result]) -> Callable[..., Result]:
     """Make a gradient keep only the arguments of a scan's step, and compute the rest again."""
     return jax.checkpoint(step, prevent_cse=False)
+
+
+def bounded_while(
+    goes_on: Callable[[Int[Array, ""], PyTree], Bool[Array, ""]],
+    step: Callable[[Int[Array, ""], PyTree], PyTree],
+    start: PyTree,
+    most: int,
+    *,
+    reverse: bool = True,
+) -> PyTree:
+    """Apply `step(index, state)` while `goes_on(index, state)`, and at most `most` times.
+
+    Unlike `lax.while_loop` it has a `reverse` mode, which scans over all the rounds and skips some.
+    """
+    zero = np.int32(0)
+
+    def advance(index: Int[Array, ""], state: PyTree) -> PyTree:
+        active = goes_on(index, state)  # under `vmap`, some members have finished
+        return jax.tree.map(lambda x, y: jnp.where(active, x, y), step(index, state), state)
+
+    def loop(arguments: PyTree) -> PyTree:
+        goes_on, advance, start = arguments
+        return lax.while_loop(
+            lambda carry: any_in_batch(goes_on(*carry)) & (carry[0] < most),
+            lambda carry: (carry[0] + 1, advance(*carry)),
+            (zero, start),
+        )[1]
+
+    def scan(arguments: PyTree) -> PyTree:
+        goes_on, advance, start = arguments
+
+        @checkpointed
+        def one_round(state: PyTree, index: Int[Array, ""]) -> tuple[PyTree, None]:
+            return if_any(goes_on(index, state), lambda: advance(index, state), lambda: state), None
+
+        return lax.scan(one_round, start, lax.iota(np.int32, most))[0]
+
+    if not reverse:
+        return loop((goes_on, advance, start))
+    arguments = as_pytree(goes_on, zero, start), as_pytree(advance, zero, start), start
+    return with_surrogate_derivative(lambda x: (loop(x), ()), lambda _: (scan, ()), arguments)[0]
 
 
 def map_in_batches(function: Callable[[PyTree], Array], items: PyTree) -> Array:

@@ -14,7 +14,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compiler import FastPath
@@ -86,7 +85,8 @@ def _cost(problem: Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, Details]:
             alone = run(jax.tree.map(lambda x: x[0], (batch, keys)))
             results.append(jax.tree.map(lambda x: x[None], alone))
         else:
-            results.append(lax.map(run, (batch, keys)))
+            fast_path = FastPath(structural_model(model).fast_path, reverse=reverse)
+            results.append(fast_path.map(run, (batch, keys)))
     log_likelihood = jnp.sum(jnp.concatenate([terms for terms, _ in results]))
     cost = -log_likelihood - log_prior_of(problem, model)
     return cost, Details(log_likelihood, [status for _, status in results])

@@ -16,7 +16,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from .._compiler import FastPath
@@ -61,6 +60,7 @@ def _partial_derivatives(
     Float[Array, "count subjects"], Float[Array, "count subjects k"], Float[Array, " count"]
 ]:
     """Differentiate each F, each g and the log prior along some directions in (z, v)."""
+    enabled = _subjects(problem, z).population.model.fast_path
 
     def terms(change: Float[Array, " parameters+k"]) -> tuple[Array, Array, Scalar]:
         subjects = _subjects(problem, z + change[: len(z)])
@@ -70,14 +70,13 @@ def _partial_derivatives(
             expansion = expand(subjects._replace(record=record), change[len(z) :] + own)
             return expansion.marginal_cost, expansion.gradient
 
-        costs, gradients = lax.map(one, (subjects.record, white))
+        costs, gradients = FastPath(enabled, reverse=False).map(one, (subjects.record, white))
         return costs, gradients, log_prior_of(problem, subjects.population)
 
     def along(direction: Array) -> tuple[Array, Array, Scalar]:
         return jax.jvp(terms, (jnp.zeros_like(direction),), (direction,))[1]
 
-    fast_path = FastPath(_subjects(problem, z).population.model.fast_path)
-    return fast_path.call(lambda: jax.vmap(along)(directions))
+    return FastPath(enabled).call(lambda: jax.vmap(along)(directions))
 
 
 class PopulationObjective(Objective):

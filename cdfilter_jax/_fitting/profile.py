@@ -12,6 +12,8 @@ from .coordinates import Point
 from .diagnostics import half_width
 from .objective import Objective
 
+_Points = list[tuple[float, float]]  # the entry of z, and the cost
+
 _MOST_POINTS = 60  # on each side
 _MOST_STEPS = 200
 _SPACING = 0.4  # in standard errors
@@ -64,28 +66,39 @@ def trace_profile(
     moving, least = np.arange(len(best)) != index, objective.cost(best)
     reach, limited = half_width(level), objective.limited[index]
 
-    def walk(side: int) -> tuple[list[tuple[float, float]], float]:
-        points: list[tuple[float, float]] = []
+    def best_others(z: Point) -> tuple[Point, float]:
+        iterate = evaluate(objective, z)
+        if np.isfinite(iterate.cost):
+            descent = islice(descend(objective, iterate, moving), _MOST_STEPS)
+            iterate = deque([iterate, *descent], 1)[0]
+        return iterate.z, iterate.cost
+
+    def refined_end(points: _Points, z: Point) -> tuple[_Points, float]:
+        """Add a point at the interpolated end, since the steps away from a limit can be long."""
+        end = _crossing([(best[index], least), *points], reach)
+        cost = best_others(np.where(moving, z, end))[1]
+        if np.isfinite(cost):
+            points = sorted([*points, (end, cost)], key=lambda point: abs(point[0] - best[index]))
+        return points, _crossing([(best[index], least), *points], reach)
+
+    def walk(side: int) -> tuple[_Points, float]:
+        points: _Points = []
         z, depth, step = best, 0.0, _SPACING * std
         longest, overshot = _LONGEST if limited else np.inf, False
         for _ in range(_MOST_POINTS):
             if limited and abs(z[index] - best[index]) > _FARTHEST:
                 return points, side * np.inf
-            iterate = evaluate(objective, z + side * step * ~moving)
-            if np.isfinite(iterate.cost):
-                iterate = deque(
-                    [iterate, *islice(descend(objective, iterate, moving), _MOST_STEPS)], 1
-                )[0]
-            deeper = np.sqrt(2 * max(iterate.cost - least, 0))
+            trial, cost = best_others(z + side * step * ~moving)
+            deeper = np.sqrt(2 * max(cost - least, 0))
             if deeper > depth + 3 * _SPACING:
                 step = longest = step / 2
                 overshot = True
                 continue
-            points.append((iterate.z[index], iterate.cost))
+            points.append((trial[index], cost))
             step = min(step * np.clip(_SPACING / max(deeper - depth, 1e-9), 0.5, 3), longest)
-            z, depth = iterate.z, deeper
+            z, depth = trial, deeper
             if depth > reach + _SPACING / 2:
-                return points, _crossing([(best[index], least), *points], reach)
+                return refined_end(points, z)
         return points, np.nan if overshot else side * np.inf
 
     (below, lower), (above, upper) = walk(-1), walk(1)
@@ -95,7 +108,7 @@ def trace_profile(
     return Profile(name, level, values, -costs, cutoff, (value(lower), value(upper)))
 
 
-def _crossing(points: list[tuple[float, float]], reach: float) -> float:
+def _crossing(points: _Points, reach: float) -> float:
     """Where the root of twice the fall, which is nearly straight, passes `reach`."""
     from scipy.interpolate import PchipInterpolator  # slow to import
 

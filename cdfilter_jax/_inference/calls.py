@@ -8,13 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._methods.base import Method
+from .._methods.linear import Solved, nothing_solved
 from .._problem.checks import as_key, check_type, working_dtype
 from .._problem.data import Data
 from .._problem.events import Event, events_by_row
 from .._problem.model import Model
 from .._problem.population import Population
 from .._problem.status import raise_on_failure
-from .._problem.time import Time
+from .._problem.system import System
+from .._problem.time import Interval, Time
+from .._solvers.base import Solver
 from . import reports
 from .results import Estimate
 from .state import State
@@ -98,6 +101,15 @@ class Row(NamedTuple):
     u_before: PyTree
     u_end: PyTree
     event: Event | None
+
+    def interval_from(self, earlier: Time) -> Interval:
+        """Give the interval that leads to this row."""
+        return Interval.between(earlier, self.time, self.u_before, self.u_end)
+
+
+def unsolved(system: System, solver: Solver, row: Row, *, sampled: bool) -> Solved | None:
+    """Start a loop over rows like this one, which keeps a linear model's last discretisation."""
+    return nothing_solved(system, solver, row.interval_from(row.time), sampled=sampled)
 
 
 def rows_of(data: Data) -> Row:

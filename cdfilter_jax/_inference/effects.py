@@ -88,7 +88,7 @@ def expand(subject: Subject, white: Effects) -> Expansion:
 
     (gradient, de, dS), (cost, S, status) = jax.jacfwd(run, has_aux=True)(white)
     if population.model.measurement_log_density is not None:
-        dS = jnp.zeros_like(dS)  # a attempts's variance tells nothing beyond its mean
+        dS = jnp.zeros_like(dS)  # a count's variance tells nothing beyond its mean
     information = jnp.sum(jax.vmap(_information)(S, de, dS), axis=0)
     return Expansion(cost, gradient, information + np.eye(len(white), dtype=white.dtype), status)
 
@@ -180,8 +180,7 @@ def find_modes(contents: Contents, batch: Subject, starts: Float[Array, "subject
         record, start = own
         return find_mode(batch._replace(record=record), start)
 
-    fast_path = FastPath(batch.population.model.fast_path)
-    return fast_path.call(lambda: lax.map(one, (batch.record, starts)))
+    return FastPath(batch.population.model.fast_path).map(one, (batch.record, starts))
 
 
 def other_starts(subjects: int, k: int) -> Float[np.ndarray, "2*k+1 subjects k"]:

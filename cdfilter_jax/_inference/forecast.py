@@ -18,14 +18,14 @@ from .._problem.gaussian import Gaussian
 from .._problem.model import Model
 from .._problem.status import Cause, first_cause, nan_from_failure, raise_on_failure, with_cause
 from . import reports
-from .calls import Row, check_filter, check_state, rows_of
+from .calls import Row, check_filter, check_state, first_row, rows_of, unsolved
 from .compiled import compiled
 from .jumps import jump_update, moments_after
 from .limits import MAX_BYTES
 from .outputs import Keep, Outputs, as_outputs
 from .results import Forecast
 from .state import State
-from .steps import finite_inputs, nan_if_failed, resumed, time_update
+from .steps import Carry, finite_inputs, nan_if_failed, resumed, time_update
 
 
 def forecast(
@@ -92,8 +92,8 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
     ny = system.channel_count(start.t, start.mean, jax.tree.map(lambda u: u[0], plan.us))
     outputs.check(system, method, plan, ny)
 
-    def step(state: State, row: Row) -> tuple[State, PyTree]:
-        state = time_update(system, method, state, row.time, row.u_before, row.u_end)
+    def step(carry: Carry, row: Row) -> tuple[Carry, PyTree]:
+        state, solved = time_update(system, method, carry[0], row, carry[1])
         # Only the update's first half is read, and the compiler drops the rest.
         blank = Measurement(
             state.t, row.u, jnp.zeros(ny, system.dtype), jnp.ones(ny, bool), outputs.full_cov
@@ -112,12 +112,14 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
         state = dataclasses.replace(state, status=status, _row=state._row + 1)
         after, jump = jump_update(system, method, state, row.u, row.event)
         measurement = Gaussian(found.predicted, cov)
-        return after, (outputs.of(state._belief), measurement, moments_after(jump, outputs))
+        results = outputs.of(state._belief), measurement, moments_after(jump, outputs)
+        return (after, solved), results
 
     # Rows count from the forecast's first, and a state that has failed fails there.
     status = dataclasses.replace(start.status, row=jnp.minimum(start.status.row, 0))
     first = dataclasses.replace(start, status=status, _row=jnp.zeros_like(start._row))
-    state, results = system.fast_path.scan(step, first, rows)
+    solved = unsolved(system, method.solver, first_row(plan), sampled=method.draws)
+    (state, _), results = system.fast_path.scan(step, (first, solved), rows)
     (mean, cov, particles, weights), measurement, after_jump = nan_from_failure(
         state.status, results
     )

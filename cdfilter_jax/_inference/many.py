@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._compiler import map_over_devices
 from .._methods.base import Method
 from .._problem.checks import is_traced, working_dtype
 from .._problem.data import Data
@@ -111,7 +111,7 @@ def _over_records(
         return core(eqx.combine(own, common), method, record, key, request, verified)
 
     # Under `vmap` each record would wait for the slowest in error control, and take more memory.
-    return lax.map(run, (own, batch, keys))
+    return map_over_devices(run, (own, batch, keys))
 
 
 def _batch_of_models(model: Any, method: Method, records: Records, batch: Data) -> Model:

@@ -25,7 +25,7 @@ from .._problem.status import nan_unless, raise_on_failure
 from .._problem.system import System, check_known_values
 from .._problem.time import Time, as_time, is_too_coarse
 from . import reports
-from .calls import check_filter, check_state, in_working_type, key_for
+from .calls import Row, check_filter, check_state, in_working_type, key_for, unsolved
 from .compiled import compiled
 from .jumps import jump_update
 from .limits import MAX_BYTES, as_limit, check_memory
@@ -238,8 +238,10 @@ def _predict(
 ) -> State:
     system, state = resumed(model, method, state)
     time = end if isinstance(end, Time) else state._time.after(end)
+    row = Row(time, None, u, u_end, None)
+    solved = unsolved(system, method.solver, row, sampled=method.draws)
     return system.fast_path.call(
-        lambda: nan_if_failed(time_update(system, method, state, time, u, u_end))
+        lambda: nan_if_failed(time_update(system, method, state, row, solved)[0])
     )
 
 

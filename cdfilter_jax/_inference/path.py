@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._compiler import Seed
+from .._methods.linear import Solved, with_exact_solution
 from .._methods.stability import is_stable
 from .._methods.time_update import propagate, solver_cause
 from .._numerics.arrays import Channels, Observed, Vector, all_finite
@@ -24,14 +25,14 @@ from .._problem.status import (
     with_cause,
 )
 from .._problem.system import System
-from .._problem.time import Interval, Time
+from .._problem.time import Time
 from .._solvers.base import Solver
-from .calls import Row, first_row, in_working_type, rows_of
+from .calls import Row, first_row, in_working_type, rows_of, unsolved
 from .jumps import jumped_state
 from .limits import check_memory
 from .steps import interval_cause
 
-_Carry = tuple[Time, Vector, Seed, Status]
+_Carry = tuple[Time, Vector, Seed, Status, Solved | None]
 
 
 def draw_path(
@@ -50,10 +51,10 @@ def draw_path(
     check_memory(limit, len(mean), solver.least_paths, 0, count, len(mean) + ny)
 
     def step(carry: _Carry, inputs: tuple[Row, Observed, Int[Array, ""]]) -> tuple[_Carry, PyTree]:
-        (time, x, path_seed, status), (row, observed, index) = carry, inputs
+        (time, x, path_seed, status, solved), (row, observed, index) = carry, inputs
         sensor_seed = next_seed(path_seed)
-        interval = Interval.between(time, row.time, row.u_before, row.u_end)
-        starts = jnp.tile(x, (solver.least_paths, 1))
+        interval, solved = with_exact_solution(system, row.interval_from(time), solved)
+        starts = jnp.tile(x, (solver.least_paths if solved is None else 1, 1))
         ends, accurate = propagate(system, solver, starts, interval, path_seed)
         exact = jnp.zeros_like(x)
         stable = is_stable(system, solver, 1, interval, (x, exact), (ends[0], exact))
@@ -66,15 +67,16 @@ def draw_path(
             passed(measurement_code),
             passed(jump_code),
         )
-        carry = row.time, after, next_seed(sensor_seed), with_cause(status, code, index)
+        carry = row.time, after, next_seed(sensor_seed), with_cause(status, code, index), solved
         return carry, (x, None if row.event is None else after, y)
 
     seed = ~as_seed(key)  # a filter that is given the same key must not draw the same noise
     indices = jnp.arange(count, dtype=np.int32)
     observed = ~jnp.isnan(design.ys) if given else jnp.ones((count, ny), bool)
     x = system.bounds.clip(draw_normal(seed, mean, cov, 1)[0])
-    start = first.time, x, next_seed(seed), with_cause(success(), prior_code, indices[0])
-    (*_, status), results = lax.scan(step, start, (rows_of(design), observed, indices))
+    solved = unsolved(system, solver, first, sampled=True)
+    start = first.time, x, next_seed(seed), with_cause(success(), prior_code, indices[0]), solved
+    (*_, status, _), results = lax.scan(step, start, (rows_of(design), observed, indices))
     return nan_from_failure(status, results), status
 
 

@@ -12,12 +12,11 @@ from .._problem.data import Data
 from .._problem.gaussian import Gaussian
 from .._problem.status import nan_from_failure
 from .._problem.system import System
-from .calls import Row, first_row, in_working_type, rows_of
+from .calls import Row, first_row, in_working_type, rows_of, unsolved
 from .jumps import jump_update, moments_after
 from .outputs import Outputs
 from .results import Estimate
-from .state import State
-from .steps import initial_state, measurement_update, nan_if_failed, time_update
+from .steps import Carry, initial_state, measurement_update, nan_if_failed, time_update
 
 
 def run_filter(
@@ -37,19 +36,21 @@ def run_filter(
     """
     data = in_working_type(data)
 
-    def step(state: State, inputs: tuple[Row, Channels, Nominal | None]) -> tuple[State, PyTree]:
-        row, y, nominal = inputs
+    def step(carry: Carry, inputs: tuple[Row, Channels, Nominal | None]) -> tuple[Carry, PyTree]:
+        (state, solved), (row, y, nominal) = carry, inputs
         local = relinearised(method, nominal)
-        state = time_update(system, local, state, row.time, row.u_before, row.u_end)
+        state, solved = time_update(system, local, state, row, solved)
         state, info, done = measurement_update(system, local, state, y, row.u, outputs.full_cov)
         state, jump = jump_update(system, local, state, row.u, row.event)
         predicted = Gaussian(done.predicted.mean, outputs.cov(done.predicted))
         results = predicted, outputs.of(done.before_resampling), moments_after(jump, outputs), info
-        return state, (results, done._replace(jump=jump) if for_smoothing else None)
+        return (state, solved), (results, done._replace(jump=jump) if for_smoothing else None)
 
-    start = initial_state(system, method, first_row(data).time, key)
+    first = first_row(data)
+    solved = unsolved(system, method.solver, first, sampled=method.draws)
+    start = initial_state(system, method, first.time, key), solved
     inputs = rows_of(data), data.ys, nominals
-    state, (results, steps) = system.fast_path.scan(step, start, inputs)
+    (state, _), (results, steps) = system.fast_path.scan(step, start, inputs)
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
     mean, cov, particles, weights = filtered
     estimate = Estimate(

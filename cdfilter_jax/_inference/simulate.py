@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._compiler import map_over_devices
 from .._problem.batches import replaced
 from .._problem.checks import as_key, is_traced
 from .._problem.data import Data
@@ -209,7 +210,9 @@ def _simulate_each(
     verified: bool,
 ) -> Simulation:
     keys = jax.random.split(key, len(batch.ys))
-    return jax.lax.map(lambda own: _simulate(model, solver, *own, limit, verified), (batch, keys))
+    return map_over_devices(
+        lambda own: _simulate(model, solver, *own, limit, verified), (batch, keys)
+    )
 
 
 @compiled

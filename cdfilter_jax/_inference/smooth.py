@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._compiler import Seed
 from .._methods.base import Method
+from .._methods.linear import with_exact_solution
 from .._methods.smoothers.base import FilterStep
 from .._methods.smoothers.relinearised import Nominal, relinearised
 from .._numerics.arrays import all_finite, reciprocal, safe_sqrt
@@ -23,10 +24,9 @@ from .._problem.model import Model
 from .._problem.records import holds_many
 from .._problem.status import Cause, Status, first_cause, nan_unless, with_cause
 from .._problem.system import System, check_known_values
-from .._problem.time import Interval
 from . import reports
 from .by_record import taken
-from .calls import Row, in_working_type, key_for, raise_on_row, rows_of
+from .calls import Row, in_working_type, key_for, raise_on_row, rows_of, unsolved
 from .compiled import compiled
 from .jumps import jumped, moments_after
 from .limits import MAX_BYTES
@@ -146,9 +146,9 @@ def _backward(
         results = outputs.of(belief), after_jump, smoothed.paths, smoothed.effective_size
         return results, first_cause((valid, Cause.SMOOTHED_COV))
 
-    def step(later: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        before, after, row_before, row, nominal, seed = inputs
-        interval = Interval.between(row_before.time, row.time, row.u_before, row.u_end)
+    def step(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
+        (later, solved), (before, after, row_before, row, nominal, seed) = carry, inputs
+        interval, solved = with_exact_solution(system, row.interval_from(row_before.time), solved)
         local = relinearised(method, nominal).smoother(system, request.paths)
         step_back, code = local.backward_step(before, after, interval, seed)
         if lag is None:
@@ -161,7 +161,7 @@ def _backward(
             later = jax.tree.map(lambda x, xs: jnp.concatenate([x[None], xs]), fresh, older)
         results, own = estimate_at(before, row_before, later)
         code = interval_cause(system, interval, code)
-        return later, (results, jnp.where(code == 0, own, code))
+        return (later, solved), (results, jnp.where(code == 0, own, code))
 
     draws = None if seed is None else split_seed(seed, count)
     final, last_row = row_of((steps, rows), -1)
@@ -171,7 +171,8 @@ def _backward(
     before, rows_before, draws = row_of((steps, rows, draws), np.s_[:-1])
     after, rows, nominals = row_of((steps, rows, nominals), np.s_[1:])
     inputs = before, after, rows_before, rows, nominals, draws
-    _, earlier = system.fast_path.scan(step, later, inputs, reverse=True)
+    solved = None if method.draws else unsolved(system, method.solver, last_row, sampled=False)
+    _, earlier = system.fast_path.scan(step, (later, solved), inputs, reverse=True)
     results, codes = jax.tree.map(
         lambda xs, x: jnp.concatenate([xs, x[None]]), earlier, estimate_at(final, last_row, later)
     )

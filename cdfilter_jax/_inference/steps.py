@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 from .._compiler import Seed
 from .._methods.base import Method
 from .._methods.belief import Belief
+from .._methods.linear import Solved, with_exact_solution
 from .._methods.measurement import Measurement
 from .._methods.smoothers.base import FilterStep
 from .._methods.stability import MeanAndStd, blame_jacobian, is_stable
@@ -20,8 +21,11 @@ from .._problem.model import Model
 from .._problem.status import Cause, Code, first_cause, nan_unless, passed, success, with_cause
 from .._problem.system import System
 from .._problem.time import Interval, Time
-from .calls import in_working_type
+from .calls import Row, in_working_type
 from .state import State, UpdateInfo
+
+Carry = tuple[State, Solved | None]
+"""What a loop over rows hands on: the state, and a linear model's last discretisation."""
 
 _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
 
@@ -40,11 +44,13 @@ def finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
 def interval_cause(system: System, interval: Interval, code: Code) -> Code:
     """Find why a time update failed: a bad interval, or else the `code` that it ended with."""
     duration, breakpoints = interval.duration, system.breakpoints(interval.u)
+    exact = [] if interval.exact is None else [(interval.exact.accurate, Cause.EXPONENTIAL)]
     timed = [] if breakpoints is None else [(~jnp.isnan(breakpoints).any(), Cause.BREAKPOINTS)]
     return first_cause(
         (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
         finite_inputs(interval.u, interval.u_end),
         *timed,
+        *exact,
         ((duration == 0) | (code == 0), code),
     )
 
@@ -92,20 +98,20 @@ def initial_state(system: System, method: Method, time: Time, key: PRNGKeyArray 
 
 
 def time_update(
-    system: System, method: Method, state: State, time: Time, u: PyTree, u_end: PyTree
-) -> State:
-    """Carry the state to a later time. If no time passes, nothing changes, not even the seed."""
-    interval = Interval.between(state._time, time, u, u_end)
+    system: System, method: Method, state: State, row: Row, solved: Solved | None
+) -> Carry:
+    """Carry the state to a row's time. If no time passes, nothing changes, not even the seed."""
+    interval, solved = with_exact_solution(system, row.interval_from(state._time), solved)
     seed, draw = _draw(state._seed)
     belief, code = method.predict(system, state._belief, interval, draw)
-    if method.needs_jacobian:
+    if method.needs_jacobian and interval.exact is None:
         code = blame_jacobian(system, interval, state.mean, code)
     ends = _mean_and_std(state._belief), _mean_and_std(belief)
     stable = is_stable(system, method.solver, method.rate_multiple, interval, *ends)
     code = first_cause(passed(code), (stable, Cause.UNSTABLE))
     belief, seed = select(interval.duration == 0, (state._belief, state._seed), (belief, seed))
     status = with_cause(state.status, interval_cause(system, interval, code), state._row)
-    return State(time, belief, state._row, seed, status, method.label)
+    return State(row.time, belief, state._row, seed, status, method.label), solved
 
 
 def measurement_update(

@@ -21,7 +21,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import matmul
-from .._numerics.arrays import Flag, Matrix, Scalar
+from .._numerics.arrays import Flag, Matrix, Scalar, dense, reciprocal
+from .._numerics.exponential import ExactSolution
 from .._numerics.linearisation import Linearisation
 from .._numerics.moments import Moments
 from .._problem.checks import check_choice
@@ -83,6 +84,8 @@ class AugmentedUKF(UnscentedFilter):
         self, system: System, belief: Moments, L: Matrix, interval: Interval
     ) -> tuple[Linearisation, Flag]:
         """Propagate the sigma points. Their mean and covariance are the prediction."""
+        if interval.exact is not None:
+            return _linear_transition(system, belief, L, interval, interval.exact)
         n, m = len(belief.mean), system.noise_count(interval.start, belief.mean, interval.u)
         transform, duration = self._transform(n + m), interval.duration
         dw_dt = jnp.sqrt(self._increment_count() / jnp.where(duration > 0, duration, 1))
@@ -115,3 +118,14 @@ class AugmentedUKF(UnscentedFilter):
         extent = jnp.max(jnp.abs(states - states[:1]), axis=0, keepdims=True)
         sizes = extent + self.alpha * (MEAN_WEIGHT * jnp.abs(states) + least)
         return sizes, jnp.ones_like(noises), None if noiseless is None else sizes
+
+
+def _linear_transition(
+    system: System, belief: Moments, L: Matrix, interval: Interval, exact: ExactSolution
+) -> tuple[Linearisation, Flag]:
+    """Give what the points come to in a linear model, where a steady dw adds Γ₁ G dw / Δt."""
+    mean, transition, _ = exact.linearisation(belief.mean)
+    t, u = interval.at(jnp.zeros_like(interval.duration))
+    response = matmul(exact.discretisation.step_gain, dense(system.diffusion(t, belief.mean, u)))
+    Q = matmul(response * reciprocal(interval.duration, interval.duration > 0), response.T)
+    return Linearisation(mean, matmul(transition, L), Q), exact.accurate

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._compiler import if_any, matmul
-from .._numerics.arrays import Flag, Matrix, Scalar, Vector, all_finite
+from .._numerics.arrays import Flag, Matrix, Vector, all_finite
 from .._problem.status import Cause, Code
 from .._problem.system import System
 from .._problem.time import Interval
@@ -74,8 +74,3 @@ def drift_jacobian(system: System, interval: Interval, mean: Vector) -> Matrix:
     t, u = interval.at(jnp.zeros_like(interval.duration))
     jacobian = lax.stop_gradient(jax.jacfwd(system.drift, 1)(t, lax.stop_gradient(mean), u))
     return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-
-
-def fastest_rate(jacobian: Matrix) -> Scalar:
-    """Estimate the size of the largest eigenvalue, in any units of the states."""
-    return jnp.sqrt(jnp.max(jnp.sum(jnp.abs(jacobian * jacobian.T), axis=1)))

@@ -10,10 +10,11 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import Seed, threefry
 from .._numerics.arrays import Flag, Points, Scalar, Vector, all_finite
+from .._numerics.random import draw_normal
 from .._problem.status import Cause, Code, first_cause
 from .._problem.system import System, TimeDependence
 from .._problem.time import Interval
-from .._solvers.base import Ode, Resolution, Scale, Sde, Solver
+from .._solvers.base import TIME_UPDATE, Ode, Resolution, Scale, Sde, Solver
 from .breakpoints import in_pieces
 
 # The longest step, as a fraction of the interval. A wave needs only that the stages of a step do
@@ -48,16 +49,18 @@ def integrate(
     scale: Scale | None,
     start: PyTree,
     interval: Interval,
+    newton: Callable[..., Any] | None = None,
     **options: Any,
 ) -> tuple[PyTree, Flag]:
     """Solve dy/dt = rates(t, y, u), and say whether the solver kept its accuracy.
 
-    `scale` and the options are those of `Ode`.
+    `scale`, `newton` and the options are those of `Ode`, with `(t, y, u)` for `(fraction, y)`.
     """
     resolution = _resolution(system, interval, paths=False)
 
     def solve(piece: Interval, y: PyTree) -> tuple[PyTree, Flag]:
         ode = Ode(_during(piece, rates), scale, piece.duration, resolution, **options)
+        ode = ode._replace(newton=newton and _during(piece, newton))
         return solver.solve(ode, y, system.fast_path)
 
     if (breakpoints := system.breakpoints(interval.u)) is None:
@@ -74,6 +77,9 @@ def propagate(
     sharding: jax.NamedSharding | None = None,
 ) -> tuple[Points, Flag]:
     """Move each point along a path of its own of the model's stochastic equation."""
+    if (exact := interval.exact) is not None:
+        noise = draw_normal(seed, jnp.zeros_like(points[0]), exact.discretisation.Q, len(points))
+        return system.fast_path.vmap(TIME_UPDATE, exact.mean, points) + noise, exact.accurate
     noise_count = system.noise_count(interval.start, points[0], interval.u)
     resolution = _resolution(system, interval, paths=True)
 

@@ -45,6 +45,7 @@ class Cause(enum.IntEnum):
     JUMP = 22
     MEASUREMENT_SAMPLE = 23
     NO_MODE = 24
+    EXPONENTIAL = 25
 
 
 _BETWEEN_ROWS = (
@@ -55,6 +56,7 @@ _BETWEEN_ROWS = (
     Cause.UNSTABLE,
     Cause.BREAKPOINTS,
     Cause.JACOBIAN,
+    Cause.EXPONENTIAL,
 )
 _DOMAIN = "If the model takes a root or a logarithm of a state, give the Model `bounds`."
 _STIFF = "If it is stiff, use `Adaptive(stiff=True)`; if it is just fast, more steps or no solver."
@@ -115,6 +117,9 @@ _MESSAGES = {
     "{where}.\nThe measurement may be impossible, such as a negative count, or the density zero or "
     "NaN at the prediction. Give the Model `bounds`, or use `ParticleFilter`. If a channel is "
     "missing there, return one value for each channel.",
+    Cause.EXPONENTIAL: "rounding has swamped the linear model's solution {where}: the gap holds "
+    "too many of its periods or fastest time constants.\nCheck the units of time. Leave out the "
+    "fastest states{or_use_float64}.",
 }
 
 

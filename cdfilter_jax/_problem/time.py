@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compiler import rounded_sum
 from .._numerics.arrays import Scalar
+from .._numerics.exponential import ExactSolution
 from .checks import Numbers, as_floats, check_finite, working_dtype
 
 _CLEARANCE = 4  # rounding errors, so that a test such as t / 24 > p / 24 falls on the right side
@@ -65,7 +66,8 @@ def is_too_coarse(times: Any, gaps: Any) -> Bool[Array | np.ndarray, "..."]:
 class Interval(NamedTuple):
     """The time between two rows. The input runs from `u` to `u_end`, or holds if that is None.
 
-    If it is `open`, the model sees only times that lie strictly between its ends.
+    If it is `open`, the model sees only times that lie strictly between its ends. A linear
+    model's interval comes with its `exact` solution.
     """
 
     start: Scalar
@@ -74,6 +76,7 @@ class Interval(NamedTuple):
     u: PyTree
     u_end: PyTree
     open: bool = False
+    exact: ExactSolution | None = None
 
     @staticmethod
     def between(first: Time, last: Time, u: PyTree, u_end: PyTree) -> "Interval":

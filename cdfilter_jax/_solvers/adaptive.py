@@ -1,19 +1,20 @@
-"""Error control at the user's tolerances, with diffrax's steps."""
+"""Error control at the user's tolerances, by explicit or implicit steps."""
 
 import math
 from functools import partial
 from typing import Any, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import Scalar, Vector
 from .._problem.checks import as_count, as_setting, as_switch
 from .base import Ode, Sde
-from .controlled import ControlledSolver, Derivative, Settings
+from .controlled import ControlledSolver, Settings
+from .kvaerno import kvaerno
 from .path_steps import PathStep, locally_linear
+from .runge_kutta import Step
 from .step_size import Budget
 
 
@@ -29,8 +30,9 @@ def _as_max_step(value: Any) -> float | None:
 class Adaptive(ControlledSolver):
     """A solver that chooses its steps to meet the given tolerances, for stiff models too.
 
-    Moments and sigma points take diffrax's Tsit5, or its implicit Kvaerno5 if `stiff`. Sampled
-    paths take stochastic Heun steps, or exact steps of the locally linearised model if `stiff`.
+    Moments and sigma points take Tsitouras's pair of orders 5 and 4, or Kværnø's implicit pair if
+    `stiff`. Sampled paths take stochastic Heun steps, or exact steps of the locally linearised
+    model if `stiff`.
 
     Args:
         rtol: the error of a step, relative to a state's standard deviation plus 1% of its size.
@@ -76,26 +78,8 @@ class Adaptive(ControlledSolver):
         budget = Budget(self.max_steps, self.max_steps)
         return Settings(self.rtol, self.atol, budget, self.max_step or math.inf)
 
-    def _pair(
-        self, derivative: Derivative, start: Vector, allowed: Vector
-    ) -> tuple[Vector, Vector]:
-        """diffrax takes the step and our loop accepts or rejects it, so every derivative passes."""
-        import diffrax  # it takes a second to import
-
-        if self.stiff:
-            # An entry that starts without a scale is left to the step's own error estimate.
-            atol: Any = jnp.where(allowed > 0, allowed, math.inf)
-            newton = diffrax.VeryChord(rtol=0, atol=atol)
-            stepper: Any = diffrax.Kvaerno5(scan_kind="bounded", root_finder=newton)
-        else:
-            stepper = diffrax.Tsit5(scan_kind="bounded")
-        term = diffrax.ODETerm(lambda node, y, _: derivative(jnp.asarray(node, y.dtype), y))
-        problem = term, jnp.zeros((), start.dtype), jnp.ones((), start.dtype), start, None
-        with jax.numpy_dtype_promotion("standard"):
-            y, errors, _, _, result = stepper.step(*problem, stepper.init(*problem), False)
-        # Newton's failure asks for a shorter step, and must not pass for a NaN in the model.
-        failed = (result != diffrax.RESULTS.successful) & jnp.isfinite(y).all()
-        return y, jnp.where(failed, jnp.finfo(y.dtype).max, errors)
+    def _pair(self, step: Step) -> tuple[Vector, Vector]:
+        return kvaerno(step) if self.stiff else super()._pair(step)
 
     def _stable_size(self, ode: Ode) -> Scalar | float:
         return math.inf if self.stiff else super()._stable_size(ode)

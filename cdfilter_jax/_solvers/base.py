@@ -49,6 +49,8 @@ class Ode(NamedTuple):
         fastest_rate: gives about the rate of the fastest mode, which an error estimate cannot see
             while that mode is at rest.
         zeros: is shaped like y, and marks entries that start at zero, which may spare work.
+        newton: takes `(fraction, y, h)`, and gives about the map r ↦ (I - h J)⁻¹ r, for the rates'
+            Jacobian J. Without it, an implicit solver forms J itself.
     """
 
     rates: Callable[[Scalar, PyTree], PyTree]
@@ -59,6 +61,7 @@ class Ode(NamedTuple):
     refactorise: Callable[[PyTree], PyTree] | None = None
     fastest_rate: Callable[[], Scalar] | None = None
     zeros: PyTree = None
+    newton: Callable[[Scalar, PyTree, Scalar], Callable[[PyTree], PyTree]] | None = None
 
 
 class Sde(NamedTuple):

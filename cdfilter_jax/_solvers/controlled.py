@@ -16,7 +16,9 @@ from .._numerics.arrays import Flag, Points, Scalar, Vector
 from .._numerics.moments import centred
 from .._numerics.random import standard_normal
 from .base import TIME_UPDATE, Ode, Sde, Solver
+from .newton import newton_solver
 from .path_steps import PathStep, heun
+from .runge_kutta import Step
 from .step_size import (
     Budget,
     Magnitudes,
@@ -25,9 +27,7 @@ from .step_size import (
     above_rounding,
     solve_with_error_control,
 )
-
-Derivative = Callable[[Scalar, Vector], Vector]
-"""dy/ds, where s runs from 0 to 1 over one step."""
+from .tsitouras import tsitouras
 
 _Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
 
@@ -82,11 +82,9 @@ class ControlledSolver(Solver):
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         """Say how accurate to be."""
 
-    @abc.abstractmethod
-    def _pair(
-        self, derivative: Derivative, start: Vector, allowed: Vector
-    ) -> tuple[Vector, Vector]:
-        """Take one step of order 5, and estimate its error. About `allowed` will pass."""
+    def _pair(self, step: Step) -> tuple[Vector, Vector]:
+        """Take one step of order 5, and estimate its error."""
+        return tsitouras(step)
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
         """Give the step of a sampled path, and how many normal numbers it takes."""
@@ -100,7 +98,7 @@ class ControlledSolver(Solver):
         return jnp.where(size > 1 / _MOST_STABLE_STEPS, size, math.inf)
 
     def solve(self, ode: Ode, start: PyTree, fast_path: FastPath) -> tuple[PyTree, Flag]:
-        rates, pack, unpack = fast_path.packed(
+        packed = fast_path.packed(
             TIME_UPDATE,
             ode.rates,
             ode.duration,
@@ -109,7 +107,7 @@ class ControlledSolver(Solver):
             with_constants=ode.refactorise is not None,
             zeros=ode.zeros,
         )
-        dtype = ode.duration.dtype
+        (rates, pack, unpack, _), dtype = packed, ode.duration.dtype
         settings = self._settings(dtype, paths=False)
         rtol, atol, budget, _ = settings
 
@@ -121,8 +119,13 @@ class ControlledSolver(Solver):
             def derivative(node: Scalar, y: Vector) -> Vector:
                 return size * ode.duration * pack(rates(position.fraction + node * size, unpack(y)))
 
+            def newton(gamma: float) -> Callable[[Vector], Vector]:
+                h = gamma * size * ode.duration
+                solve = newton_solver(ode, position.fraction, unpack(position.y), h)
+                return lambda residual: pack(solve(packed.unpack_change(residual)))
+
             allowed = rtol * jax.lax.stop_gradient(scale(position.y, position.taken))
-            y, errors = self._pair(derivative, position.y, allowed)
+            y, errors = self._pair(Step(derivative, position.y, allowed, newton, fast_path.reverse))
             end = y if ode.refactorise is None else pack(ode.refactorise(unpack(y)))
             return end, above_rounding(errors, y)
 

@@ -12,15 +12,32 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax.scipy import linalg, special
 from linear import KEY
 
 import cdfilter_jax as cdf
 from cdfilter_jax._compiler import FastPath
-from cdfilter_jax._compiler.scalar.replay import ELEMENTWISE
+from cdfilter_jax._compiler.scalar.elements import ELEMENTWISE
 
 SPARSE = np.array([[0, 1, 0], [-2, 0, 0.5], [0, 0, -1]])
 WIDE = np.random.default_rng(0).normal(size=(60, 60))
 ORDER = np.array([2, 0, 0])
+
+KNOTS = np.linspace(-2, 2, 9)
+HOURS = np.linspace(-4, 4, 8760)
+
+
+def mass(x, p):
+    return jnp.diag(2 + p**2) + jnp.outer(x, x)
+
+
+@jax.custom_jvp
+def rounded(x):
+    """Its declared derivative is not that of its values."""
+    return jnp.round(x)
+
+
+rounded.defjvp(lambda x, dx: (rounded(x[0]), jnp.cos(x[0][::-1]) * dx[0]))
 
 # Each maps a state (3,) and parameters (3,) to a vector (3,), in a way that users write.
 PIECES = {
@@ -46,6 +63,26 @@ PIECES = {
     "scan": lambda x, p: lax.scan(lambda c, y: (c / 2 + y, c), p[0], x, reverse=True)[1],
     "cast": lambda x, p: x + jnp.floor(p * 3).astype(int).astype(float) / 3,
     "stop": lambda x, p: x * lax.stop_gradient(jnp.tanh(x)),
+    "solve": lambda x, p: jnp.linalg.solve(mass(x, p)[::-1], jnp.sin(x)),
+    "inverse": lambda x, p: jnp.append(jnp.linalg.inv(mass(x, p)[:2, :2])[0], x[2]),
+    "determinant": lambda x, p: x / jnp.linalg.det(mass(x, p)[:2, :2]),
+    "cholesky": lambda x, p: linalg.cho_solve(linalg.cho_factor(mass(x, p)), p),
+    "triangle": lambda x, p: linalg.solve_triangular(mass(x, p), x, trans=1),
+    "interp": lambda x, p: jnp.interp(x, KNOTS, p[0] * np.sin(KNOTS)),
+    "long table": lambda x, p: p * jnp.interp(x[0], HOURS, np.cos(HOURS)),
+    "look-up": lambda x, p: x * jnp.asarray(SPARSE)[jnp.argmax(x)] + p[(x > 0).astype(int)],
+    "write": lambda x, p: x.at[jnp.argmin(x)].set(p[0]).at[(2 * x).astype(int)].add(p),
+    "outside": lambda x, p: p.at[(9 * x).astype(int)].get(mode="fill", fill_value=0.5) * x,
+    "window": lambda x, p: lax.dynamic_update_slice(x, p[:2], [(3 * x[0]).astype(int)]),
+    "sort": lambda x, p: jnp.sort(x * p),
+    "cond": lambda x, p: lax.cond(x[0] > 0, lambda: p * jnp.sqrt(x[0]), lambda: x * jnp.log(-x[0])),
+    "switch": lambda x, p: lax.switch((2 * x[0] + 1).astype(int), [jnp.sin, jnp.cos, jnp.tanh], x),
+    "activations": lambda x, p: jax.nn.softplus(p * x) + jax.nn.relu(x) + jax.nn.softmax(x),
+    "custom": lambda x, p: rounded(x * p) * x,
+    "polar": lambda x, p: jnp.stack([jnp.arctan2(*x[:2]), jnp.hypot(*x[1:]), jnp.polyval(p, x[0])]),
+    "special": lambda x, p: jnp.stack(
+        [special.erf(x[0]), special.gammaln(1 + x[1] ** 2), special.logsumexp(x * p)]
+    ),
 }
 EXPRESSIONS = st.recursive(
     st.sampled_from(sorted(PIECES)),
@@ -232,11 +269,8 @@ def test_a_nan_behind_a_zero_reaches_the_status():
 @pytest.mark.parametrize(
     ("drift", "reason"),
     [
-        (lambda x, p: jnp.sort(x), "`sort`"),
-        (lambda x, p: jax.nn.softplus(x), "custom derivative"),
-        (lambda x, p: jnp.linalg.solve(jnp.diag(p), x), "no scalar form|custom"),
-        (lambda x, p: p[(x > 0).astype(int)], "an index that is known only at run time"),
-        (lambda x, p: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x), "`lax.cond`"),
+        (lambda x, p: jnp.linalg.eigh(mass(x, p))[0], "`eigh`"),
+        (lambda x, p: lax.while_loop(lambda y: y[0] < 1, lambda y: y + 1, x), "`while`"),
         (lambda x, p: jnp.abs(x.astype(complex)), "complex"),
         (lambda x, p: x.at[1].apply(jnp.sin), "apply"),
         (lambda x, p: jax.debug.print("{}", x) or x, "side effect"),

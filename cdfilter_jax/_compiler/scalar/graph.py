@@ -66,11 +66,13 @@ _ON_CONSTANTS: dict[str, Callable[..., Any]] = {
     "reduce_min": lambda *values: np.min(values),
     "rem": np.fmod,
     "sqrt": np.sqrt,
+    "stop_gradient": lambda x: x,
     "sub": operator.sub,
 }
 _XLA_DEFINES = {"convert_element_type", "div", "rem"}  # as an integer: overflow, division by zero
 _READS_SIGN_OF_ZERO = {
     "atan2": (0, 1),
+    "bitcast_convert_type": (0,),
     "div": (1,),
     "integer_pow": (0,),
     "pow": (0,),
@@ -105,12 +107,19 @@ class Graph:
 
     def __init__(self, most_nodes: int) -> None:
         self.nodes: list[Node] = []
+        self.captured: list[tuple[list[Value], Any]] = []
         self._most_nodes = most_nodes
         self._known: dict[Hashable, Node] = {}
 
-    def input(self, dtype: np.dtype, *, varies: bool) -> Element:
+    def input(self, dtype: np.dtype, *, varies: bool = True) -> Element:
         """A new input of the program."""
         return Element(self._append(dtype, None, (), varies, 0))
+
+    def capture(self, array: jax.Array) -> list[Element]:
+        """An input for each entry of a closed-over array."""
+        inputs = [self.input(array.dtype, varies=False) for _ in range(array.size)]
+        self.captured.append(([x.value for x in inputs], array))
+        return inputs
 
     def apply(
         self,
@@ -123,20 +132,22 @@ class Graph:
         """The scalar operation `compute`, which `name` and `settings` identify."""
         if name == "select_n":
             return self._select(*operands)
+        if any(_is_folded_zero(operands[i]) for i in _READS_SIGN_OF_ZERO.get(name, ())):
+            raise NotScalarisable(f"`{name}` reads the sign of a product with zero")
         if dtype.kind != "f":  # an integer or a truth value cannot carry a NaN onwards
             operands = tuple(Element(self._reveal(x.value, x.hidden)) for x in operands)
         values = [x.value for x in operands]
-        hidden = reduce(operator.or_, (x.hidden for x in operands))
-        if any(_is_folded_zero(operands[i]) for i in _READS_SIGN_OF_ZERO.get(name, ())):
-            raise NotScalarisable(f"`{name}` reads the sign of a product with zero")
+        hidden = reduce(operator.or_, (x.hidden for x in operands), 0)
         if name in _ON_CONSTANTS and not any(isinstance(x, Node) for x in values):
-            if name in _XLA_DEFINES and dtype.kind == "i":
+            if name in _XLA_DEFINES and dtype.kind in "iu":
                 with jax.ensure_compile_time_eval():
                     return Element(dtype.type(compute(*map(jax.numpy.asarray, values))), hidden)
             with np.errstate(all="ignore"):
                 return Element(_ON_CONSTANTS[name](*values).astype(dtype), hidden)
         if name in _COMMUTATIVE:
             values.sort(key=_identity)  # a constant comes first
+        if not values:
+            return Element(self._node(name, compute, dtype, (), settings))
         first, last = values[0], values[-1]
         if name == "mul" and _equals(first, 0):
             return Element(first, hidden | self._watch(last))
@@ -150,6 +161,19 @@ class Graph:
         else:
             result = self._node(name, compute, dtype, tuple(values), settings)
         return Element(result, hidden & ~_exposed(result))
+
+    def apply_together(
+        self, compute: Callable[..., Any], like: Sequence[Element], others: Sequence[Element]
+    ) -> list[Element]:
+        """The results of `compute(*like, *others)`, which has one for each entry of `like`."""
+        operands = tuple(x.value for x in (*like, *others))
+        joint = self._node("together", compute, np.dtype(object), operands, compute)
+        return [
+            Element(
+                self._node("part", operator.itemgetter(i), x.value.dtype, (joint,), i), x.hidden
+            )
+            for i, x in enumerate(like)
+        ]
 
     def finish(self, outputs: Sequence[Element]) -> list[Value]:
         """The outputs' values, such that one is non-finite if array code would give a NaN."""
@@ -216,7 +240,9 @@ class Graph:
     ) -> Node:
         key = (name, dtype, settings, *map(_identity, operands))
         if key not in self._known:
-            passed_on = operands if name in _KEEPS_NON_FINITE else operands[: name == "div"]
+            passed_on = (
+                operands if name in _KEEPS_NON_FINITE else operands[: name in ("div", "gate")]
+            )
             exposes = reduce(operator.or_, map(_exposed, passed_on), 0)
             varies = any(isinstance(x, Node) and x.varies for x in operands)
             self._known[key] = self._append(dtype, compute, operands, varies, exposes)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, Shaped
 
-from .replay import check_array
+from .elements import check_array
 
 Scalars = list[Shaped[Array, ""]]
 
@@ -37,7 +37,8 @@ class Layout:
         for part in jax.tree.leaves(tree, is_leaf=lambda x: type(x) in _symmetric_fields):
             if (symmetric := _symmetric_fields.get(type(part))) is not None:
                 for name, leaf in part._asdict().items():
-                    self._add(leaf, mirrored=name == symmetric)
+                    if leaf is not None:
+                        self._add(leaf, mirrored=name == symmetric)
             else:
                 self._add(part, mirrored=False)
 

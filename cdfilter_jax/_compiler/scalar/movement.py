@@ -67,24 +67,21 @@ MOVES: dict[str, Callable[..., Any]] = {
 def gather_positions(
     shape: Sequence[int], indices: Positions, params: Mapping[str, Any]
 ) -> Positions:
-    """The flat position that each entry of a gather reads, or -1 if it is out of range."""
+    """The flat position that each entry of a gather reads."""
     flat = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-    mode = "clip" if params["mode"] == lax.GatherScatterMode.CLIP else "fill"
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     with jax.ensure_compile_time_eval():
-        return np.asarray(lax.gather(flat, indices, numbers, sizes, mode=mode, fill_value=-1))
+        return np.asarray(lax.gather(flat, indices, numbers, sizes, mode="clip"))
 
 
-def scatter_positions(
-    shape: Sequence[int], indices: Positions, updates: Sequence[int], params: Mapping[str, Any]
-) -> Positions:
-    """The flat position that each update of a scatter writes: the matching gather reads it."""
+def matching_gather(
+    shape: Sequence[int], updates: Sequence[int], params: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The parameters of the gather that reads what a scatter writes."""
     numbers = params["dimension_numbers"]
     windows = iter(updates[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
-    gather = {
-        "mode": params["mode"],
+    return {
         "slice_sizes": [1 if axis in single else next(windows) for axis in range(len(shape))],
         "dimension_numbers": lax.GatherDimensionNumbers(*numbers),
     }
-    return gather_positions(shape, indices, gather)

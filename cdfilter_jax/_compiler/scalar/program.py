@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr
 from jax.interpreters import partial_eval
-from jaxtyping import PyTree, Shaped
+from jaxtyping import PyTree
 
 from ..tracing import trace
+from .elements import Operand, as_elements, captured
 from .graph import Element, Graph, Node, NotScalarisable, Value
 from .layout import Layout, Scalars, entries
-from .replay import check_array, constants, replay
+from .replay import replay
 
 MOST_OPERATIONS = 1500
 """Beyond this many scalar operations, compiling takes longer than the speed is worth."""
@@ -40,9 +41,9 @@ class Program:
         resting = [] if zeros is None else self.result.pick(map(np.ravel, jax.tree.leaves(zeros)))
         while True:
             graph = Graph(most_nodes=2 * MOST_OPERATIONS)
-            inputs = [graph.input(x, varies=True) for x in self.arguments.dtypes]
-            captured = [_capture(graph, value) for value in closure]
-            results = self._replay(graph, needed, captured, inputs, resting)
+            inputs = [graph.input(x) for x in self.arguments.dtypes]
+            closed_over = [captured(graph, value) for value in closure]
+            results = self._replay(graph, needed, closed_over, inputs, resting)
             still = [a and _is_zero(x.value) for a, x in zip(resting, results, strict=False)]
             if still == resting:
                 break
@@ -54,17 +55,15 @@ class Program:
         if len(operations) > MOST_OPERATIONS:
             raise NotScalarisable(f"it is too large: it has {len(operations)} operations")
         self._fixed: dict[Any, Any] = {}
-        for elements, value in zip(captured, closure, strict=True):
-            if isinstance(value, jax.core.Tracer):
-                nodes = (x.value for x in elements.flat)
-                self._fixed.update(zip(nodes, entries(value), strict=True))
+        for nodes, array in graph.captured:
+            self._fixed.update(zip(nodes, entries(array), strict=True))
         _run((node for node in operations if not node.varies), self._fixed)
 
     def _replay(
         self,
         graph: Graph,
         jaxpr: Jaxpr,
-        captured: list[Shaped[np.ndarray, "..."]],
+        closed_over: list[Operand],
         inputs: list[Element],
         resting: list[bool],
     ) -> list[Element]:
@@ -74,8 +73,8 @@ class Program:
         elements = np.array([Element(x.value.dtype.type(0)) if a else x for x, a in pairs], object)
         arguments = (np.asarray(elements[slots], object) for slots in self.arguments.slots)
         with np.errstate(all="ignore"):  # folding a constant may overflow, as it would in XLA
-            outputs = replay(graph, jaxpr, *captured, *arguments)
-        return self.result.pick(x.ravel() for x in outputs)
+            outputs = replay(graph, jaxpr, *closed_over, *arguments)
+        return self.result.pick(as_elements(x).ravel() for x in outputs)
 
     def nonzero(self) -> list[bool]:
         """Which of the split results can be other than zero."""
@@ -93,15 +92,6 @@ class Program:
 
 def _is_zero(value: Value) -> bool:
     return not isinstance(value, Node) and bool(value == 0)
-
-
-def _capture(graph: Graph, value: Any) -> Shaped[np.ndarray, "..."]:
-    kind = jax.typeof(value)
-    if not isinstance(value, jax.core.Tracer):
-        return constants(value, kind.dtype)
-    check_array(kind.shape, kind.dtype)
-    inputs: list[Element] = [graph.input(kind.dtype, varies=False) for _ in range(kind.size)]
-    return np.array(inputs, object).reshape(kind.shape)
 
 
 def _run(nodes: Iterable[Node], values: dict[Any, Any]) -> None:

@@ -1,319 +1,118 @@
 """Replays a jaxpr on NumPy arrays whose entries are scalars of a `Graph`."""
 
-import math
-from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
-from jaxtyping import Shaped
 
-from ..once import once
+from .custom import with_own_derivative
+from .elements import (
+    ELEMENTWISE,
+    Operand,
+    Table,
+    as_elements,
+    captured,
+    check_array,
+    constants,
+    elementwise,
+    equals,
+    result_dtype,
+    select,
+)
 from .graph import Element, Graph, Node, NotScalarisable
-from .movement import MOVES, Elements, gather_positions, scatter_positions
-
-MOST_ELEMENTS = 4096
-"""An array with more entries than this is left to array code without a closer look."""
+from .indexing import READS, WRITES
+from .movement import MOVES, Elements
+from .reductions import REDUCTIONS
+from .rewrites import REWRITES
 
 MOST_UNROLLED = 32
 """A loop inside a step is written out if it has at most this many rounds."""
 
-ELEMENTWISE = frozenset(
-    [
-        "abs",
-        "acos",
-        "acosh",
-        "add",
-        "and",
-        "asin",
-        "asinh",
-        "atan",
-        "atan2",
-        "atanh",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "convert_element_type",
-        "cos",
-        "cosh",
-        "div",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "log2",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "one_minus_square",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
-)
-_COMBINERS: dict[str, Callable[..., Any]] = {
-    "add": lax.add,
-    "and": lax.bitwise_and,
-    "max": lax.max,
-    "min": lax.min,
-    "mul": lax.mul,
-    "or": lax.bitwise_or,
-}
-_WAVES = {"cos", "sin", "tan"}  # XLA takes them for cheap, and would repeat one for each use
-_ALIASES = {"sum": "add", "prod": "mul", "any": "add"}
-_ON_TRUTH_VALUES = {"add": "or", "max": "or", "mul": "and", "min": "and"}
-DTYPES = {np.dtype(name) for name in ("bool", "int32", "int64", "float32", "float64")}
 
-
-def check_array(shape: Sequence[int], dtype: Any) -> None:
-    """Refuse an array that scalar code cannot hold."""
-    if dtype not in DTYPES:
-        raise NotScalarisable(f"it has an array of type {dtype}")
-    if math.prod(shape) > MOST_ELEMENTS:
-        raise NotScalarisable(f"it is too large: it has an array of shape {tuple(shape)}")
-
-
-def constants(value: Any, dtype: Any) -> Elements:
-    """A known array as elements."""
-    check_array(np.shape(value), dtype)
-    array = np.asarray(value, dtype)
-    return _objects([Element(x) for x in array.flat]).reshape(array.shape)
-
-
-def replay(graph: Graph, jaxpr: Any, *args: Elements) -> list[Elements]:
+def replay(graph: Graph, jaxpr: Any, *args: Operand) -> list[Operand]:
     """The outputs of a jaxpr, given its constants and then its arguments."""
     body = getattr(jaxpr, "jaxpr", jaxpr)
     values = dict(zip([*body.constvars, *body.invars], args, strict=True))
 
-    def read(atom: Any) -> Elements:
+    def read(atom: Any) -> Operand:
         kind: Any = atom.aval
         return constants(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
 
     for eqn in body.eqns:
         if eqn.effects:
             raise NotScalarisable(f"`{eqn.primitive.name}` has a side effect")
-        for var in eqn.outvars:
-            check_array(var.aval.shape, var.aval.dtype)
         results = _evaluate(graph, eqn, *map(read, eqn.invars))
         results = results if eqn.primitive.multiple_results else [results]
         for var, result in zip(eqn.outvars, results, strict=True):
-            values[var] = np.asarray(result, object).reshape(var.aval.shape)
+            whole = isinstance(result, Table)
+            values[var] = result if whole else np.asarray(result, object).reshape(var.aval.shape)
     return [read(atom) for atom in body.outvars]
 
 
-def _evaluate(graph: Graph, eqn: JaxprEqn, *args: Elements) -> Any:
+def _evaluate(graph: Graph, eqn: JaxprEqn, *operands: Operand) -> Any:
     name, params = eqn.primitive.name, eqn.params
+    if name in _CALLS:
+        return _CALLS[name](graph, eqn, *operands)
+    if name in _KEEPS_TABLE and len(operands) == 1 and isinstance(table := operands[0], Table):
+        with jax.ensure_compile_time_eval():
+            return captured(graph, eqn.primitive.bind(table.array, **params))
+    for var in eqn.outvars:
+        check_array(var.aval.shape, var.aval.dtype)  # type: ignore[attr-defined]
+    if name in READS:
+        return READS[name](graph, eqn, operands[0], *map(as_elements, operands[1:]))
+    args = [as_elements(x) for x in operands]
     if name in ELEMENTWISE:
-        return _elementwise(graph, eqn, *args)
-    if name == "once":
-        return args[0]
+        return elementwise(graph, eqn, *args)
     if name in MOVES:
         return MOVES[name](*args, **params)
+    if name in REWRITES:
+        results = _rewritten(graph, eqn, REWRITES[name], *args)
+        return results if eqn.primitive.multiple_results else results[0]
     if name in _RULES:
         return _RULES[name](graph, eqn, *args)
-    if name.startswith("custom_"):
-        raise NotScalarisable(f"it has a custom derivative or batching rule (`{name}`)")
     raise NotScalarisable(f"it uses `{name}`, which has no scalar form")
 
 
-def _objects(elements: Sequence[Element]) -> Elements:
-    return np.array(elements, object)
-
-
-def _dtype(eqn: JaxprEqn) -> np.dtype:
-    result: Any = eqn.outvars[0].aval
-    return np.dtype(result.dtype)
-
-
-def _known(elements: Elements, purpose: str) -> Shaped[np.ndarray, "..."]:
-    if any(isinstance(x.value, Node) for x in elements.flat):
-        raise NotScalarisable(f"it has {purpose} that is known only at run time")
-    return np.array([x.value for x in elements.flat], np.int32).reshape(elements.shape)
-
-
-def _cast(graph: Graph, elements: Elements, dtype: np.dtype) -> Elements:
-    def cast(x: Element) -> Element:
-        if x.value.dtype == dtype:
-            return x
-        return graph.apply("convert_element_type", lambda x: x.astype(dtype), dtype, x)
-
-    return np.asarray(np.frompyfunc(cast, 1, 1)(elements), object)
-
-
-def _combiner(graph: Graph, eqn: JaxprEqn, name: str) -> Callable[[Element, Element], Element]:
-    name = _ALIASES.get(name, name)
-    name = _ON_TRUTH_VALUES.get(name, name) if _dtype(eqn).kind == "b" else name
-    return partial(graph.apply, name, _COMBINERS[name], _dtype(eqn))
-
-
-def _computed(eqn: JaxprEqn, *operands: Any) -> Any:
-    value = eqn.primitive.bind(*operands, **eqn.params)
-    return once(value) if eqn.primitive.name in _WAVES else value
-
-
-def _elementwise(graph: Graph, eqn: JaxprEqn, *args: Elements) -> Any:
-    name, dtype = eqn.primitive.name, _dtype(eqn)
-    if name == "convert_element_type":
-        return _cast(graph, args[0], dtype)
-    if name == "mul":  # it may widen its operands
-        args = tuple(_cast(graph, x, dtype) for x in args)
-    settings = tuple((key, value) for key, value in eqn.params.items() if value is not None)
-    compute = partial(_computed, eqn)
-    apply = partial(graph.apply, name, compute, dtype, settings=settings)
-    return np.frompyfunc(apply, len(args), 1)(*args)
-
-
-def _add_any(graph: Graph, eqn: JaxprEqn, x: Elements, y: Elements) -> Any:
-    return np.frompyfunc(_combiner(graph, eqn, "add"), 2, 1)(x, y)
-
-
-def _identity(name: str, dtype: np.dtype) -> Any:
-    """What a reduction makes of no entries."""
-    if name not in ("max", "min") or dtype.kind == "b":
-        return name in ("prod", "and", "min")
-    least, most = (
-        (-np.inf, np.inf) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    )
-    return least if name == "max" else most
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _extremum(name: str, *values: Any) -> Any:
-    return reduce(_COMBINERS[name], values)
-
-
-@_extremum.defjvp
-def _(name: str, values: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
-    """Entries that tie share the derivative equally. Taken in pairs, the last would get half."""
-    result = _extremum(name, *values)
-    ties = [(x == result).astype(result.dtype) for x in values]
-    return result, reduce(lax.add, map(lax.mul, ties, tangents)) / reduce(lax.add, ties)
-
-
-def _fold_last(graph: Graph, eqn: JaxprEqn, name: str, terms: Elements) -> Elements:
-    """Combine the entries along the last axis."""
-    rows, dtype = terms.reshape(math.prod(terms.shape[:-1]), terms.shape[-1]), _dtype(eqn)
-    if not rows.shape[1]:
-        return constants(np.full(len(rows), _identity(name, dtype)), dtype)
-    if name in ("max", "min") and dtype.kind == "f" and rows.shape[1] > 2:
-        extremum = partial(graph.apply, f"reduce_{name}", partial(_extremum, name), dtype)
-        return _objects([extremum(*row) for row in rows])
-    return _objects([reduce(_combiner(graph, eqn, name), row) for row in rows])
-
-
-def _group(x: Elements, *groups: Sequence[int]) -> Elements:
-    """Give `x` one axis for each group of axes; the other axes merge into the last but one."""
-    rest = [axis for axis in range(x.ndim) if not any(axis in group for group in groups)]
-    order = [*groups[:-1], rest, groups[-1]]
-    sizes = [math.prod(x.shape[axis] for axis in group) for group in order]
-    return x.transpose([axis for group in order for axis in group]).reshape(sizes)
-
-
-def _reduce(graph: Graph, eqn: JaxprEqn, x: Elements) -> Elements:
-    name = eqn.primitive.name.removeprefix("reduce_")
-    return _fold_last(graph, eqn, name, _group(x, eqn.params["axes"]))
-
-
-def _dot_general(graph: Graph, eqn: JaxprEqn, x: Elements, y: Elements) -> Elements:
-    summed, batch = eqn.params["dimension_numbers"]
-    x, y = (_group(_cast(graph, z, _dtype(eqn)), batch[i], summed[i]) for i, z in enumerate((x, y)))
-    if x.size * y.shape[1] > 4 * MOST_ELEMENTS:
-        raise NotScalarisable("it is too large: it multiplies big matrices")
-    products = np.frompyfunc(_combiner(graph, eqn, "mul"), 2, 1)(x[:, :, None], y[:, None])
-    return _fold_last(graph, eqn, "sum", np.asarray(products))
-
-
-def _accumulate(graph: Graph, eqn: JaxprEqn, x: Elements) -> Elements:
-    axis = eqn.params["axis"]
-    flip = partial(np.flip, axis=axis if eqn.params["reverse"] else ())
-    combine = np.frompyfunc(_combiner(graph, eqn, eqn.primitive.name.removeprefix("cum")), 2, 1)
-    return flip(combine.accumulate(flip(x), axis))
-
-
-def _iota(graph: Graph, eqn: JaxprEqn) -> Elements:
-    return constants(np.indices(eqn.params["shape"])[eqn.params["dimension"]], _dtype(eqn))
-
-
-def _window(x: Elements, starts: Sequence[Elements], sizes: Sequence[int]) -> Any:
-    first = np.clip([_known(i, "an index") for i in starts], 0, np.subtract(x.shape, sizes))
-    return tuple(slice(start, start + size) for start, size in zip(first, sizes, strict=True))
-
-
-def _dynamic_slice(graph: Graph, eqn: JaxprEqn, x: Elements, *starts: Elements) -> Elements:
-    return x[_window(x, starts, eqn.params["slice_sizes"])]
-
-
-def _dynamic_update(
-    graph: Graph, eqn: JaxprEqn, x: Elements, update: Elements, *starts: Elements
-) -> Elements:
-    x = x.copy()
-    x[_window(x, starts, update.shape)] = update
-    return x
-
-
-def _gather(graph: Graph, eqn: JaxprEqn, x: Elements, indices: Elements) -> Any:
-    positions = gather_positions(x.shape, _known(indices, "an index"), eqn.params)
-    if (positions < 0).any():
-        raise NotScalarisable("it reads outside an array")
-    return x.ravel()[positions]
-
-
-def _scatter(
-    graph: Graph, eqn: JaxprEqn, x: Elements, indices: Elements, updates: Elements
-) -> Elements:
-    positions = scatter_positions(x.shape, _known(indices, "an index"), updates.shape, eqn.params)
-    if (positions < 0).any():
-        raise NotScalarisable("it writes outside an array")
-    name = eqn.primitive.name[len("scatter-") :]
-    if not name and (eqn.params["update_jaxpr"] or len(np.unique(positions)) < positions.size):
-        raise NotScalarisable("it writes twice to one entry, or through `.at[].apply`")
-    combine = _combiner(graph, eqn, name) if name else lambda old, new: new
-    result = x.flatten()
-    for position, update in zip(positions.flat, updates.flat, strict=True):
-        result[position] = combine(result[position], update)
-    return result
-
-
-def _inline(graph: Graph, jaxpr: Any, *args: Elements) -> list[Elements]:
+def _inline(graph: Graph, jaxpr: Any, *args: Operand) -> list[Operand]:
     consts = getattr(jaxpr, "consts", ())
     if any(isinstance(x, jax.core.Tracer) for x in consts):
         raise NotScalarisable("a nested function closes over a traced value")
-    return replay(graph, jaxpr, *(constants(x, jax.typeof(x).dtype) for x in consts), *args)
+    return replay(graph, jaxpr, *(captured(graph, x) for x in consts), *args)
 
 
-def _call(graph: Graph, eqn: JaxprEqn, *args: Elements) -> list[Elements]:
+def _rewritten(
+    graph: Graph, eqn: JaxprEqn, function: Callable[..., Any], *args: Operand
+) -> list[Operand]:
+    """Replay a function that stands for the operation."""
+    kinds: list[Any] = [atom.aval for atom in eqn.invars]
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds)
+    return _inline(graph, jax.make_jaxpr(partial(function, **eqn.params))(*shapes), *args)
+
+
+def _call(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Operand]:
     return _inline(graph, eqn.params["jaxpr"], *args)
+
+
+def _custom(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
+    """An operation that has a derivative rule of its own."""
+    name, params = eqn.primitive.name, eqn.params
+    if name == "call_hi_primitive":  # jax 0.12
+        found = _rewritten(graph, eqn, eqn.primitive.to_lojax, *args)  # type: ignore[attr-defined]
+    elif name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        first = lengths.matvec + lengths.vecmat
+        own = *args[first : first + lengths.solve], *args[sum(lengths) :]
+        found = _inline(graph, params["jaxprs"].solve, *own)
+    else:
+        found = _inline(graph, params["call_jaxpr"], *args)
+    results = [as_elements(x) for x in found]
+    if all(x.value.dtype.kind != "f" for result in results for x in result.flat):
+        return results
+    return with_own_derivative(graph, eqn, [as_elements(x) for x in args], results)
 
 
 def _platform_index(graph: Graph, eqn: JaxprEqn) -> Elements:
@@ -321,14 +120,41 @@ def _platform_index(graph: Graph, eqn: JaxprEqn) -> Elements:
     *special, default = eqn.params["platforms"]
     if default is not None or any(names != ("mosaic",) for names in special):
         raise NotScalarisable("it depends on the platform")
-    return constants(len(special), _dtype(eqn))
+    return constants(len(special), result_dtype(eqn))
 
 
-def _cond(graph: Graph, eqn: JaxprEqn, index: Elements, *args: Elements) -> list[Elements]:
-    return _inline(graph, eqn.params["branches"][int(_known(index, "a `lax.cond`"))], *args)
+def _cond(graph: Graph, eqn: JaxprEqn, index: Operand, *args: Operand) -> list[Operand]:
+    """Take every branch that may be chosen, and select among their results."""
+    branches, which = eqn.params["branches"], as_elements(index).item()
+    if not isinstance(which.value, Node):
+        return _inline(graph, branches[int(which.value)], *args)
+    ways = []
+    for number, branch in enumerate(branches):
+        gated = (_gated(graph, equals(graph, which, number), x) for x in args)
+        ways.append([as_elements(x) for x in _inline(graph, branch, *gated)])
+    choose: Any = np.frompyfunc(partial(select, graph, which), len(branches), 1)
+    return [choose(*cases) for cases in zip(*ways, strict=True)]
 
 
-def _scan(graph: Graph, eqn: JaxprEqn, *args: Elements) -> list[Elements]:
+def _gated(graph: Graph, taken: Element, operand: Operand) -> Operand:
+    """Stop the derivative of a branch that is not taken, which may be NaN."""
+
+    def gate(x: Element) -> Element:
+        if not isinstance(x.value, Node) or x.value.dtype.kind != "f":
+            return x
+        gated = graph.apply("gate", _differentiable_if, x.value.dtype, Element(x.value), taken)
+        return Element(gated.value, x.hidden)
+
+    if isinstance(operand, Table) and not operand.is_traced:
+        return operand
+    return np.asarray(np.frompyfunc(gate, 1, 1)(as_elements(operand)), object)
+
+
+def _differentiable_if(x: jax.Array, flag: jax.Array) -> jax.Array:
+    return lax.select(flag, x, lax.stop_gradient(x))
+
+
+def _scan(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Operand]:
     params = eqn.params
     if not 0 < params["length"] <= MOST_UNROLLED:
         raise NotScalarisable(f"it has a loop of {params['length']} rounds")
@@ -339,25 +165,27 @@ def _scan(graph: Graph, eqn: JaxprEqn, *args: Elements) -> list[Elements]:
     direction = -1 if params["reverse"] else 1
     carry, rows = list(args[fixed : fixed + carried]), []
     for i in range(params["length"])[::direction]:
-        row = (x[i, ...] for x in args[fixed + carried :])
+        row = (as_elements(x)[i, ...] for x in args[fixed + carried :])
         results = _inline(graph, params["jaxpr"], *args[:fixed], *carry, *row)
         carry = results[:carried]
-        rows.append(results[carried:])
+        rows.append([as_elements(x) for x in results[carried:]])
     return [*carry, *(np.stack(column) for column in zip(*rows[::direction], strict=True))]
 
 
-_RULES: dict[str, Callable[..., Any]] = {
-    "add_any": _add_any,
+_KEEPS_TABLE = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"}
+_CALLS: dict[str, Callable[..., Any]] = {
+    "call_hi_primitive": _custom,
     "cond": _cond,
-    "dot_general": _dot_general,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update,
-    "gather": _gather,
-    "iota": _iota,
+    "custom_jvp_call": _custom,
+    "custom_linear_solve": _custom,
+    "custom_vjp_call": _custom,
     "jit": _call,
-    "platform_index": _platform_index,
+    "remat2": _call,
     "scan": _scan,
-    **{f"cum{name}": _accumulate for name in ("sum", "prod")},
-    **{f"reduce_{name}": _reduce for name in ("sum", "prod", "max", "min", "and", "or")},
-    **{f"scatter{name}": _scatter for name in ("", "-add", "-mul")},
+}
+_RULES: dict[str, Callable[..., Any]] = {
+    "once": lambda graph, eqn, x: x,
+    "platform_index": _platform_index,
+    **REDUCTIONS,
+    **WRITES,
 }

@@ -20,6 +20,7 @@ from ..._solvers.fixed import FixedStepSolver
 from ..time_update import integrate
 from .base import GaussianFilter
 from .bounds import recentred
+from .exact import ExactTransition
 from .forms import COVARIANCE_FORM, SQUARE_ROOT_FORM, Form, Normal
 from .transition import TransitionEquations
 from .truncation import with_truncation_restored
@@ -70,7 +71,11 @@ class MomentFilter(GaussianFilter):
     ) -> tuple[Linearisation, Flag]:
         return self._transition_equations(system, interval).linearise(belief.mean, L)
 
-    def _transition_equations(self, system: System, interval: Interval) -> TransitionEquations:
+    def _transition_equations(
+        self, system: System, interval: Interval
+    ) -> TransitionEquations | ExactTransition:
+        if interval.exact is not None:
+            return ExactTransition(interval.exact, self._form)
         return TransitionEquations(system, self.solver, interval, partial(self._dynamics, system))
 
     def _validate_prediction(

@@ -8,6 +8,7 @@ for a triangular factor, this holds at a singular P.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxtyping import PyTree
 
 from ..._compiler import matmul
 from ..._numerics.arrays import Flag, Matrix, Scalar, Vector, dense, symmetric
+from ..._numerics.implicit import fastest_rate, inverse, lyapunov_solver
 from ..._numerics.kalman import moment_rates
 from ..._numerics.linearisation import LinearDynamics, Linearisation
 from ..._numerics.moments import Moments
@@ -27,7 +29,7 @@ from ..._problem.system import System
 from ..._problem.time import Interval
 from ..._solvers.adaptive import Adaptive
 from ..._solvers.base import MEAN_WEIGHT, Solver
-from ..stability import drift_jacobian, fastest_rate
+from ..stability import drift_jacobian
 from ..time_update import integrate
 from .forms import Normal
 
@@ -91,4 +93,30 @@ class TransitionEquations:
             return 2 * fastest_rate(drift_jacobian(self.system, self.interval, start.moments.mean))
 
         scale, options = error_scales(start, W, MEAN_WEIGHT), options | {"fastest_rate": rate_of_Q}
-        return integrate(self.system, self.solver, rates, scale, start, self.interval, **options)
+        newton = partial(self._newton, W)
+        return integrate(
+            self.system, self.solver, rates, scale, start, self.interval, newton=newton, **options
+        )
+
+    def _newton(
+        self, W: Matrix | None, t: Scalar, state: TransitionState, u: PyTree, h: Scalar
+    ) -> Callable[[TransitionState], TransitionState]:
+        """Give an implicit step the inverse of I - h J, with A held fixed in the Jacobian J.
+
+        The mean and F then need (I - h A)⁻¹, and Q a Lyapunov equation.
+        """
+
+        def jacobian(state: TransitionState) -> Matrix:
+            return self.dynamics(t, state.combined(W), u).A.matrix
+
+        A = self.system.fast_path.function("Jacobian", jacobian, state)(state)
+        Z = jax.lax.stop_gradient(h * jnp.where(jnp.isfinite(A), A, 0))
+        resolvent = inverse(np.eye(len(Z), dtype=Z.dtype) - Z)
+        lyapunov = lyapunov_solver(Z, reverse=self.system.fast_path.reverse)
+
+        def solve(residual: TransitionState) -> TransitionState:
+            (mean, Q), F, least_std = residual
+            moments = Moments(matmul(resolvent, mean), lyapunov(Q))
+            return TransitionState(moments, matmul(resolvent, F), least_std)
+
+        return solve

@@ -7,13 +7,15 @@ import equinox as eqx
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxtyping import PyTree
 
-from ..._compiler import Seed, replicated, sharded
+from ..._compiler import Seed, replicated, sharded, spare_devices
 from ..._numerics.arrays import Flag, Points, Vector
 from ..._problem.checks import check_type
 from ..._problem.system import System
 from ..._problem.time import Interval
 from ..base import Method
 from ..time_update import propagate
+
+_LEAST_SPREAD = 1000  # the devices meet at every row, which a smaller sample does not repay
 
 
 def _as_sharding(sharding: Any) -> NamedSharding | None:
@@ -60,6 +62,12 @@ class SampledFilter(Method):
         self, system: System, points: Points, interval: Interval, seed: Seed
     ) -> tuple[Points, Flag]:
         """Move each point along a path of its own of dx = f dt + g dw."""
+        if self.sharding is None and len(points) >= _LEAST_SPREAD and interval.exact is None:
+            spare = spare_devices()
+            ends, accurate = propagate(
+                system, self.solver, sharded(points, spare), interval, seed, spare
+            )
+            return replicated(sharded(ends, spare), spare), accurate
         points = self._sharded(points)
         ends, accurate = propagate(system, self.solver, points, interval, seed, self.sharding)
         return self._sharded(ends), accurate

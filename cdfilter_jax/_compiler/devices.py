@@ -1,0 +1,79 @@
+"""Makes each core a device, and spreads a loop over the devices."""
+
+import os
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
+from jaxtyping import PyTree
+
+_spreading = False
+
+
+def use_all_cores() -> None:
+    """Make each CPU core a device, and spread large work over all the devices from now on.
+
+    That work is a sample of 1000 particles or members or more, many records, and a population.
+    Where JAX runs on GPUs, it is spread over those. Results equal those on one device, up to
+    rounding. Call it first in a program, before any array, model or record is made.
+
+    Raises:
+        RuntimeError: if JAX has already started with another number of CPU devices.
+
+    Examples:
+        >>> cdf.use_all_cores()  # doctest: +SKIP
+    """
+    global _spreading
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    try:
+        jax.config.update("jax_num_cpu_devices", cores or 1)
+    except RuntimeError as error:
+        raise RuntimeError(
+            "`use_all_cores` came too late: JAX has already started, and its devices are fixed. "
+            "Call it right after the imports, before any array, model or record is made. In a "
+            "notebook, restart the kernel first."
+        ) from error
+    _spreading = True
+
+
+def spare_devices() -> NamedSharding | None:
+    """How to split a first axis after `use_all_cores`; None if the caller has split work itself."""
+    if not _spreading or not get_abstract_mesh().empty:
+        return None
+    default = jax.config.jax_default_device
+    devices = jax.local_devices(backend=getattr(default, "platform", default))
+    mesh = Mesh(np.array(devices), ("devices",), axis_types=(AxisType.Auto,))
+    return NamedSharding(mesh, PartitionSpec("devices")) if len(devices) > 1 else None
+
+
+def in_parts(
+    function: Callable[[PyTree], PyTree], items: PyTree, sharding: NamedSharding
+) -> PyTree:
+    """Give each device its part of the first axis. The last item is repeated to even them out."""
+    count, split = len(jax.tree.leaves(items)[0]), PartitionSpec(*tuple(sharding.spec)[:1])
+    multiple = sharding.mesh.size
+    if spare := -count % multiple:
+        items = jax.tree.map(lambda x: jnp.concatenate([x, *[x[-1:]] * spare]), items)
+    results = jax.shard_map(
+        function, mesh=sharding.mesh, in_specs=split, out_specs=split, check_vma=False
+    )(items)
+    return jax.tree.map(lambda x: x[:count], results)
+
+
+def map_over_devices(
+    function: Callable[[PyTree], PyTree],
+    items: PyTree,
+    run: Callable[[Callable[[], PyTree]], PyTree] = lambda loop: loop(),
+) -> PyTree:
+    """Compute `lax.map`, on any spare devices. Each one calls `run` on its own loop."""
+
+    def loop(items: PyTree) -> PyTree:
+        return run(lambda: lax.map(function, items))
+
+    sharding = spare_devices()
+    if sharding is None or len(jax.tree.leaves(items)[0]) == 1:
+        return loop(items)
+    return in_parts(loop, items, sharding)

@@ -1,0 +1,117 @@
+"""Recognises a linear model, and solves its intervals exactly in place of the default solver."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from .._compiler import checkpointed, if_any, is_affine, is_unperturbed, reads
+from .._numerics.arrays import Flag, Matrix, Scalar, Vector, select
+from .._numerics.exponential import Discretisation, ExactSolution, discretise
+from .._problem.system import System
+from .._problem.time import Interval
+from .._solvers.base import Solver
+from .._solvers.default import DefaultSolver
+
+NOT_AFFINE = "the drift is not affine in the state"
+
+_MOST_SAMPLED_STATES = 128  # a sample is chosen for large models because it needs no n × n matrix
+_SAME_GAP = 1e-10  # the gaps of an even record differ by the rounding of its times
+
+
+class Solved(NamedTuple):
+    """The last discretisation, with what it was computed from."""
+
+    duration: Scalar
+    u: PyTree
+    coefficients: tuple[Matrix, Matrix] | None
+    discretisation: Discretisation
+    accurate: Flag
+
+
+def obstacle(system: System, solver: Solver, interval: Interval, *, sampled: bool) -> str | None:
+    """Say why the intervals are not solved exactly; None if the trace proves that they can be."""
+    t, u, x = interval.start, interval.u, _origin(system)
+
+    def during(name: str, fraction: Scalar, x: Vector) -> PyTree:
+        t, u = interval.at(fraction)
+        return getattr(system, name)(t, x, u)
+
+    if not isinstance(solver, DefaultSolver):
+        return "a solver was named"
+    if system.has_bounds:
+        return "the model has bounds"
+    if not is_affine(lambda x: system.drift(t, x, u), x):
+        return NOT_AFFINE
+    if sampled and len(x) > _MOST_SAMPLED_STATES:
+        return f"a sample of more than {_MOST_SAMPLED_STATES} states forms no matrices"
+    if reads(lambda both: during("diffusion", *both), (t, x)):
+        return "the diffusion depends on the state, or changes between two rows"
+    if not is_affine(lambda both: during("drift", *both), (t, x)):
+        return "the drift changes between two rows, and not by a ramp that is added to it"
+    return None
+
+
+def nothing_solved(
+    system: System, solver: Solver, interval: Interval, *, sampled: bool
+) -> Solved | None:
+    """Give the value that a loop over such intervals starts with; None unless they are linear."""
+    if obstacle(system, solver, interval, sampled=sampled) is not None:
+        return None
+    x, (A, _) = _origin(system), jax.eval_shape(lambda: _coefficients(system, interval))
+    zeros = jnp.zeros(A.shape, A.dtype)
+    ramp = reads(lambda fraction: _offset(system, interval, fraction), interval.duration)
+    blank = Discretisation(x, zeros, zeros, zeros if ramp else None, zeros)
+    varies = reads(lambda u: _coefficients(system, interval._replace(u=u)), interval.u)
+    u, coefficients = (interval.u, (zeros, zeros)) if varies else (None, None)
+    return Solved(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank, jnp.array(True))
+
+
+def with_exact_solution(
+    system: System, interval: Interval, last: Solved | None
+) -> tuple[Interval, Solved | None]:
+    """Give a linear model's interval its solution. The `last` one serves while it still holds."""
+    if last is None:
+        return interval, None
+    duration, ramp = interval.duration, last.discretisation.ramp_gain is not None
+    tolerance = max(_SAME_GAP, 2 * float(jnp.finfo(duration.dtype).eps))
+    holds = (jnp.abs(duration - last.duration) <= tolerance * duration) & is_unperturbed(duration)
+    u, coefficients = None, None
+    if last.coefficients is not None:
+        u, coefficients = interval.u, _coefficients(system, interval)
+        holds &= _interchangeable(u, last.u) | _interchangeable(coefficients, last.coefficients)
+
+    @checkpointed  # or a gradient would fill in its intermediate results on every row
+    def solve() -> Solved:
+        A, process_cov = coefficients or _coefficients(system, interval)
+        found = discretise(A, process_cov, duration, system.fast_path, ramp=ramp)
+        return select(holds, last, Solved(duration, u, coefficients, *found))
+
+    solved = if_any(~holds, solve, lambda: last)
+    b = _offset(system, interval, jnp.zeros_like(duration))
+    c = _offset(system, interval, jnp.ones_like(duration)) - b if ramp else None
+    exact = ExactSolution(solved.discretisation, b, c, solved.accurate)
+    return interval._replace(exact=exact), solved
+
+
+def _origin(system: System) -> Vector:
+    return jnp.zeros(system.state_count(), system.dtype)
+
+
+def _coefficients(system: System, interval: Interval) -> tuple[Matrix, Matrix]:
+    """Give A and G Gᵀ."""
+    t, u = interval.at(jnp.zeros_like(interval.duration))
+    x = _origin(system)
+    return jax.jacfwd(system.drift, 1)(t, x, u), system.process_cov(t, x, u)
+
+
+def _offset(system: System, interval: Interval, fraction: Scalar) -> Vector:
+    """Give the drift at x = 0."""
+    t, u = interval.at(fraction)
+    return system.drift(t, _origin(system), u)
+
+
+def _interchangeable(first: PyTree, second: PyTree) -> Flag:
+    equal = jax.tree.leaves(jax.tree.map(jnp.array_equal, first, second))
+    return jnp.all(jnp.array([*equal, is_unperturbed((first, second))]))
