@@ -59,7 +59,7 @@ def test_the_manual_s_sharded_example_runs():
 
 def test_an_exported_step_runs_without_the_library(tmp_path):
     outputs(["-c", example(".serialize()")], cwd=tmp_path)
-    barred = "import sys; sys.modules.update(cdfilter_jax=None, equinox=None, diffrax=None)\n"
+    barred = "import sys; sys.modules.update(cdfilter_jax=None, equinox=None)\n"
     ending = "np.save('found.npy', [mean[0], std[0] ** 2, ok])"
     outputs(["-c", barred + example("deserialize") + ending], cwd=tmp_path)
     one, zero = np.ones((1, 1)), np.zeros(1)

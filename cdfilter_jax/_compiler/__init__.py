@@ -12,7 +12,7 @@ from .devices import map_over_devices, spare_devices, use_all_cores
 from .fast_path import FastPath
 from .integers import without_overflow
 from .jacobian import Jacobian
-from .loops import any_in_batch, bounded_while, checkpointed, if_any, map_in_batches
+from .loops import any_in_batch, bounded_while, checkpointed, if_any, map_in_batches, skipped_unless
 from .once import once, once_together
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
@@ -49,6 +49,7 @@ __all__ = [
     "rounded_sum",
     "sharded",
     "sine",
+    "skipped_unless",
     "spare_devices",
     "symmetric_field",
     "threefry",

@@ -4,11 +4,11 @@ import os
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 from jaxtyping import PyTree
+
+from .loops import map_in_batches, on_padded
 
 _spreading = False
 
@@ -53,25 +53,26 @@ def in_parts(
     function: Callable[[PyTree], PyTree], items: PyTree, sharding: NamedSharding
 ) -> PyTree:
     """Give each device its part of the first axis. The last item is repeated to even them out."""
-    count, split = len(jax.tree.leaves(items)[0]), PartitionSpec(*tuple(sharding.spec)[:1])
-    multiple = sharding.mesh.size
-    if spare := -count % multiple:
-        items = jax.tree.map(lambda x: jnp.concatenate([x, *[x[-1:]] * spare]), items)
-    results = jax.shard_map(
+    split = PartitionSpec(*tuple(sharding.spec)[:1])
+    on_each = jax.shard_map(
         function, mesh=sharding.mesh, in_specs=split, out_specs=split, check_vma=False
-    )(items)
-    return jax.tree.map(lambda x: x[:count], results)
+    )
+    size = sharding.mesh.size
+    (copies,) = NamedSharding(sharding.mesh, split).shard_shape((size,))
+    return on_padded(on_each, items, size // copies)
 
 
 def map_over_devices(
     function: Callable[[PyTree], PyTree],
     items: PyTree,
     run: Callable[[Callable[[], PyTree]], PyTree] = lambda loop: loop(),
+    *,
+    batch: int = 1,
 ) -> PyTree:
-    """Compute `lax.map`, on any spare devices. Each one calls `run` on its own loop."""
+    """Compute `map_in_batches`, on any spare devices. Each one calls `run` on its own loop."""
 
     def loop(items: PyTree) -> PyTree:
-        return run(lambda: lax.map(function, items))
+        return run(lambda: map_in_batches(function, items, batch))
 
     sharding = spare_devices()
     if sharding is None or len(jax.tree.leaves(items)[0]) == 1:

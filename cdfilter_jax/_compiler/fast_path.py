@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from .devices import map_over_devices
 from .fold import folded
-from .loops import bounded_while, checkpointed
+from .jacobian import MOST_SCALAR_STATES
+from .loops import bounded_while, checkpointed, on_padded
 from .scalar.graph import NotScalarisable
 from .scalar.layout import Layout, Scalars, entries
 from .scalar.program import Program
-from .tracing import chosen, merged
+from .tracing import chosen, merged, trace
 from .versions import OLD_COMPILER
 
 _Vector = Float[Array, " size"]
+
+_LANES = 4  # XLA vectorises a short batch only if it fills whole registers
 
 
 class Packed(NamedTuple):
@@ -52,6 +56,17 @@ class FastPath:
     ) -> Callable[..., PyTree]:
         """Return a function that equals `function` on arguments that are shaped like `args`."""
         return self._compile(label, function, *args) or function
+
+    def part(
+        self, label: str, function: Callable[[_Vector], Array], x: _Vector
+    ) -> Callable[[_Vector], Array]:
+        """Like `function`, for a function of the state within a step that may be array code.
+
+        That pays if it is made of many small operations, and not if it acts on whole arrays.
+        """
+        if len(x) <= MOST_SCALAR_STATES or _count(trace(function, x)[0].jaxpr) < 2 * len(x):
+            return function
+        return self.function(label, function, x)
 
     def packed(
         self,
@@ -149,8 +164,13 @@ class FastPath:
         def scalar_step(index: Int[Array, ""], state: Scalars, step_input: PyTree) -> Scalars:
             return program.on_scalars([index, *state, *Layout(one_input).split(step_input)])
 
-        layout = program.result
-        return self.call(lambda: lift(layout.join)(loop(scalar_step, lift(layout.split)(start))))
+        def run(start: PyTree) -> PyTree:
+            layout = program.result
+            return lift(layout.join)(loop(scalar_step, lift(layout.split)(start)))
+
+        if batched and one_input is None:
+            return self.call(lambda: on_padded(run, start, _LANES))
+        return self.call(lambda: run(start))
 
     def _compile(
         self, label: str, function: Callable[..., PyTree], *args: PyTree, zeros: PyTree = None
@@ -164,6 +184,11 @@ class FastPath:
             return None
         self.operations[label] = len(program.operations)
         return program
+
+
+def _count(jaxpr: Jaxpr) -> int:
+    """The operations in a trace, with those of the functions that it calls."""
+    return sum(sum(map(_count, jaxprs_in_params(eqn.params))) or 1 for eqn in jaxpr.eqns)
 
 
 def _item(tree: PyTree, axis: int | None = 0) -> PyTree[jax.ShapeDtypeStruct]:

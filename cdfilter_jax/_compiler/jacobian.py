@@ -8,9 +8,11 @@ from jaxtyping import Array, Float
 
 from .arithmetic import matmul
 from .once import once
+from .scalar.program import Program
 
-_MOST_SCALAR_STATES = 14  # up to here, scalar code gains more from the zeros in the matrix
-_MOST_SCALAR_STATES_WITH_TWO_PRODUCTS = 8
+# Up to here, scalar code gains more from the zeros in the matrix.
+MOST_SCALAR_STATES = 8
+_MOST_SCALAR_STATES_WITH_ONE_PRODUCT = 14
 
 _Vector = Float[Array, " n"]
 _Matrix = Float[Array, "n n"]
@@ -31,7 +33,10 @@ class Jacobian:
     products: int = 1
 
     def __matmul__(self, other: _Matrix) -> _Matrix:
-        most = _MOST_SCALAR_STATES if self.products == 1 else _MOST_SCALAR_STATES_WITH_TWO_PRODUCTS
+        most = _MOST_SCALAR_STATES_WITH_ONE_PRODUCT if self.products == 1 else MOST_SCALAR_STATES
         if self.function is None or len(self.matrix) <= most:
             return matmul(self.matrix, other)
-        return once(jax.vmap(jax.linearize(self.function, self.point)[1])(other.T)).T
+        linear = jax.linearize(self.function, self.point)[1]
+        if isinstance(self.function, Program):  # each state's row is then one vector
+            return once(jax.vmap(linear, 1, 1)(other))
+        return once(jax.vmap(linear)(other.T)).T

@@ -14,6 +14,7 @@ from .derivatives import as_pytree, with_surrogate_derivative
 
 Result = TypeVar("Result")
 
+_LEAST_SKIPPED = 10
 _BATCH = 128  # items whose intermediate results stay in the cache
 
 
@@ -31,6 +32,16 @@ def if_any(
     needs it, so the caller must still select by its own flag.
     """
     return lax.cond(any_in_batch(flag), compute, otherwise)
+
+
+def skipped_unless(
+    needed: Bool[Array, ""], compute: Callable[[], Result], idle: Result, *, size: int
+) -> Result:
+    """Call `compute`, whose result is `idle` unless it is `needed`.
+
+    It is then skipped, if its matrices are of such a `size` that a branch costs less than they do.
+    """
+    return if_any(needed, compute, lambda: idle) if size >= _LEAST_SKIPPED else compute()
 
 
 def checkpointed(step: Callable[..., Result]) -> Callable[..., Result]:
@@ -79,14 +90,25 @@ def bounded_while(
     return with_surrogate_derivative(lambda x: (loop(x), ()), lambda _: (scan, ()), arguments)[0]
 
 
-def map_in_batches(function: Callable[[PyTree], Array], items: PyTree) -> Array:
-    """Map a function over the first axis of some matrices, one batch of rows at a time.
-
-    The batches are equal, since a remainder would run beside them and could deadlock LAPACK on
-    jax 0.10.
-    """
+def on_padded(function: Callable[[PyTree], PyTree], items: PyTree, multiple: int) -> PyTree:
+    """Call a function of a batch, with the last item repeated up to a multiple of some length."""
     count = len(jax.tree.leaves(items)[0])
-    batches = -(-count // _BATCH)
-    size = -(-count // batches)
-    padded = jax.tree.map(lambda x: jnp.pad(x, ((0, batches * size - count), (0, 0))), items)
-    return lax.map(function, padded, batch_size=size)[:count]
+    if not (spare := -count % multiple):
+        return function(items)
+    padded = jax.tree.map(lambda x: jnp.concatenate([x, jnp.repeat(x[-1:], spare, 0)]), items)
+    return jax.tree.map(lambda x: x[:count], function(padded))
+
+
+def map_in_batches(
+    function: Callable[[PyTree], PyTree], items: PyTree, most: int = _BATCH
+) -> PyTree:
+    """Map a function over the first axis, by `vmap` over at `most` so many items at a time.
+
+    The batches are equal, since a remainder would be compiled again. It would also run beside them,
+    and could deadlock LAPACK on jax 0.10.
+    """
+    if most == 1:
+        return lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    size = -(-count // -(-count // most))
+    return on_padded(lambda items: lax.map(function, items, batch_size=size), items, size)

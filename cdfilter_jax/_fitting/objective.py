@@ -37,6 +37,7 @@ from .coordinates import Coordinates, Point, with_values
 from .progress import Progress
 
 MOST_FORWARD = 20
+_MOST_REMEMBERED = 256
 
 Hessian = Float[np.ndarray, "k k"]
 LogPrior = Callable[[PyTree], Any]
@@ -160,6 +161,7 @@ class Objective:
         self.solver, self.progress = method.solver, progress
         self.differentiable, self.refinement = not self.noisy, 1
         self.method, self.records, self._dtype = method, records, working_dtype()
+        self._runs: dict[Any, tuple[Float[np.ndarray, 4], Details]] = {}
         self._groups, batches = zip(*self._batched(records), strict=True)
         contents = present_contents(model, log_prior)
         self._problem = Problem(
@@ -184,14 +186,19 @@ class Objective:
         )
 
     def _calls(self, z: Point, pairs: list[tuple[int, int]], finer: int = 1) -> Iterator[Any]:
+        """Run the forward program for each pair of axes. The search and its checks share runs."""
         z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
         for i, j in pairs:
-            numbers, details = _directional_derivatives(self._drawn(0, finer), z, axes[i], axes[j])
-            yield np.asarray(numbers, float), details
+            if (key := (z.tobytes(), i, j, finer * self.refinement)) not in self._runs:
+                found = _directional_derivatives(self._drawn(0, finer), z, axes[i], axes[j])
+                self._runs[key] = np.asarray(found[0], float), found[1]
+                if len(self._runs) > _MOST_REMEMBERED:
+                    del self._runs[next(iter(self._runs))]
+            yield self._runs[key]
 
     def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, Details]:
         if self._forward:
-            numbers, details = next(self._calls(z, [(0, 0)], finer))
+            numbers, details = next(self._calls(z, [(0, min(1, len(z) - 1))], finer))
             return float(numbers[0]), details
         arguments = self._drawn(draw, finer), z.astype(self._dtype)
         has_gradient = not self.noisy and finer == 1  # and so needs no other compilation

@@ -7,11 +7,12 @@ import jax
 from jaxtyping import PyTree
 
 from .._methods.base import Method
+from .._methods.linear import obstacle
 from .._problem.data import Data
 from .._problem.model import Model
 from .._problem.system import System
 from .._solvers.base import TIME_UPDATE
-from .calls import check_filter_call, key_for
+from .calls import check_filter_call, first_row, in_working_type, key_for
 from .outputs import Outputs
 from .results import Estimate
 from .rows import run_filter
@@ -19,17 +20,18 @@ from .rows import run_filter
 
 @dataclass(frozen=True)
 class Explanation:
-    """Which code a filter runs. `fast` is about the time update, where the time goes."""
+    """Which code a filter runs. `fast` and `exact` are about the time update."""
 
     fast: bool
     reason: str
+    exact: bool = False
 
     def __str__(self) -> str:
         return self.reason
 
 
 def explain(model: Model, method: Method, data: Data) -> Explanation:
-    """Say whether `filter` would take the fast path, which is scalar code, and if not, why.
+    """Say whether `filter` would solve the model exactly or as scalar code, and if not, why.
 
     Nothing is compiled or run. The two paths give the same results, up to rounding.
 
@@ -37,24 +39,36 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
         model: as in `filter`. So are `method` and `data`.
 
     Returns:
-        An object whose `fast` is true if the time update is scalar code, and whose `reason` is a
+        An object whose `exact` is true if the model is linear and solved by the matrix exponential,
+        whose `fast` is true if the time update is exact or scalar code, and whose `reason` is a
         sentence for each part of the filter.
 
     Examples:
-        >>> cdf.explain(model, cdf.EKF(), data).fast
-        True
+        >>> explanation = cdf.explain(model, cdf.EKF(), data)
+        >>> print(explanation.fast, explanation.exact)
+        True True
     """
     check_filter_call(model, method, data)
     arrays, rest = eqx.partition((model, data, key_for(method, jax.random.key(0))), eqx.is_array)
-    systems = []
+    found = []
 
     def run(arrays: PyTree) -> Estimate:
         model, data, key = eqx.combine(arrays, rest)
-        systems.append(System(model))
-        return run_filter(systems[0], method, data, key, Outputs(False))[0]
+        system, row = System(model), first_row(in_working_type(data))
+        interval = row.interval_from(row.time)
+        found.append((system, obstacle(system, method.solver, interval, sampled=method.draws)))
+        return run_filter(system, method, data, key, Outputs(False))[0]
 
     jax.eval_shape(run, arrays)
-    operations, refusals = systems[0].fast_path.operations, systems[0].fast_path.refusals
+    ((system, why_not),) = found
+    operations, refusals = system.fast_path.operations, system.fast_path.refusals
     lines = [f"The {part} runs as {count} scalar operations." for part, count in operations.items()]
     lines += [f"The {part} runs as array code, because {why}." for part, why in refusals.items()]
-    return Explanation(TIME_UPDATE in operations, "\n".join(sorted(lines, reverse=True)))
+    exact = why_not is None
+    solution = (
+        "The model is linear, so it is solved exactly."
+        if exact
+        else f"The model is solved in steps, because {why_not}."
+    )
+    fast = TIME_UPDATE in operations or (exact and model.fast_path)
+    return Explanation(fast, "\n".join([solution, *sorted(lines, reverse=True)]), exact)

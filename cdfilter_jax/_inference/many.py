@@ -26,6 +26,7 @@ from .._problem.population import (
 )
 from .._problem.records import Records, as_records, holds_many
 from .._problem.system import check_known_values
+from .._solvers.fixed import FixedStepSolver
 from .by_record import Estimates
 from .calls import check_filter_call, raise_on_row
 from .effects import Subject, better_modes, find_modes, other_starts, raise_on_subject
@@ -35,6 +36,8 @@ Core = Callable[..., tuple[Estimate, PyTree]]
 """A compiled function of `(model, method, data, key, request, verified)`."""
 
 Models = Model | Population | list[Model] | Mapping[Any, Model]
+
+_SIDE_BY_SIDE = 64
 
 
 def is_many(model: Any, data: Any) -> bool:
@@ -111,7 +114,9 @@ def _over_records(
         return core(eqx.combine(own, common), method, record, key, request, verified)
 
     # Under `vmap` each record would wait for the slowest in error control, and take more memory.
-    return map_over_devices(run, (own, batch, keys))
+    in_step = isinstance(method.solver, FixedStepSolver) and not method.draws
+    side_by_side = _SIDE_BY_SIDE if in_step and len(batch.ys) >= _SIDE_BY_SIDE else 1
+    return map_over_devices(run, (own, batch, keys), batch=side_by_side)
 
 
 def _batch_of_models(model: Any, method: Method, records: Records, batch: Data) -> Model:

@@ -56,7 +56,7 @@ class EKF(MomentFilter):
         self, system: System, t: Scalar, belief: Moments, u: PyTree, point: Vector
     ) -> tuple[Linearisation, Matrix]:
         """Give f and A = ∂f/∂x at the point, which is normally the mean, and G Gᵀ."""
-        drift = value_and_jacobian(lambda x: system.drift(t, x, u), point)
+        drift = value_and_jacobian(system.drift_at(t, u), point)
         return drift, system.process_cov(t, belief.mean, u)
 
     def _linearise_measurement(

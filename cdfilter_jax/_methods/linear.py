@@ -14,8 +14,6 @@ from .._problem.time import Interval
 from .._solvers.base import Solver
 from .._solvers.default import DefaultSolver
 
-NOT_AFFINE = "the drift is not affine in the state"
-
 _MOST_SAMPLED_STATES = 128  # a sample is chosen for large models because it needs no n × n matrix
 _SAME_GAP = 1e-10  # the gaps of an even record differ by the rounding of its times
 
@@ -43,7 +41,7 @@ def obstacle(system: System, solver: Solver, interval: Interval, *, sampled: boo
     if system.has_bounds:
         return "the model has bounds"
     if not is_affine(lambda x: system.drift(t, x, u), x):
-        return NOT_AFFINE
+        return "the drift is not affine in the state"
     if sampled and len(x) > _MOST_SAMPLED_STATES:
         return f"a sample of more than {_MOST_SAMPLED_STATES} states forms no matrices"
     if reads(lambda both: during("diffusion", *both), (t, x)):

@@ -26,7 +26,6 @@ from jaxtyping import Array, Float, Int
 
 from .._compiler import Seed, matmul
 from .._numerics.arrays import (
-    Channels,
     Flag,
     FullOrDiagonal,
     Observed,
@@ -188,13 +187,18 @@ def _log_densities(
         densities = own(t, particles, u, y, used, z)
         return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
 
-    def gaussian(x: Vector, z: Channels) -> tuple[Scalar, Flag]:
+    def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:
+        """Weigh some values of h by the noise at x."""
         R = system.measurement_cov(t, x, u, used)[0]
-        variances, residuals = decorrelate(R, used, system.residual(y, z)[:, None])
-        return log_density(residuals[:, 0], variances, used), jnp.all(variances > 0)
+        variances, residuals = decorrelate(R, used, jax.vmap(system.residual, (None, 0), 1)(y, z))
+        densities = jax.vmap(log_density, (1, None, None))(residuals, variances, used)
+        return densities, jnp.all(variances > 0)
 
-    densities, noisy = jax.vmap(gaussian)(particles, z)
-    return densities, first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
+    if system.depends_on_state("measurement_cov", t, particles[0], u):
+        densities, noisy = jax.vmap(gaussian)(particles, z[:, None])
+    else:
+        densities, noisy = gaussian(particles[0], z)
+    return densities.ravel(), first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
 
 
 def _normalised(log_weights: Weights) -> tuple[Weights, Scalar]:

@@ -18,6 +18,7 @@ Both functions are in `_numerics/kalman.py`.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import final
 
 import jax
@@ -64,7 +65,8 @@ class UKF(UnscentedFilter, MomentFilter):
             return system.drift(t, x, u)
 
         sigma = self._sigma_points(system, Moments(point, belief.cov))
-        drift = sigma.regress(jax.vmap(f)(sigma.points), self._jacobian(f, point))
+        jacobian = system.fast_path.function("Jacobian", partial(self._jacobian, f), point)
+        drift = sigma.regress(jax.vmap(f)(sigma.points), jacobian(point))
         process_covs = jax.vmap(system.process_cov, (None, 0, None))(t, sigma.points, u)
         return drift, sigma.transform.mean(process_covs)
 

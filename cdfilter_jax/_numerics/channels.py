@@ -5,9 +5,11 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._compiler import quotient
+from .._compiler import matmul, quotient
 from .arrays import Channels, FullOrDiagonal, Observed, Scalar, dense
 from .cholesky import ldl
+
+_FEW_COLUMNS = 64  # a whole sample stays out of the elimination's loop
 
 
 def restrict(cov: FullOrDiagonal, observed: Observed) -> FullOrDiagonal:
@@ -25,7 +27,12 @@ def decorrelate(
     The rows of the missing channels become zero.
     """
     cov, rhs = restrict(cov, observed), jnp.where(observed[:, None], rhs, 0)
-    return (cov, rhs) if cov.ndim == 1 else ldl(cov, rhs)[1:]
+    if cov.ndim == 1:
+        return cov, rhs
+    if rhs.shape[1] <= max(len(cov), _FEW_COLUMNS):
+        return ldl(cov, rhs)[1:]
+    _, pivots, lower_inverse = ldl(cov, jnp.eye(len(cov), dtype=cov.dtype))
+    return pivots, matmul(lower_inverse, rhs)
 
 
 def log_density(residuals: Channels, variances: Channels, observed: Observed) -> Scalar:

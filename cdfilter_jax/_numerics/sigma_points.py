@@ -15,7 +15,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._compiler import matmul
+from .._compiler import matmul, once
 from .arrays import Matrix, Vector, flushed
 from .linearisation import Linearisation
 
@@ -68,10 +68,11 @@ class SigmaPoints(NamedTuple):
         """
         rest = values - values[:1]
         if jacobian is not None:
+            jacobian, rest = once(jacobian), once(rest)
             rest -= matmul(self.points - self.centre[None], jacobian.T)
             sizes = jnp.abs(values) + matmul(jnp.abs(self.points), jnp.abs(jacobian.T))
             rest = flushed(rest, jnp.abs(rest) < 2 * float(jnp.finfo(rest.dtype).eps) * sizes)
-        fitted = matmul(self.transform.central_differences(rest), self.L_inverse)
-        fitted = fitted if jacobian is None else jacobian + fitted
+        fitted = matmul(once(self.transform.central_differences(rest)), once(self.L_inverse))
+        fitted = fitted if jacobian is None else once(jacobian + fitted)
         mean = values[0] + self.transform.mean(rest)
         return Linearisation(mean, fitted, self.transform.error_cov(rest))

@@ -69,18 +69,20 @@ def _with_events_in_all(records: Sequence["Data"]) -> Sequence["Data"]:
 
 
 def unstacked(batch: "Data") -> list["Data"]:
-    """Split a batch into its records. If it is known, their padding is taken off."""
-    known = not is_traced(batch)
-    batch = jax.tree.map(np.asarray, batch) if known else batch
+    """Split a batch into its records. If it is known, they are NumPy views without the padding."""
+    count, rows = batch.ys.shape[:2]
+    lengths = [rows] * count
+    if not is_traced(batch):
+        batch = jax.tree.map(np.asarray, batch)
+        events = jax.tree.map(lambda x: x.reshape(count * rows, *x.shape[2:]), batch.events)
+        matters = np.diff(batch._times.precise(), prepend=np.nan) != 0
+        matters |= ~np.isnan(batch.ys).all(axis=2)
+        matters |= np.asarray(rows_with_events(events, count * rows)).reshape(count, rows)
+        lengths = (rows - np.argmax(matters[:, ::-1], axis=1)).tolist()
+    leaves, structure = jax.tree.flatten(replaced(batch, covariates=None))
 
-    def record(index: int) -> "Data":
-        whole = jax.tree.map(lambda x: x[index], batch)
-        if not known:
-            return whole
-        matters = np.diff(whole._times.precise(), prepend=np.nan) != 0
-        matters |= ~np.isnan(whole.ys).all(axis=1) | rows_with_events(whole.events, len(matters))
-        length = np.flatnonzero(matters)[-1] + 1
-        rows = jax.tree.map(lambda x: x[:length], replaced(whole, covariates=None))
-        return jax.device_put(replaced(rows, covariates=whole.covariates))
+    def record(index: int, length: int) -> "Data":
+        own = jax.tree.unflatten(structure, [x[index, :length] for x in leaves])
+        return replaced(own, covariates=jax.tree.map(lambda x: x[index], batch.covariates))
 
-    return [record(index) for index in range(len(batch.ys))]
+    return [record(index, length) for index, length in enumerate(lengths)]

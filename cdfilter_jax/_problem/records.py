@@ -31,13 +31,16 @@ class Names(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Some records, and their names."""
+    """Some records, their names, and their `stack` if they came as one."""
 
     names: Names
     items: list[Data]
+    stack: Data | None = None
 
     def batch(self) -> Data:
         """Stack them. Their clocks are left out, since those need not be alike."""
+        if self.stack is not None and self.stack.ys.shape[1] == max(len(x.ys) for x in self.items):
+            return without_clock(self.stack)
         labels = [self.names.label(index) for index in range(len(self.items))]
         return stacked([without_clock(record) for record in self.items], labels)
 
@@ -55,8 +58,9 @@ def holds_many(data: Any) -> bool:
 def as_records(data: Any) -> Records:
     """Check one record or many. One becomes a list of one."""
     if isinstance(data, Data) and data.ys.ndim == 3:
-        data = unstacked(data)
-    elif not isinstance(data, list | tuple | Mapping):
+        items = unstacked(data)
+        return Records(Names.of(items), items, data)
+    if not isinstance(data, list | tuple | Mapping):
         data = [data]
     names, items = Names.of(data), list(data.values() if isinstance(data, Mapping) else data)
     if not items:

@@ -158,6 +158,11 @@ class System:
             )
         return rate
 
+    def drift_at(self, t: Scalar, u: PyTree) -> Callable[[Vector], Vector]:
+        """Give f as a function of the state alone."""
+        x = jnp.zeros(self.state_count(), self.dtype)
+        return self.fast_path.part("drift", lambda x: self.drift(t, x, u), x)
+
     def diffusion(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "n *m"]:
         """Evaluate g, as a diagonal `(n,)` or a matrix `(n, m)`."""
         diffusion, n = self._evaluate("diffusion", t, x, u), len(x)
@@ -179,8 +184,12 @@ class System:
 
     def process_cov(self, t: Scalar, x: Vector, u: PyTree) -> Matrix:
         """Compute g gᵀ."""
-        diffusion = self.diffusion(t, x, u)
-        return dense(diffusion**2) if diffusion.ndim == 1 else matmul(diffusion, diffusion.T)
+
+        def product(x: Vector) -> Matrix:
+            g = self.diffusion(t, x, u)
+            return dense(g**2) if g.ndim == 1 else matmul(g, g.T)
+
+        return self.fast_path.part("diffusion", product, x)(x)
 
     def measurement(self, t: Scalar, x: Vector, u: PyTree) -> Channels:
         """Evaluate h, of shape `(ny,)`."""

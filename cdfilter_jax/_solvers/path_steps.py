@@ -10,18 +10,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
-from .._compiler import matmul
-from .._numerics.arrays import Matrix, Scalar, Vector, diagonal, safe_sqrt, symmetric
+from .._compiler import FastPath, matmul
+from .._numerics.arrays import Matrix, Scalar, Vector, diagonal, safe_sqrt
 from .._numerics.cholesky import cholesky
+from .._numerics.exponential import discretise
 from .base import Sde
 
 PathStep = Callable[[Sde, Scalar, Scalar, Vector, Array], tuple[Vector, Vector]]
-_Averages = tuple[Scalar, Matrix, Matrix, Matrix]
-
-_DOUBLINGS = 36  # so a step can span 7e10 of the fastest time constant
 
 
 def heun(
@@ -37,32 +34,6 @@ def heun(
     correction = step / 2 * (sde.drift(fraction + size, guess) - rate)
     error = correction + (sde.noise_increment(fraction + size, guess, dw) - noise) / 2
     return sde.clip(guess + correction), error
-
-
-def _exponential_averages(z: Matrix, noise: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """Integrate e^{sZ}, (1 - s) e^{sZ} and e^{sZ} G e^{sZᵀ} over s from 0 to 1.
-
-    This is scaling and squaring: it starts on a tiny interval, and doubles that.
-    """
-    identity = np.eye(len(z), dtype=z.dtype)
-
-    def double(carry: _Averages, _: None) -> tuple[_Averages, None]:
-        length, first, second, cov = carry
-        growth = matmul(length * z, first)  # e^{length Z} - I, which keeps the slow modes' digits
-        grown = cov + matmul(growth, cov)
-        cov = (cov + grown + matmul(grown, growth.T)) / 2
-        second = (matmul(first, first) + 2 * second) / 4
-        return (2 * length, first + matmul(first, growth) / 2, second, cov), None
-
-    first_length = jnp.asarray(2.0**-_DOUBLINGS, z.dtype)
-    start = (
-        first_length,
-        identity + first_length / 2 * z,
-        identity / 2 + first_length / 6 * z,
-        noise,
-    )
-    _, first, second, cov = lax.scan(double, start, length=_DOUBLINGS)[0]
-    return first, second, symmetric(cov)
 
 
 def locally_linear(
@@ -83,7 +54,9 @@ def locally_linear(
     jacobian = jax.jacfwd(sde.drift, argnums=1)(fraction, x)
     jacobian, trend = (jnp.where(jnp.isfinite(x), x, 0) for x in (jacobian, trend))
     GG = process_cov(fraction + size / 2, x)
-    first, second, cov = _exponential_averages(step * jacobian, GG)
+    unit, arrays = jnp.ones_like(step), FastPath(enabled=False)
+    (_, _, first, second, cov), _ = discretise(step * jacobian, GG, unit, arrays, ramp=True)
+    assert second is not None
     noise = safe_sqrt(step) * matmul(cholesky(cov), white)
     guess = x + step * (matmul(first, rate) + matmul(second, trend)) + noise
     remainder = sde.drift(end, guess) - rate - trend - matmul(jacobian, guess - x)

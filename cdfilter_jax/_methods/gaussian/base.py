@@ -8,7 +8,7 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..._compiler import Seed
+from ..._compiler import Seed, skipped_unless
 from ..._numerics.arrays import Flag, FullOrDiagonal, Matrix, Vector, dense
 from ..._numerics.linearisation import Linearisation, value_and_jacobian, with_error_cov
 from ..._numerics.moments import Moments
@@ -24,7 +24,7 @@ from ..smoothers.rts import RauchTungStriebel
 from ..time_update import solver_cause
 from .bounds import clipped, within_bounds
 from .density_update import density_update
-from .forms import COVARIANCE_FORM, Form, Normal
+from .forms import COVARIANCE_FORM, Form, Normal, Posterior
 from .iterated_update import IteratedUpdate
 
 
@@ -78,16 +78,20 @@ class GaussianFilter(Method):
         statistics = self._innovation_statistics(system, measurement, predicted, HPH + dense(noise))
         if system.has_density:
             return density_update(system, self._form, belief, measurement, H, statistics, code)
-        result = self._form.update(belief, H, statistics.innovation, noise, statistics.used)
-        if self.iterations > 1:
-            update = IteratedUpdate(system, self._form, belief, measurement, R, statistics)
-            result = update.run(self._measurement_model, result, self.iterations - 1)
 
-        posterior, log_likelihood, precise = result
-        code = update_cause(measurement, jnp.vstack([predicted, H.T]), code, log_likelihood)
-        code = first_cause(
-            passed(code), (is_valid(posterior.cov), Cause.UPDATED_COV), (precise, Cause.PRECISION)
+        def condition() -> tuple[Posterior, Flag]:
+            result = self._form.update(belief, H, statistics.innovation, noise, statistics.used)
+            if self.iterations > 1:
+                update = IteratedUpdate(system, self._form, belief, measurement, R, statistics)
+                result = update.run(self._measurement_model, result, self.iterations - 1)
+            return result, is_valid(result[0].cov)
+
+        unchanged = (belief, jnp.zeros((), system.dtype), jnp.array(True)), jnp.array(True)
+        (posterior, log_likelihood, precise), valid = skipped_unless(
+            jnp.any(statistics.used), condition, unchanged, size=len(belief.mean)
         )
+        code = update_cause(measurement, jnp.vstack([predicted, H.T]), code, log_likelihood)
+        code = first_cause(passed(code), (valid, Cause.UPDATED_COV), (precise, Cause.PRECISION))
         return clipped(system, posterior), UpdateResult(statistics, log_likelihood, code)
 
     def jump(

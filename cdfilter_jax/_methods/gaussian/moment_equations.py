@@ -63,7 +63,7 @@ class MomentFilter(GaussianFilter):
         f, A, _ = recentred(system, about_point, point, belief.mean)
         f, A = system.bounds.stop(belief.mean, f, A, process_cov)
         is_jacobian = self.needs_jacobian and not system.has_bounds
-        drift = (lambda x: system.drift(t, x, u)) if is_jacobian else None
+        drift = system.drift_at(t, u) if is_jacobian else None
         return LinearDynamics(f, Jacobian(A, drift, point, 1 + self._uses_transition), process_cov)
 
     def _transition(

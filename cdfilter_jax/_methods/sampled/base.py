@@ -64,9 +64,9 @@ class SampledFilter(Method):
         """Move each point along a path of its own of dx = f dt + g dw."""
         if self.sharding is None and len(points) >= _LEAST_SPREAD and interval.exact is None:
             spare = spare_devices()
-            ends, accurate = propagate(
-                system, self.solver, sharded(points, spare), interval, seed, spare
-            )
+            # Only the paths are split. Every other step would cost more in meetings than it gains.
+            points = sharded(replicated(points, spare), spare)
+            ends, accurate = propagate(system, self.solver, points, interval, seed, spare)
             return replicated(sharded(ends, spare), spare), accurate
         points = self._sharded(points)
         ends, accurate = propagate(system, self.solver, points, interval, seed, self.sharding)
