@@ -29,6 +29,7 @@ docs: $(VENV)/installed-dev
 bench: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python benchmarks/side_by_side.py $(ON)
 	$(PEERS)/bin/python benchmarks/against_peers.py $(ON)
+	$(PEERS)/bin/python benchmarks/kinds_of_model.py $(ON)
 	for name in scaling long_records smoothing ensembles tuning populations; do \
 		$(BIN)/python benchmarks/$$name.py $(ON) || exit; \
 	done

@@ -98,6 +98,35 @@ def ring(states: int) -> cdf.Model:
     )
 
 
+def _hamilton_product(p: Array, q: Array) -> Array:
+    vector = p[0] * q[1:] + q[0] * p[1:] + jnp.cross(p[1:], q[1:])
+    return jnp.append(p[0] * q[0] - jnp.sum(p[1:] * q[1:]), vector)
+
+
+def _turning(attitude: Array, rate: Array) -> Array:
+    return _hamilton_product(attitude, jnp.append(0, rate)) / 2
+
+
+def _strapdown(t: Array, x: State, u: Array, p: Any) -> State:
+    attitude = x[6:10] / jnp.linalg.norm(x[6:10])
+    turned = _hamilton_product(attitude, jnp.append(0, u[:3] - x[13:]))
+    force = _hamilton_product(turned, attitude * np.array([1, -1, -1, -1]))[1:]
+    rates = x[3:6], force.at[2].add(-9.81), _turning(x[6:10], u[3:] - x[10:13])
+    return jnp.concatenate([*rates, jnp.zeros(6)])
+
+
+def _sensor_noise(t: Array, x: State, u: Array, p: Any) -> Float[Array, "16 6"]:
+    of_turn = p["turn"] * jax.vmap(_turning, (None, 0), 1)(x[6:10], np.eye(3))
+    return jnp.hstack([p["force"] * np.eye(16, 3, -3), jnp.pad(of_turn, ((6, 6), (0, 0)))])
+
+
+def navigation(params: Any) -> cdf.Model:
+    """Position, velocity, a quaternion and two biases. u is a specific force and a rate of turn."""
+    prior = cdf.Gaussian(np.eye(16)[6], np.repeat([1, 0, 1e-5], [6, 1, 9]))
+    position, noise = (lambda t, x, u, p: x[:3]), (lambda t, x, u, p: p["position"] ** 2)
+    return cdf.Model(_strapdown, _sensor_noise, position, noise, prior, params)
+
+
 def epidemic(params: Any) -> cdf.Model:
     """Influenza among 763 boys, who are susceptible, ill, then in bed. p is (β, μ, ρ)."""
     transfers = np.array([[-1.0, 0, 0], [1, -1, 0], [0, 1, -1]])

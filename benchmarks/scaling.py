@@ -1,6 +1,5 @@
 """How the cost grows with each size, and what a second core and a compilation cache gain."""
 
-import os
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -9,7 +8,6 @@ import baseline
 import jax
 import numpy as np
 from entries import Filter, batch, entry, library, means
-from jax.sharding import NamedSharding, PartitionSpec
 from matplotlib.figure import Figure
 from measuring import Call, alternating, contest, run_parts
 from problems import Record, model_of, record_of
@@ -20,8 +18,8 @@ import cdfilter_jax as cdf
 PICTURE = Path(__file__).parents[1] / "docs" / "scaling.png"
 
 
-def _particles(count: int, **options: object) -> Filter:
-    return library(cdf.ParticleFilter(count, solver=EULER, resample_below=1, **options))
+def _particles(count: int) -> Filter:
+    return library(cdf.ParticleFilter(count, solver=EULER, resample_below=1))
 
 
 def curves() -> None:
@@ -66,30 +64,24 @@ def million() -> None:
     contest({f"{n:,}": entry(partial(means, _particles(n)), rows=11) for n in counts}, 0.003)
 
 
-def _on_cores(job: str, cores: int, devices: int, record: Record) -> Call:
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    jax.config.update("jax_num_cpu_devices", devices)
-    mesh = jax.make_mesh((devices,), ("all",), devices=jax.devices("cpu"))
-    model, split = model_of("tanks"), PartitionSpec("all")
-    if job == "particles":
-        run = _particles(10_000, sharding=NamedSharding(mesh, split) if devices > 1 else None)
-        return partial(jax.jit(run), model, cdf.Data(*record))
-    ts, ys, us = record
-    run = jax.vmap(lambda ys: EKF(model, cdf.Data(ts, ys, us)))
-    run = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    records = ys + np.linspace(-1, 1, 256)[:, None, None]
-    return partial(jax.jit(run), jax.device_put(records, NamedSharding(mesh, split)))
+def _on_cores(job: str, spread: bool, record: Record) -> Call:
+    if spread:
+        cdf.use_all_cores()
+    (ts, ys, us), model = record, model_of("tanks")
+    solver = None if job.endswith("default solver") else EULER
+    if "particles" in job:
+        run = library(cdf.ParticleFilter(4000, solver=solver, resample_below=1))
+        return partial(run, model, cdf.Data(*record))
+    records = cdf.Data.stack([cdf.Data(ts, ys + x, us) for x in np.linspace(-1, 1, 256)])
+    return lambda: cdf.filter(model, cdf.EKF(solver=solver), records).log_likelihood
 
 
 def cores() -> None:
-    """10,000 particles and 256 EKFs on CPU cores, whole and split."""
-    if not hasattr(os, "sched_setaffinity") or jax.numpy.zeros(()).device.platform != "cpu":
-        print("This part runs only on Linux, and on the CPU.")
-        return
-    layouts = {"one core": (1, 1), "two cores": (2, 1), "two cores, split": (2, 2)}
-    for job in "particles", "records":
-        build = partial(_on_cores, job, record=record_of("tanks"))
-        contest({f"{job}, {name}": partial(build, *x) for name, x in layouts.items()}, 1e-9)
+    """The four tanks without `use_all_cores`, and with it."""
+    for work in "4000 particles", "256 records":
+        for job in work, f"{work}, default solver":
+            build = partial(_on_cores, job, record=record_of("tanks"))
+            contest({job: partial(build, False), "  on all cores": partial(build, True)}, 1e-9)
 
 
 def _cached(folder: str, build: partial) -> Call:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag, expm
@@ -52,6 +53,11 @@ def drift(t, x, u, p):
     return p.a @ x + p.b * u
 
 
+def bent(t, x, u, p):
+    """The tiny term keeps the model from counting as linear."""
+    return drift(t, x, u, p) + 1e-30 * jnp.sin(x) ** 3
+
+
 def diffusion(t, x, u, p):
     return p.g
 
@@ -68,7 +74,7 @@ def prior(p):
     return cdf.Gaussian(p.mean, p.cov)
 
 
-def model_of(linear, **options):
+def model_of(linear, drift=drift, **options):
     """Every number is a parameter, so that all models of one shape share a compilation."""
     return cdf.Model(drift, diffusion, measurement, measurement_cov, prior, linear, **options)
 

@@ -1,5 +1,6 @@
 """Runs that need processes of their own: default settings, several devices, an exported step."""
 
+import json
 import re
 import socket
 import subprocess
@@ -44,6 +45,25 @@ def test_four_devices_agree_with_one():
     assert "agreed on 4 devices in 1" in outputs([DEVICES])[0]
 
 
+def test_all_cores_agree_with_one_whatever_the_counts():
+    script = DEVICES.with_name("all_cores.py")
+    one, three = (json.loads(x.splitlines()[-1]) for x in outputs([script], [script, "3"]))
+    assert (one[0], three[0]) == ([False, False], [True, True])
+    np.testing.assert_allclose(three[1], one[1], rtol=1e-8, atol=1e-10)
+
+
+def test_using_all_cores_too_late_says_so():
+    program = """
+import os, pytest, cdfilter_jax as cdf
+os.sched_getaffinity = lambda _: range(3)
+cdf.Data([0], [1])
+with pytest.raises(RuntimeError) as error:
+    cdf.use_all_cores()
+print(error.value)
+"""
+    assert "too late" in outputs(["-c", program])[0]
+
+
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -55,6 +75,10 @@ def test_two_processes_agree_with_one():
 def test_the_manual_s_sharded_example_runs():
     ending = "print(len(estimate.state.particles.devices()), len(scores.devices()), scores.shape)"
     assert "2 2 (8,)" in outputs(["-c", example("make_mesh") + ending])[0]
+
+
+def test_the_manual_s_example_on_every_core_runs():
+    assert float(outputs(["-c", example("use_all_cores")])[0].split()[-1]) < 0
 
 
 def test_an_exported_step_runs_without_the_library(tmp_path):

@@ -39,6 +39,7 @@ def test_the_manual_s_examples_run():
     assert [float(names[x]) for x in ("level", "derivative")] == pytest.approx(
         [10 - 10 * math.exp(-0.75), -3 * math.exp(-0.75)], rel=1e-5
     )
+    assert run_examples("docs/solvers.md")["explanation"].exact
     assert run_examples("docs/speed.md")["explanation"].fast
 
 

@@ -49,7 +49,7 @@ def _measurements(model: Model, record: Data, xs: Float[Any, "N n"]) -> Float[An
 
 def individual_curves(fit: Fit, indices: list[int], key: PRNGKeyArray | None) -> list[Curves]:
     """Smooth those records on a fine grid, and run a typical subject there without measurements."""
-    (names, items), method = fit._objective.records, fit._objective.method
+    (names, items, _), method = fit._objective.records, fit._objective.method
     records = [_densely(items[index]) for index in indices]
     own = [fit.models[names.keys[index]] for index in indices]
     is_population = isinstance(fit.model, Population)

@@ -80,6 +80,8 @@ def with_exact_solution(
         u, coefficients = interval.u, _coefficients(system, interval)
         holds &= _interchangeable(u, last.u) | _interchangeable(coefficients, last.coefficients)
 
+    holds |= duration == 0  # nothing happens then, so any solution will do
+
     @checkpointed  # or a gradient would fill in its intermediate results on every row
     def solve() -> Solved:
         A, process_cov = coefficients or _coefficients(system, interval)

@@ -1,6 +1,7 @@
 """The `cdfilter-four-tank` command: its arguments, its table and its files."""
 
 import argparse
+import contextlib
 import csv
 import tempfile
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from .. import use_all_cores
 from . import four_tank
 from ._device import add_device_flag, describe_device
 from ._study import Score, Study, run_study
@@ -92,6 +94,8 @@ def _write_csv(study: Study, path: Path) -> None:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the study, print its table, and save `table.csv` and `states.png`."""
+    with contextlib.suppress(RuntimeError):  # a caller that has started JAX keeps its devices
+        use_all_cores()
     arguments = _arguments(argv)
     jax.config.update("jax_enable_x64", True)
     study = run_study(arguments.runs, arguments.seed)

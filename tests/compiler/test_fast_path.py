@@ -63,6 +63,9 @@ PIECES = {
     "scan": lambda x, p: lax.scan(lambda c, y: (c / 2 + y, c), p[0], x, reverse=True)[1],
     "cast": lambda x, p: x + jnp.floor(p * 3).astype(int).astype(float) / 3,
     "stop": lambda x, p: x * lax.stop_gradient(jnp.tanh(x)),
+}
+# These take many operations each, or branch on values that are known only at run time.
+LARGE_PIECES = {
     "solve": lambda x, p: jnp.linalg.solve(mass(x, p)[::-1], jnp.sin(x)),
     "inverse": lambda x, p: jnp.append(jnp.linalg.inv(mass(x, p)[:2, :2])[0], x[2]),
     "determinant": lambda x, p: x / jnp.linalg.det(mass(x, p)[:2, :2]),
@@ -93,7 +96,7 @@ EXPRESSIONS = st.recursive(
 
 def evaluate(expression, x, p):
     if isinstance(expression, str):
-        return PIECES[expression](x, p)
+        return (PIECES | LARGE_PIECES)[expression](x, p)
     kind, left, right = expression
     inner = evaluate(right, x, p)
     if kind == "chain":
@@ -133,7 +136,7 @@ def check_function(expression, seed):
     assert_close(with_gradient(scalarised(with_jacobian))(x, p), with_gradient(with_jacobian)(x, p))
 
 
-@pytest.mark.parametrize("piece", PIECES)
+@pytest.mark.parametrize("piece", PIECES | LARGE_PIECES)
 def test_each_way_of_writing_a_model_is_scalarised_faithfully(piece):
     check_function(piece, seed=0)
 
@@ -142,6 +145,57 @@ def test_each_way_of_writing_a_model_is_scalarised_faithfully(piece):
 @given(EXPRESSIONS, st.integers(0, 2**32))
 def test_generated_functions_and_their_derivatives_agree(expression, seed):
     check_function(expression, seed)
+
+
+@pytest.mark.slow
+@settings(max_examples=12)
+@given(
+    st.sampled_from(sorted(LARGE_PIECES)), st.sampled_from(sorted(PIECES)), st.integers(0, 2**32)
+)
+def test_large_pieces_agree_up_to_second_derivatives(large, small, seed):
+    def function(x, p):
+        return evaluate(("chain", small, large), x, p)
+
+    def derivatives(f):
+        total = lambda x, p: jnp.sum(jnp.sin(f(x, p)))  # noqa: E731
+        return jax.jit(jax.vmap(jax.hessian(total, (0, 1))))
+
+    xs, ps = np.random.default_rng(seed).normal(size=(2, 2, 3))
+    expected = [
+        jax.tree.map(lambda x: x[0], derivatives(function)(xs[[i]], ps[[i]])) for i in (0, 1)
+    ]
+    found = derivatives(scalarised(function))(xs, ps)
+    assert_close(found, jax.tree.map(lambda *x: np.stack(x), *expected))
+
+
+def test_a_traced_table_and_a_reverse_rule_keep_their_gradients():
+    clipped = jax.custom_vjp(lambda x: x)
+    clipped.defvjp(lambda x: (x, None), lambda _, g: (g / 2,))
+
+    def function(x, table):
+        return clipped(x) * jnp.interp(x, HOURS, table)
+
+    arguments = np.array([0.3, -5.0, 2.2]), np.sin(HOURS)
+    assert_close(*(jax.jacrev(f, (0, 1))(*arguments) for f in (scalarised(function), function)))
+
+
+@pytest.mark.slow
+def test_a_mid_sized_model_of_small_operations_agrees_with_array_code():
+    def drift(t, x, u, p):
+        return jnp.stack([p[i % 3] * jnp.sin(x[i - 1]) - x[i] for i in range(12)])
+
+    prior = cdf.Gaussian(np.linspace(0, 1, 12), 0.1)
+    model = dataclasses.replace(generated_model(None), drift=drift, prior=prior)
+    model = dataclasses.replace(model, measurement=lambda t, x, u, p: x[:2])
+    data = cdf.Data([0, 0.1, 0.25], [[0.1, 0.2], [np.nan] * 2, [0.5, np.nan]])
+    assert "The drift runs as" in cdf.explain(model, cdf.EKF(), data).reason
+
+    def score(p, fast_path):
+        own = dataclasses.replace(model, params=p, fast_path=fast_path)
+        estimate = cdf.filter(own, cdf.EKF(), data)
+        return estimate.log_likelihood, estimate.cov
+
+    assert_close(*(jax.value_and_grad(score, has_aux=True)(model.params, x) for x in (True, False)))
 
 
 def generated_model(drift, measurement="matrix"):
@@ -189,18 +243,24 @@ def test_the_other_methods_and_solvers_agree(method):
     check_filter(method, ("sum", "set", "where"), "roll")
 
 
+@pytest.mark.slow
 def test_every_known_primitive_runs_in_a_folded_loop_and_its_gradient():
     """In float32 too: jax 0.10 aborts, rather than raises, on what it cannot fold."""
     unary = (
         "abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p "
-        "logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"
+        "bessel_i0e bessel_i1e digamma erf_inv lgamma logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"
     )
-    binary = "add atan2 div max min mul pow rem sub"
+    binary = "add atan2 div igamma igammac max min mul pow rem sub"
 
     def step(index, x, _):
         values = [getattr(lax, name)(x) for name in unary.split()]
         values += [getattr(lax, name)(x, 1 + x) for name in binary.split()]
         values += [lax.acosh(2 + x), lax.clamp(0 * x, x, 1 + x), x**3, jnp.log2(x)]
+        fixed, one = lax.stop_gradient(x), jnp.ones_like(x)
+        values += [lax.betainc(one, 2 * one, x), lax.nextafter(fixed, one), jnp.polyval(x[None], x)]
+        bits = lax.bitcast_convert_type(fixed.astype(np.float32), np.int32) >> 23 << 1
+        bits = lax.shift_right_logical(bits, np.int32(2)) + jnp.searchsorted(x[None], x)
+        values += [(bits + jnp.digitize(x, x[None])).astype(x.dtype) / 99]
         flag = ((x < 1) | (x <= 1)) & ~(x > 1) ^ (x >= 1) & (x == 2) & (x != 3) & jnp.isfinite(x)
         return 0.5 + 0.1 * jnp.sin(jnp.where(flag, sum(values), index.astype(x.dtype)))
 
@@ -211,7 +271,8 @@ def test_every_known_primitive_runs_in_a_folded_loop_and_its_gradient():
         return end
 
     traced = str(jax.make_jaxpr(jax.grad(lambda x: step(jnp.int32(0), x, None)))(0.3))
-    assert {x for x in ELEMENTWISE if f" {x}" not in traced} <= {"log2", "one_minus_square"}
+    of_one_version = {"le_to", "log2", "lt_to", "one_minus_square", "polynomial"}
+    assert {x for x in ELEMENTWISE if f" {x}" not in traced} <= of_one_version
     for x, rtol in (np.float64(0.3), 1e-10), (np.float32(0.3), 1e-3):
         both = [jax.jit(jax.value_and_grad(run), static_argnums=1)(x, on) for on in (True, False)]
         np.testing.assert_allclose(*both, rtol=rtol)

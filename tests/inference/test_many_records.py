@@ -160,3 +160,12 @@ WRONG = {
 def test_bad_input_is_named(message):
     with pytest.raises((ValueError, TypeError), match=message):
         WRONG[message]()
+
+
+def test_a_large_stack_with_fixed_steps_gives_each_record_its_own_result():
+    rows = [np.s_[: 3 + i % 5] for i in range(67)]
+    records = [(TS[own], YS[own] + i / 9, US[own]) for i, own in enumerate(rows)]
+    stack = cdf.Data.stack([cdf.Data(*record) for record in records])
+    estimates = cdf.filter(model_of(OSCILLATOR), cdf.EKF(solver=cdf.RK4(80)), stack)
+    for estimate, record in zip(estimates, records, strict=True):
+        np.testing.assert_allclose(estimate.mean, kalman(OSCILLATOR, *record).mean, atol=1e-6)

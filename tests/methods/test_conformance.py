@@ -19,6 +19,7 @@ from linear import (
     kalman,
     model_of,
     over,
+    slow,
     tolerance,
 )
 
@@ -166,7 +167,11 @@ def test_an_online_failure_leaves_the_last_state_usable(method):
 
 
 @over(METHODS, quick=["EKF", "ParticleFilter"])
-@pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
+@pytest.mark.parametrize(
+    "solver",
+    [None, cdf.RK4(2), slow(cdf.Adaptive()), slow(cdf.Adaptive(stiff=True))],
+    ids=["default", "fixed", "adaptive", "stiff"],
+)
 def test_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
     method = dataclasses.replace(method, solver=solver)
 

@@ -9,18 +9,13 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from linear import GAUSSIAN, KEY, METHODS, Linear, drift, model_of, over
+from linear import GAUSSIAN, KEY, METHODS, Linear, bent, drift, model_of, over
 
 import cdfilter_jax as cdf
 
 ROWS = 6
 SEEDS = st.integers(0, 2**32 - 1)
 BOTH_FLOATS = pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
-
-
-def bent(t, x, u, p):
-    """The tiny term keeps the model from counting as linear."""
-    return drift(t, x, u, p) + 1e-30 * jnp.sin(x) ** 3
 
 
 def rounded(x):
@@ -115,14 +110,16 @@ compiled_filter, compiled_smoother = jax.jit(cdf.filter), jax.jit(cdf.smooth)
 
 @over(GAUSSIAN, quick=[])
 @BOTH_FLOATS
+@pytest.mark.parametrize("dynamics", [bent, drift], ids=["in-steps", "exactly"])
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from([1, 1e3, 1e6, 1e10]), st.sampled_from([1, 1e2, 1e4]))
 @example(92, 1, 1e4)  # a first attempt whose scale overflows
 @example(15, 1e10, 1)  # sigma points that miss a direction
 @example(239, 1e10, 1e4)  # a channel lost before the next narrows the states
-def test_gaussian_filters_and_smoothers(method, double, seed, widest, longest):
+def test_gaussian_filters_and_smoothers(method, double, dynamics, seed, widest, longest):
     with jax.enable_x64(double):
         model, data, log_likelihood, *exact = random_case(seed, method, widest, longest)
+        model = dataclasses.replace(model, drift=dynamics)
         fraction = 0.01 if double else 0.2
         # The UKF's smoother is the EKF's, and takes long to compile.
         runs = [compiled_filter] + [compiled_smoother] * (not isinstance(method, cdf.UKF))

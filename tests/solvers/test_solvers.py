@@ -2,13 +2,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import COUNT, KEY, OSCILLATOR, Linear, assert_matches, kalman, model_of, slow
+from linear import COUNT, KEY, OSCILLATOR, Linear, assert_matches, bent, kalman, model_of, slow
 from scipy.integrate import solve_ivp
 from scipy.stats import binom
 
 import cdfilter_jax as cdf
 from cdfilter_jax._compiler import blocks
-from cdfilter_jax._solvers import default
+from cdfilter_jax._solvers import tsitouras
 
 
 def whole_state(t, x, u, p):
@@ -84,10 +84,10 @@ def test_the_default_pair_has_orders_five_and_four():
 
     def errors(h):
         stages, start = np.zeros(7), 1 / 1.09
-        for i, (node, weights) in enumerate(zip(default._NODES, default._STAGES, strict=True)):
+        for i, (node, weights) in enumerate(zip(tsitouras._NODES, tsitouras._STAGES, strict=True)):
             y = start + h * weights @ stages[:6]
             stages[i] = -2 * (0.3 + node * h) * y**2
-        return np.abs([y - 1 / (1 + (0.3 + h) ** 2), h * default._ERROR @ stages])
+        return np.abs([y - 1 / (1 + (0.3 + h) ** 2), h * tsitouras._ERROR @ stages])
 
     np.testing.assert_allclose(np.log2(errors(0.04) / errors(0.02)), [6, 5], atol=0.3)
 
@@ -116,7 +116,7 @@ def test_the_default_takes_a_chain_of_integrators_from_a_known_start(method, rat
     a = np.eye(3, k=1) - rate * np.eye(3)
     chain = Linear(a, zeros, last, last.T, zeros[:1], np.eye(1), zeros, np.zeros((3, 3)))
     record = [0, gap], np.full((2, 1), np.nan), [0.0, 0.0]
-    estimate = cdf.filter(model_of(chain), method, cdf.Data(*record), key=KEY)
+    estimate = cdf.filter(model_of(chain, bent), method, cdf.Data(*record), key=KEY)
     rtol = 5 * np.sqrt(2 / COUNT) if method.draws else 1e-5
     expected = np.diag(kalman(chain, *record).cov[1])
     if gap < 1e-3:  # the matrix exponential cannot resolve t⁵ beside t
@@ -150,14 +150,16 @@ def test_noise_that_depends_on_the_state_is_read_as_ito(method):
 
 @pytest.mark.parametrize("method", [cdf.EKF(), cdf.EnKF(10)], ids=lambda x: type(x))
 def test_the_default_reports_a_model_that_is_too_stiff_for_it(method):
-    model = cdf.Model(lambda t, x, u, p: -1e6 * x, 1, whole_state, 1, cdf.Gaussian(0, 1))
+    model = cdf.Model(lambda t, x, u, p: -1e6 * jnp.tanh(x), 1, whole_state, 1, cdf.Gaussian(0, 1))
     with pytest.raises(cdf.FilterError, match="could not reach its accuracy(?s:.*)stiff"):
         predicted(model, method, 1.0)
 
 
 def test_the_default_keeps_a_small_variance_after_a_long_way():
     """The mean moves 14,000 stationary standard deviations, whose square is 1 / 200."""
-    model = cdf.Model(lambda t, x, u, p: -100 * x, 1, whole_state, 1, cdf.Gaussian(1e3, 1e6))
+    model = cdf.Model(
+        lambda t, x, u, p: -100 * x + 1e-30 * x**2, 1, whole_state, 1, cdf.Gaussian(1e3, 1e6)
+    )
     state = predicted(model, cdf.EnKF(4000), 1.0)
     assert 200 * state.cov[0, 0] == pytest.approx(1, abs=5 * np.sqrt(2 / 4000))
 
@@ -165,7 +167,7 @@ def test_the_default_keeps_a_small_variance_after_a_long_way():
 def test_the_default_holds_its_error_across_any_gap_or_says_that_it_cannot():
     def run(p, gap):
         record = np.array([0] + [gap] * 6), np.full((7, 2), np.nan), np.ones(7)
-        return cdf.filter(model_of(p), cdf.EKF(), cdf.Data(*record)), kalman(p, *record)
+        return cdf.filter(model_of(p, bent), cdf.EKF(), cdf.Data(*record)), kalman(p, *record)
 
     undamped = OSCILLATOR._replace(a=np.array([[0.0, 1.0], [-1.0, 0.0]]), g=OSCILLATOR.g / 100)
     assert_matches(*run(undamped, 1e3), atol=1e-6)

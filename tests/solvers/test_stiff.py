@@ -17,8 +17,10 @@ from linear import (
     model_of,
 )
 from scipy.integrate import solve_ivp
+from scipy.linalg import solve_continuous_lyapunov
 
 import cdfilter_jax as cdf
+from cdfilter_jax._numerics.implicit import inverse, lyapunov_solver
 
 MU, STIFF = 1000.0, cdf.Adaptive(stiff=True)
 
@@ -128,3 +130,30 @@ def test_the_gradient_is_the_exact_score(method, rate):
     )
     atol = 10 / np.sqrt(4000) if method.draws else 1e-5
     assert jax.grad(log_likelihood)(0.0) == pytest.approx(exact, abs=atol)
+
+
+def kinetics(t, x, u=None, p=None):
+    slow, back, fast = 0.04 * x[0], 1e4 * x[1] * x[2], 3e7 * x[1] ** 2
+    return [back - slow, slow - back - fast, fast]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [cdf.EKF, cdf.UKF, cdf.AugmentedUKF])
+def test_robertson_s_kinetics_reach_the_published_values(kind):
+    """Those of the test set of Mazzia and Magherini, at t = 10¹¹."""
+    model = cdf.Model(kinetics, 0, lambda t, x, u, p: x[0], 1, cdf.Gaussian([1, 0, 0], 0))
+    method = kind(solver=cdf.Adaptive(1e-7, stiff=True))
+    end = cdf.filter(model, method, cdf.Data([0, 1e11], [np.nan] * 2)).mean[1]
+    np.testing.assert_allclose(end, [2.083340149701255e-8, 8.333360770334713e-14, 1], rtol=1e-5)
+
+
+@pytest.mark.parametrize("largest", [0.1, 1e3, 1e9])
+def test_an_implicit_step_s_linear_systems_are_solved(largest):
+    rng = np.random.default_rng(0)
+    axes, noise = rng.normal(size=(2, 5, 5))
+    z = -axes @ np.diag(np.geomspace(0.01, largest, 5)) @ np.linalg.inv(axes)
+    z[0, 0] *= largest > 1  # a first pivot of zero
+    np.testing.assert_allclose(inverse(jnp.asarray(z)) @ z, np.eye(5), atol=1e-12 * largest + 1e-9)
+    exact = solve_continuous_lyapunov(np.eye(5) / 2 - z, noise @ noise.T)
+    found = lyapunov_solver(jnp.asarray(z), reverse=False)(jnp.asarray(noise @ noise.T))
+    np.testing.assert_allclose(found, exact, atol=0.01 * np.abs(exact).max())
