@@ -18,12 +18,12 @@ from .loops import bounded_while, checkpointed, on_padded
 from .scalar.graph import NotScalarisable
 from .scalar.layout import Layout, Scalars, entries
 from .scalar.program import Program
-from .tracing import chosen, merged, trace
+from .tracing import chosen, merged, trace, without_dead_code
 from .versions import OLD_COMPILER
 
 _Vector = Float[Array, " size"]
 
-_LANES = 4  # XLA vectorises a short batch only if it fills whole registers
+_LANES = 1 if OLD_COMPILER else 4  # a short batch is vectorised only if it fills whole registers
 
 
 class Packed(NamedTuple):
@@ -88,7 +88,8 @@ class FastPath:
         one = _item(start, 0 if batched else None)
         program = self._compile(label, rates, t, one, zeros=None if with_constants else zeros)
         if program is None or batched:
-            rates = jax.vmap(program or rates, (None, 0)) if batched else rates
+            rates = program or without_dead_code(rates, t, one)
+            rates = jax.vmap(rates, (None, 0)) if batched else rates
             unravel = ravel_pytree(start)[1]
             return Packed(rates, lambda y: ravel_pytree(y)[0], unravel, unravel)
         layout, kept = program.result, program.nonzero()

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 from jax.extend.core import Jaxpr
+from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 
@@ -34,6 +36,13 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[
         (), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names()
     )
     return Traced(opened, result), list(closed.consts)
+
+
+def without_dead_code(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
+    """The function on arguments shaped like `args`, less the operations that nothing reads."""
+    traced, closure = trace(function, *args)
+    needed = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)[0]
+    return partial(Traced(needed, traced.result), closure)
 
 
 def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:

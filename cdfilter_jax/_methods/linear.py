@@ -1,10 +1,12 @@
 """Recognises a linear model, and solves its intervals exactly in place of the default solver."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._compiler import checkpointed, if_any, is_affine, is_unperturbed, reads
 from .._numerics.arrays import Flag, Matrix, Scalar, Vector, select
@@ -32,10 +34,6 @@ def obstacle(system: System, solver: Solver, interval: Interval, *, sampled: boo
     """Say why the intervals are not solved exactly; None if the trace proves that they can be."""
     t, u, x = interval.start, interval.u, _origin(system)
 
-    def during(name: str, fraction: Scalar, x: Vector) -> PyTree:
-        t, u = interval.at(fraction)
-        return getattr(system, name)(t, x, u)
-
     if not isinstance(solver, DefaultSolver):
         return "a solver was named"
     if system.has_bounds:
@@ -44,9 +42,9 @@ def obstacle(system: System, solver: Solver, interval: Interval, *, sampled: boo
         return "the drift is not affine in the state"
     if sampled and len(x) > _MOST_SAMPLED_STATES:
         return f"a sample of more than {_MOST_SAMPLED_STATES} states forms no matrices"
-    if reads(lambda both: during("diffusion", *both), (t, x)):
+    if reads(lambda both: _during(system.diffusion, interval, *both), (t, x)):
         return "the diffusion depends on the state, or changes between two rows"
-    if not is_affine(lambda both: during("drift", *both), (t, x)):
+    if not is_affine(lambda both: _during(system.drift, interval, *both), (t, x)):
         return "the drift changes between two rows, and not by a ramp that is added to it"
     return None
 
@@ -57,11 +55,11 @@ def nothing_solved(
     """Give the value that a loop over such intervals starts with; None unless they are linear."""
     if obstacle(system, solver, interval, sampled=sampled) is not None:
         return None
-    x, (A, _) = _origin(system), jax.eval_shape(lambda: _coefficients(system, interval))
-    zeros = jnp.zeros(A.shape, A.dtype)
-    ramp = reads(lambda fraction: _offset(system, interval, fraction), interval.duration)
+    x = _origin(system)
+    zeros = jnp.outer(x, x)
+    ramp = reads(lambda fraction: _during(system.drift, interval, fraction, x), interval.duration)
     blank = Discretisation(x, zeros, zeros, zeros if ramp else None, zeros)
-    varies = reads(lambda u: _coefficients(system, interval._replace(u=u)), interval.u)
+    varies = reads(partial(_linear_parts, system, interval.start, x), interval.u)
     u, coefficients = (interval.u, (zeros, zeros)) if varies else (None, None)
     return Solved(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank, jnp.array(True))
 
@@ -95,21 +93,32 @@ def with_exact_solution(
     return interval._replace(exact=exact), solved
 
 
+def _during(
+    function: Callable[..., Array], interval: Interval, fraction: Scalar, x: Vector
+) -> Array:
+    t, u = interval.at(fraction)
+    return function(t, x, u)
+
+
 def _origin(system: System) -> Vector:
     return jnp.zeros(system.state_count(), system.dtype)
 
 
-def _coefficients(system: System, interval: Interval) -> tuple[Matrix, Matrix]:
-    """Give A and G Gᵀ."""
-    t, u = interval.at(jnp.zeros_like(interval.duration))
-    x = _origin(system)
+def _linear_parts(system: System, t: Scalar, x: Vector, u: PyTree) -> tuple[Matrix, Matrix]:
     return jax.jacfwd(system.drift, 1)(t, x, u), system.process_cov(t, x, u)
+
+
+def _coefficients(system: System, interval: Interval) -> tuple[Matrix, Matrix]:
+    """Give A and G Gᵀ over the interval."""
+    t, u = interval.at(jnp.zeros_like(interval.duration))
+    parts = partial(_linear_parts, system, x=_origin(system), u=u)
+    return system.fast_path.function("Jacobian", parts, t)(t)
 
 
 def _offset(system: System, interval: Interval, fraction: Scalar) -> Vector:
     """Give the drift at x = 0."""
     t, u = interval.at(fraction)
-    return system.drift(t, _origin(system), u)
+    return system.fast_path.function("drift", lambda t: system.drift(t, _origin(system), u), t)(t)
 
 
 def _interchangeable(first: PyTree, second: PyTree) -> Flag:

@@ -248,7 +248,8 @@ def test_every_known_primitive_runs_in_a_folded_loop_and_its_gradient():
     """In float32 too: jax 0.10 aborts, rather than raises, on what it cannot fold."""
     unary = (
         "abs acos asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p "
-        "bessel_i0e bessel_i1e digamma erf_inv lgamma logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"
+        "bessel_i0e bessel_i1e digamma erf_inv lgamma "
+        "logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"
     )
     binary = "add atan2 div igamma igammac max min mul pow rem sub"
 

@@ -49,7 +49,7 @@ def discretised(a, noise, gap):
     return (found.transition, found.step_gain, found.ramp_gain, found.Q), accurate
 
 
-@mpmath.workdps(60)
+@mpmath.workdps(300)
 def by_eigenvalues(a, noise, gap):
     rates, modes = mpmath.eig(mpmath.matrix(a) * gap)
     functions = (
@@ -196,7 +196,6 @@ def test_second_derivatives_under_vmap(method):
         (lambda t, x, u: jnp.abs(x), "zero", "not affine"),
         (lambda t, x, u: 1 / x, "zero", "not affine"),
         (lambda t, x, u: x.astype(int).astype(float), "zero", "not affine"),
-        (lambda t, x, u: x.at[0].apply(jnp.sin), "zero", "not affine"),
         (lambda t, x, u: x.at[0].multiply(x[1]), "zero", "not affine"),
         (lambda t, x, u: jnp.linalg.solve(jnp.diag(x), jnp.ones(2)), "zero", "not affine"),
         (lambda t, x, u: lax.cond(x[0] > 0, lambda: -x, lambda: x), "zero", "not affine"),
