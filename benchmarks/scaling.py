@@ -78,10 +78,9 @@ def _on_cores(job: str, spread: bool, record: Record) -> Call:
 
 def cores() -> None:
     """The four tanks without `use_all_cores`, and with it."""
-    for work in "4000 particles", "256 records":
-        for job in work, f"{work}, default solver":
-            build = partial(_on_cores, job, record=record_of("tanks"))
-            contest({job: partial(build, False), "  on all cores": partial(build, True)}, 1e-9)
+    for job in "4000 particles", "256 records", "256 records, default solver":
+        build = partial(_on_cores, job, record=record_of("tanks"))
+        contest({job: partial(build, False), "  on all cores": partial(build, True)}, 1e-9)
 
 
 def _cached(folder: str, build: partial) -> Call:

@@ -48,7 +48,7 @@ def population():
 results = [
     jax.value_and_grad(many)(OSCILLATOR),
     jax.value_and_grad(sampled)(OSCILLATOR),
-    cdf.filter(MODEL, cdf.EnKF(1000), DATA, key=KEY).mean,
+    cdf.filter(MODEL, cdf.EnKF(1000, solver=EULER), DATA, key=KEY).mean,
     [x.mean for x in cdf.filter(MODEL, PARTICLES, RECORDS[:4], key=KEY)],
     population().log_likelihood,
 ]

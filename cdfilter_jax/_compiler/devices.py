@@ -16,9 +16,9 @@ _spreading = False
 def use_all_cores() -> None:
     """Make each CPU core a device, and spread large work over all the devices from now on.
 
-    That work is a sample of 1000 particles or members or more, many records, and a population.
-    Where JAX runs on GPUs, it is spread over those. Results equal those on one device, up to
-    rounding. Call it first in a program, before any array, model or record is made.
+    That work is many records, a population, and the fixed steps of 1000 or more particles or
+    members. Where JAX runs on GPUs, it is spread over those. Results equal those on one device, up
+    to rounding. Call it first in a program, before any array, model or record is made.
 
     Raises:
         RuntimeError: if JAX has already started with another number of CPU devices.

@@ -83,6 +83,8 @@ def unstacked(batch: "Data") -> list["Data"]:
 
     def record(index: int, length: int) -> "Data":
         own = jax.tree.unflatten(structure, [x[index, :length] for x in leaves])
+        if batch.covariates is None:
+            return own
         return replaced(own, covariates=jax.tree.map(lambda x: x[index], batch.covariates))
 
     return [record(index, length) for index, length in enumerate(lengths)]

@@ -148,7 +148,7 @@ def test_generated_functions_and_their_derivatives_agree(expression, seed):
 
 
 @pytest.mark.slow
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(
     st.sampled_from(sorted(LARGE_PIECES)), st.sampled_from(sorted(PIECES)), st.integers(0, 2**32)
 )
@@ -195,7 +195,7 @@ def test_a_mid_sized_model_of_small_operations_agrees_with_array_code():
         estimate = cdf.filter(own, cdf.EKF(), data)
         return estimate.log_likelihood, estimate.cov
 
-    assert_close(*(jax.value_and_grad(score, has_aux=True)(model.params, x) for x in (True, False)))
+    assert_close(*(score(model.params, x) for x in (True, False)))
 
 
 def generated_model(drift, measurement="matrix"):

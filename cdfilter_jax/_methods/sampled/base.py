@@ -12,6 +12,7 @@ from ..._numerics.arrays import Flag, Points, Vector
 from ..._problem.checks import check_type
 from ..._problem.system import System
 from ..._problem.time import Interval
+from ..._solvers.fixed import FixedStepSolver
 from ..base import Method
 from ..time_update import propagate
 
@@ -62,8 +63,7 @@ class SampledFilter(Method):
         self, system: System, points: Points, interval: Interval, seed: Seed
     ) -> tuple[Points, Flag]:
         """Move each point along a path of its own of dx = f dt + g dw."""
-        if self.sharding is None and len(points) >= _LEAST_SPREAD and interval.exact is None:
-            spare = spare_devices()
+        if (spare := self._spare_devices()) is not None:
             # Only the paths are split. Every other step would cost more in meetings than it gains.
             points = sharded(replicated(points, spare), spare)
             ends, accurate = propagate(system, self.solver, points, interval, seed, spare)
@@ -71,6 +71,11 @@ class SampledFilter(Method):
         points = self._sharded(points)
         ends, accurate = propagate(system, self.solver, points, interval, seed, self.sharding)
         return self._sharded(ends), accurate
+
+    def _spare_devices(self) -> NamedSharding | None:
+        """Give the devices of `use_all_cores`, if they pay. Under error control they do not."""
+        pays = self.sample_size() >= _LEAST_SPREAD and isinstance(self.solver, FixedStepSolver)
+        return spare_devices() if pays and self.sharding is None else None
 
     def _mapped(
         self, system: System, function: Callable[[Vector], Vector], points: Points
