@@ -14,6 +14,7 @@ from .integers import without_overflow
 from .jacobian import Jacobian
 from .loops import any_in_batch, bounded_while, checkpointed, if_any, map_in_batches, skipped_unless
 from .once import once, once_together
+from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
 from .sharding import replicated, sharded
@@ -32,6 +33,7 @@ __all__ = [
     "divide",
     "if_any",
     "in_blocks",
+    "in_float64",
     "is_affine",
     "is_trigonometric_polynomial",
     "is_unperturbed",

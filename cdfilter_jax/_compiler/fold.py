@@ -46,13 +46,14 @@ def folded(function: Callable[[], PyTree]) -> PyTree:
     if not OLD_COMPILER:
         return function()
     traced, closure = trace(function)
-    if not _is_safe(traced.jaxpr):
+    if not is_safe(traced.jaxpr):
         return traced(closure)
     flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
     return traced.unflatten(_fold().bind(*closure, body=flat))
 
 
-def _is_safe(jaxpr: Jaxpr) -> bool:
+def is_safe(jaxpr: Jaxpr) -> bool:
+    """Whether jax 0.10 can compile all of it into one kernel."""
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         arrays: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
@@ -61,9 +62,10 @@ def _is_safe(jaxpr: Jaxpr) -> bool:
         size = max((math.prod(x.shape) for x in arrays), default=0)
         known = (
             name in _MOVEMENT
+            or (name == "in_float64" and eqn.params["foldable"])
             or (name in _ARITHMETIC and size <= _MOST_COMPUTED)
             or (name in _REDUCTIONS and size <= _MOST_REDUCED)
-            or (name in _CONTROL and all(map(_is_safe, jaxprs_in_params(eqn.params))))
+            or (name in _CONTROL and all(map(is_safe, jaxprs_in_params(eqn.params))))
         )
         if not known:
             return False

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from .._compiler import checkpointed, if_any, is_affine, is_unperturbed, reads
+from .._compiler import checkpointed, if_any, in_float64, is_affine, is_unperturbed, reads
 from .._numerics.arrays import Flag, Matrix, Scalar, Vector, select
 from .._numerics.exponential import Discretisation, ExactSolution, discretise
 from .._problem.system import System
@@ -27,7 +27,6 @@ class Solved(NamedTuple):
     u: PyTree
     coefficients: tuple[Matrix, Matrix] | None
     discretisation: Discretisation
-    accurate: Flag
 
 
 def obstacle(system: System, solver: Solver, interval: Interval, *, sampled: bool) -> str | None:
@@ -58,10 +57,10 @@ def nothing_solved(
     x = _origin(system)
     zeros = jnp.outer(x, x)
     ramp = reads(lambda fraction: _during(system.drift, interval, fraction, x), interval.duration)
-    blank = Discretisation(x, zeros, zeros, zeros if ramp else None, zeros)
+    blank = Discretisation(x, zeros, zeros, zeros if ramp else None, zeros, x)
     varies = reads(partial(_linear_parts, system, interval.start, x), interval.u)
     u, coefficients = (interval.u, (zeros, zeros)) if varies else (None, None)
-    return Solved(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank, jnp.array(True))
+    return Solved(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank)
 
 
 def with_exact_solution(
@@ -83,13 +82,19 @@ def with_exact_solution(
     @checkpointed  # or a gradient would fill in its intermediate results on every row
     def solve() -> Solved:
         A, process_cov = coefficients or _coefficients(system, interval)
-        found = discretise(A, process_cov, duration, system.fast_path, ramp=ramp)
-        return select(holds, last, Solved(duration, u, coefficients, *found))
+        # In float32, the doublings would soon lose a sum that the model conserves.
+        exact = partial(discretise, fast_path=system.fast_path, ramp=ramp)
+        found = in_float64(exact, A, process_cov, duration)
+        return select(holds, last, Solved(duration, u, coefficients, found))
 
     solved = if_any(~holds, solve, lambda: last)
-    b = _offset(system, interval, jnp.zeros_like(duration))
-    c = _offset(system, interval, jnp.ones_like(duration)) - b if ramp else None
-    exact = ExactSolution(solved.discretisation, b, c, solved.accurate)
+    origin, start = _origin(system), jnp.zeros_like(duration)
+    drift = system.fast_path.function(
+        "drift", partial(_during, system.drift, interval), start, origin
+    )
+    b = drift(start, origin)
+    c = drift(start + 1, origin) - b if ramp else None
+    exact = ExactSolution(solved.discretisation, partial(drift, start), b, c)
     return interval._replace(exact=exact), solved
 
 
@@ -113,12 +118,6 @@ def _coefficients(system: System, interval: Interval) -> tuple[Matrix, Matrix]:
     t, u = interval.at(jnp.zeros_like(interval.duration))
     parts = partial(_linear_parts, system, x=_origin(system), u=u)
     return system.fast_path.function("Jacobian", parts, t)(t)
-
-
-def _offset(system: System, interval: Interval, fraction: Scalar) -> Vector:
-    """Give the drift at x = 0."""
-    t, u = interval.at(fraction)
-    return system.fast_path.function("drift", lambda t: system.drift(t, _origin(system), u), t)(t)
 
 
 def _interchangeable(first: PyTree, second: PyTree) -> Flag:

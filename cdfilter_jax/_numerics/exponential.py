@@ -9,15 +9,18 @@ Taylor's series gives them for a short time, which is then doubled. Nothing is i
 is run backwards, so A may be singular or stiff.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from .._compiler import FastPath, matmul, symmetric_field
-from .arrays import Flag, Matrix, Scalar, Vector, dense, diagonal, transformed_cov
+from .arrays import Flag, Matrix, Scalar, Vector, all_finite, dense, diagonal, transformed_cov
+from .implicit import fastest_rate
 from .linearisation import Linearisation
 from .rounding import MOST_ROUNDING
 
@@ -26,6 +29,7 @@ EXPONENTIAL = "matrix exponential"
 _SHORT = 1 / 8  # the fastest rate times the time, at which the series is summed
 _TERMS = {"float32": 5, "float64": 10}
 _MOST_DOUBLINGS = 64
+_DECAYED = 0.01
 
 
 @symmetric_field("Q")
@@ -33,7 +37,8 @@ class Discretisation(NamedTuple):
     """Φ, Γ₁, Γ₂ and Q, with Φ = diag(`ones`) + `rest`.
 
     `ones` is 1 where Φ's diagonal is near 1, and 0 elsewhere. So a slow state keeps the digits of
-    its small change, and a fast one those of the little that is left of it.
+    its small change, and a fast one those of the little that is left of it. `condition` estimates
+    how many times a relative error in A T grows in each state's row of Φ.
     """
 
     ones: Vector
@@ -41,49 +46,53 @@ class Discretisation(NamedTuple):
     step_gain: Matrix
     ramp_gain: Matrix | None
     Q: Matrix
+    condition: Vector
 
     @property
     def transition(self) -> Matrix:
         """The transition matrix Φ."""
         return dense(self.ones) + self.rest
 
-    def mean(self, x: Vector, b: Vector, c: Vector | None) -> Vector:
-        """Compute Φ x + Γ₁ b + Γ₂ c."""
-        change = matmul(self.rest, x) + matmul(self.step_gain, b)
-        if c is not None:
-            assert self.ramp_gain is not None
-            change += matmul(self.ramp_gain, c)
-        return self.ones * x + change
-
 
 def discretise(
     A: Matrix, process_cov: Matrix, duration: Scalar, fast_path: FastPath, *, ramp: bool
-) -> tuple[Discretisation, Flag]:
-    """Solve the equation, with Γ₂ only for a `ramp`. The flag is false if rounding spoils it."""
+) -> Discretisation:
+    """Solve the equation, with Γ₂ only for a `ramp`."""
     count = _doublings(lax.stop_gradient(A * duration))
     Z = A * (duration * jnp.exp2(-count.astype(A.dtype)))
     short = _series(Z, process_cov, fast_path)
     short = short if ramp else short._replace(ramp_gain=None)
-    start = short, jnp.zeros_like(short.ones)
-    whole, rounding = fast_path.repeat(
-        EXPONENTIAL, _doubled, start, count, batched=False, most=_MOST_DOUBLINGS
+    whole = fast_path.repeat(
+        EXPONENTIAL, _doubled, short, count, batched=False, most=_MOST_DOUBLINGS
     )
-    ones, rest, *averages = whole
-    integrals = (None if x is None else duration * x for x in averages)
-    spoilt = (count > _MOST_DOUBLINGS) | jnp.any(rounding > MOST_ROUNDING / 10)
-    return Discretisation(ones, rest, *integrals), ~spoilt  # type: ignore[arg-type]
+    averages = {"step_gain": whole.step_gain, "ramp_gain": whole.ramp_gain, "Q": whole.Q}
+    condition = jnp.where(count > _MOST_DOUBLINGS, jnp.inf, whole.condition)
+    return whole._replace(condition=condition, **jax.tree.map(lambda x: duration * x, averages))
 
 
 def _doublings(Z: Matrix) -> Int[Array, ""]:
     """Count the halvings that make the time short.
 
-    The norm is taken with the states rescaled, so that their units hardly matter. The term in n is
-    for a chain of states, whose last entries begin with a high power of Z.
+    The norm is taken with the states rescaled by the power method, so that their units hardly
+    matter. The term in n is for a chain of states, whose last entries begin with a high power of Z.
     """
-    sizes = 1 + jnp.sum(jnp.abs(Z), axis=1)
-    norm = jnp.max(jnp.sum(jnp.abs(Z) / sizes[:, None] * sizes[None], axis=1))
+    rate, least = 1 + fastest_rate(Z), float(jnp.finfo(Z.dtype).tiny)
+
+    def balanced(_: Any, sizes: Vector) -> Vector:
+        sizes += matmul(jnp.abs(Z), sizes) / rate
+        return jnp.maximum(sizes / jnp.max(sizes), least)
+
+    sizes = lax.fori_loop(0, len(Z) - 1, balanced, jnp.ones_like(Z[0]))
+    norm = jnp.max(matmul(jnp.abs(Z), sizes) / sizes)
     count = jnp.ceil(jnp.log2((norm + len(Z) / 4) / _SHORT))
-    return jnp.where(jnp.isfinite(count), count, 0).astype(np.int32)
+    too_many = jnp.where(all_finite(Z), _MOST_DOUBLINGS + 1, 0)
+    return jnp.where(jnp.isfinite(count), count, too_many).astype(np.int32)
+
+
+@symmetric_field("Q")
+class _Sums(NamedTuple):
+    twice_ramp_gain: Matrix
+    Q: Matrix
 
 
 def _series(Z: Matrix, process_cov: Matrix, fast_path: FastPath) -> Discretisation:
@@ -102,51 +111,63 @@ def _series(Z: Matrix, process_cov: Matrix, fast_path: FastPath) -> Discretisati
     twice_ramp_gain, Q = fast_path.repeat(EXPONENTIAL, add_term, start, terms, batched=False)
     step_gain = identity + matmul(Z, twice_ramp_gain) / 2
     ones = jnp.ones_like(Z[0])
-    return Discretisation(ones, matmul(Z, step_gain), step_gain, twice_ramp_gain / 2, Q)
+    return Discretisation(ones, matmul(Z, step_gain), step_gain, twice_ramp_gain / 2, Q, 0 * ones)
 
 
-@symmetric_field("Q")
-class _Sums(NamedTuple):
-    twice_ramp_gain: Matrix
-    Q: Matrix
-
-
-def _doubled(
-    index: Int[Array, ""], state: tuple[Discretisation, Vector], _: None
-) -> tuple[Discretisation, Vector]:
-    """Join two equal intervals, and follow the rounding error in each state's modes."""
-    half, rounding = state
-    (ones, rest, step_gain, ramp_gain, Q), transition = half, half.transition
+def _doubled(index: Int[Array, ""], half: Discretisation, _: None) -> Discretisation:
+    """Join two equal intervals."""
+    (ones, rest, step_gain, ramp_gain, Q, condition), transition = half, half.transition
     rest = (ones[:, None] + ones[None]) * rest + matmul(rest, rest)
     near_one = (jnp.abs(ones - 1 + diagonal(rest)) < 0.5).astype(ones.dtype)
     if ramp_gain is not None:
         ramp_gain = (matmul(transition, ramp_gain) + step_gain + ramp_gain) / 4
-    whole = Discretisation(
+    return Discretisation(
         near_one,
         rest + dense(ones - near_one),
         (step_gain + matmul(transition, step_gain)) / 2,
         ramp_gain,
         (Q + transformed_cov(transition, Q)) / 2,
+        _condition_of_square(transition, condition),
     )
-    # States that feed each other leave an error, which doubles for as long as they last.
+
+
+def _condition_of_square(transition: Matrix, condition: Vector) -> Vector:
+    """States that feed each other leave an error in Φ², which doubles for as long as they last."""
     feedback = jnp.abs(lax.stop_gradient(transition * transition.T))
-    lasting = jnp.minimum(jnp.sum(feedback, axis=1), 1)
-    fresh = jnp.sum(jnp.where(np.eye(len(Q), dtype=bool), 0, feedback), axis=1)
-    eps = float(jnp.finfo(Q.dtype).eps)
-    return whole, jnp.where(lasting > 1e-4, 2 * rounding, 0) + eps * jnp.minimum(fresh, 1)
+    mutual = jnp.sum(jnp.where(np.eye(len(feedback), dtype=bool), 0, feedback), axis=1)
+    lasts = jnp.sum(feedback, axis=1) > _DECAYED**2
+    return jnp.where(lasts, 2 * condition + jnp.minimum(mutual, 1), 0)
 
 
 class ExactSolution(NamedTuple):
-    """An interval's discretisation, with its b and c, and whether it is accurate."""
+    """An interval's discretisation, its `drift` A x + b, and its b and c."""
 
     discretisation: Discretisation
+    drift: Callable[[Vector], Vector]
     b: Vector
     c: Vector | None
-    accurate: Flag
+
+    @property
+    def accurate(self) -> Flag:
+        """Whether the result stands clear of the rounding in A and T."""
+        condition = self.discretisation.condition
+        return ~jnp.any(float(jnp.finfo(condition.dtype).eps) * condition > MOST_ROUNDING)
 
     def mean(self, x: Vector) -> Vector:
-        """Give the mean at the end of a path that starts at x."""
-        return self.discretisation.mean(x, self.b, self.c)
+        """Compute Φ x + Γ₁ b + Γ₂ c, the mean at the end of a path that starts at x.
+
+        Near rest, Φ x + Γ₁ b is taken as x + Γ₁ (A x + b), or the rounding of Φ would add up over
+        the rows. Each state takes the form whose terms are smaller.
+        """
+        (ones, rest, step_gain, ramp_gain, *_), rate = self.discretisation, self.drift(x)
+        direct = matmul(jnp.abs(rest), jnp.abs(x)) + matmul(jnp.abs(step_gain), jnp.abs(self.b))
+        by_rate = (1 - ones) * jnp.abs(x) / 2 + matmul(jnp.abs(step_gain), jnp.abs(rate))
+        mean = jnp.where(
+            by_rate < direct,
+            x + matmul(step_gain, rate),
+            ones * x + (matmul(rest, x) + matmul(step_gain, self.b)),
+        )
+        return mean if ramp_gain is None or self.c is None else mean + matmul(ramp_gain, self.c)
 
     def linearisation(self, x: Vector) -> Linearisation:
         """Give that mean, Φ and Q."""

@@ -45,8 +45,8 @@ def first(t, x, u, p):
 
 @jax.jit
 def discretised(a, noise, gap):
-    found, accurate = discretise(a, noise, gap, FastPath(enabled=True), ramp=True)
-    return (found.transition, found.step_gain, found.ramp_gain, found.Q), accurate
+    found = discretise(a, noise, gap, FastPath(enabled=True), ramp=True)
+    return (found.transition, found.step_gain, found.ramp_gain, found.Q), found.condition
 
 
 @mpmath.workdps(300)
@@ -71,8 +71,8 @@ def test_a_cascade_keeps_every_entry_for_any_gap_stiffness_and_units(seed, decad
     rates, units = 10 ** rng.uniform(-stiffness - 1, 0, 3), 10 ** rng.uniform(-9, 9, 3)
     a = (np.diag(rates[:2], -1) - np.diag(rates)) * np.outer(units, 1 / units)
     noise, gap = np.diag(units**2), rng.uniform(1, 10) * 10.0**decade
-    found, accurate = discretised(a, noise, gap)
-    assert accurate
+    found, condition = discretised(a, noise, gap)
+    assert not condition.any()
     for ours, exact in zip(found, by_eigenvalues(a, noise, gap), strict=True):
         np.testing.assert_allclose(np.tril(ours), np.tril(exact), rtol=1e-10, atol=1e-200)
 
@@ -97,6 +97,34 @@ def test_an_oscillator_is_right_over_many_periods_until_it_is_loud(double, right
         np.testing.assert_allclose(end, [np.cos(right), -np.sin(right)], atol=1e-5)
         with pytest.raises(cdf.FilterError, match="too many of its periods"):
             cdf.filter(model, EKF, cdf.Data([0, loud], [np.nan] * 2))
+
+
+def test_a_fast_exchange_conserves_its_sum_in_float32():
+    def exchange(t, x, u, p):
+        flow = 3700 * (x[0] - x[1] / 3)
+        return jnp.stack([-flow, flow])
+
+    with jax.enable_x64(False):
+        model = cdf.Model(exchange, 0, first, 1, cdf.Gaussian([1000, 0], [1, 0]))
+        estimate = cdf.filter(model, EKF, cdf.Data(1.1 * np.arange(300), np.full(300, np.nan)))
+    np.testing.assert_allclose(estimate.mean[-1], [250, 750], atol=0.01)
+    np.testing.assert_allclose(estimate.cov[-1], np.outer([1, 3], [1, 3]) / 16, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_batched_gradients_in_float32():
+    def system(s):
+        return OSCILLATOR._replace(a=OSCILLATOR.a * (1 + s))
+
+    def ours(s):
+        return cdf.filter(model_of(system(s)), EKF, cdf.Data(TS, YS, US)).log_likelihood
+
+    with jax.enable_x64(False):
+        found = jax.vmap(jax.grad(ours))(np.float32([0, 5]))
+    exact = [
+        central_difference(lambda x, s=s: kalman(system(s + x)).log_likelihood) for s in (0, 5)
+    ]
+    np.testing.assert_allclose(found, exact, rtol=1e-3)
 
 
 @over(METHODS, quick=["EKF", "AugmentedUKF"])

@@ -10,7 +10,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from ..tracing import chosen, merged
+from ..tracing import chosen, merged, trace
 from .elements import objects
 from .graph import Graph, Node, NotScalarisable
 from .movement import Elements
@@ -33,7 +33,8 @@ def with_own_derivative(
     unknown = [isinstance(x.value, Node) for x in inputs]
     if not any(live) or not any(unknown):
         return list(results)
-    jaxpr = Jaxpr((), list(operands), eqn.outvars, [eqn], debug_info=_DEBUG_INFO)  # type: ignore[arg-type]
+    blank = trace(lambda: ())[0].jaxpr
+    jaxpr = Jaxpr((), list(operands), eqn.outvars, [eqn], debug_info=blank.debug_info)
 
     def operation(*scalars: jax.Array) -> list[jax.Array]:
         values = iter(merged([x.value for x in inputs], unknown, scalars))
@@ -49,9 +50,6 @@ def with_own_derivative(
     attached = graph.apply_together(compute, chosen(outputs, live), chosen(inputs, unknown))
     entries = iter(merged(outputs, live, attached))
     return [objects([next(entries) for _ in x.flat]).reshape(x.shape) for x in results]
-
-
-_DEBUG_INFO = jax.make_jaxpr(lambda: ())().jaxpr.debug_info.with_unknown_names()
 
 
 def _partials(

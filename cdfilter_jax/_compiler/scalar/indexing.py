@@ -74,8 +74,8 @@ def _read(graph: Graph, source: Operand, dtype: np.dtype, base: int, shift: _Shi
         whole = graph.apply("table", partial(jnp.ravel, source.array), dtype, settings=source)
     else:
         flat, offsets = source.ravel(), shift.possible()
-        changing = any(x.hidden or getattr(x.value, "varies", False) for x in flat)
-        if changing or len(offsets) <= _MOST_SELECTED:
+        changing = (x.hidden or getattr(x.value, "varies", False) for x in flat)
+        if len(offsets) <= _MOST_SELECTED or any(changing):
             result = flat[base + offsets[0]]
             for offset in offsets[1:]:
                 chosen = equals(graph, shift.offset, offset)
