@@ -64,7 +64,8 @@ class _CompiledFilter:
 
         lowered = jax.jit(whole).lower(data, jax.random.key(0))
         self._whole = lowered.compile()
-        self._updates = jax.jit(updates).lower(lowered.out_info.state, data).compile()
+        placed = jax.jit(updates, in_shardings=(self._whole.output_shardings.state, None))
+        self._updates = placed.lower(lowered.out_info.state, data).compile()
 
     def score(self, run: cdf.Simulation, key: PRNGKeyArray) -> tuple[Score, cdf.Estimate]:
         estimate, total = _timed(self._whole, run.data, key)

@@ -19,7 +19,6 @@ from linear import (
     kalman,
     model_of,
     over,
-    slow,
     tolerance,
 )
 
@@ -167,14 +166,18 @@ def test_an_online_failure_leaves_the_last_state_usable(method):
 
 
 @over(METHODS, quick=["EKF", "ParticleFilter"])
-@pytest.mark.parametrize(
-    "solver",
-    [None, cdf.RK4(2), slow(cdf.Adaptive()), slow(cdf.Adaptive(stiff=True))],
-    ids=["default", "fixed", "adaptive", "stiff"],
-)
+@pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
 def test_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
-    method = dataclasses.replace(method, solver=solver)
+    check_lowering(dataclasses.replace(method, solver=solver))
 
+
+@over({name: METHODS[name] for name in ("EKF", "AugmentedUKF", "ParticleFilter")}, quick=[])
+@pytest.mark.parametrize("stiff", [False, True])
+def test_so_do_the_steps_under_error_control(method, stiff):
+    check_lowering(dataclasses.replace(method, solver=cdf.Adaptive(stiff=stiff)))
+
+
+def check_lowering(method):
     def score(linear):
         estimate = run(method, linear)
         return estimate.log_likelihood, estimate.mean

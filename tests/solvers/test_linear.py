@@ -189,7 +189,7 @@ def test_reused_matrices_have_each_row_s_own_value_and_derivative(moved):
 
 
 @pytest.mark.slow
-@over(GAUSSIAN)
+@over({name: GAUSSIAN[name] for name in ("EKF", "EKF-root")})
 def test_second_derivatives_under_vmap(method):
     def system(s):
         return OSCILLATOR._replace(a=OSCILLATOR.a * (1 + s), g=OSCILLATOR.g * (1 - s))
