@@ -32,8 +32,8 @@ def quotient(x: Float[Array, "..."] | float, y: Float[Array, "..."]) -> Float[Ar
     """Compute x / y for a y that may be tiny. jax 0.10's derivative would overflow in y⁻²."""
     if not OLD_COMPILER:
         return x / y
-    size = lax.stop_gradient(y)
-    return (x / size) / (y / size)
+    scale = 1 / lax.stop_gradient(y)  # XLA would turn a quotient of quotients into tiny products
+    return (x * scale) / (y * scale)
 
 
 def divide(vector: Float[Array, " n"], scalar: Float[Array, ""]) -> Float[Array, " n"]:
