@@ -54,6 +54,7 @@ nav:
       - data.md
       - events.md
       - counts.md
+      - attitude.md
       - methods.md
       - solvers.md
       - samples.md

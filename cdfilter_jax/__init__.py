@@ -21,7 +21,7 @@ In shapes, `N` counts the rows of a record, `n` the states, `ny` the measurement
 the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeError` that names it.
 """
 
-from . import plot
+from . import plot, quaternion
 from ._compiler import use_all_cores
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics
@@ -92,6 +92,7 @@ __all__ = [
     "load_state",
     "plot",
     "predict",
+    "quaternion",
     "save_state",
     "simulate",
     "smooth",

@@ -40,6 +40,8 @@ def test_the_manual_s_examples_run():
         [10 - 10 * math.exp(-0.75), -3 * math.exp(-0.75)], rel=1e-5
     )
     assert run_examples("docs/solvers.md")["explanation"].exact
+    names = run_examples("docs/attitude.md")
+    assert 0.5 < names["angle_rmse"] / float(np.asarray(names["heading_std"])[-1]) < 3
     assert run_examples("docs/speed.md")["explanation"].fast
 
 
@@ -50,6 +52,7 @@ def test_the_pages_on_data_and_online_filtering_run():
     names = run_examples("docs/online.md")
     assert names["resumed"].mean == names["state"].mean
     assert names["resumed"]._time.precise() == 1.7e9 + 2
+    assert float(names["late"].t) == 1.5
 
 
 @pytest.mark.slow
@@ -138,6 +141,8 @@ def test_the_recipes_equal_closed_forms():
     )
     assert fit.converged
     assert [float(x) for x in fit.params.values()] == pytest.approx(best.x, rel=2e-3)
+    position = np.asarray(names["driving"].mean)[7:]
+    np.testing.assert_allclose(position, 50 * np.array([np.sin(2), 1 - np.cos(2), 0]), atol=0.3)
     rates, error = np.asarray(names["draws"])[:, 1], 0.05 * unscaled[0, 0] ** 0.5
     assert [(rates.mean() + b) / error, rates.std() / error] == pytest.approx([0, 1], abs=0.25)
 

@@ -14,11 +14,12 @@ from cdfilter_jax import examples
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (cdf, cdf.plot, examples, examples.four_tank)
+    for module in (cdf, cdf.plot, cdf.quaternion, examples, examples.four_tank)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
 FILES = {
+    examples.load_broad: "broad_02.mat",
     examples.load_phenobarbital: "pheno.dta",
     examples.load_quadruple_tank: "quadruple_tank.mat",
     examples.load_test_house: "armadillo.csv",

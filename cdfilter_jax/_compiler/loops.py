@@ -56,14 +56,18 @@ def bounded_while(
     most: int,
     *,
     reverse: bool = True,
+    idles: bool = False,
 ) -> PyTree:
     """Apply `step(index, state)` while `goes_on(index, state)`, and at most `most` times.
 
     Unlike `lax.while_loop` it has a `reverse` mode, which scans over all the rounds and skips some.
+    A step that `idles` changes nothing once the loop is over, which spares a copy of the state.
     """
     zero = np.int32(0)
 
     def advance(index: Int[Array, ""], state: PyTree) -> PyTree:
+        if idles:
+            return step(index, state)
         active = goes_on(index, state)  # under `vmap`, some members have finished
         return jax.tree.map(lambda x, y: jnp.where(active, x, y), step(index, state), state)
 

@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple, final
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
 from .._inference.results import Estimate
 from .._inference.simulate import Simulation
+from .._numerics.space import SpaceWithQuaternions
 from .._problem.checks import as_numbers, check_type, is_traced
+from .rotations import as_rotations
 from .tables import Tabulated
 
 _Table = Float[np.ndarray, "N k"]
@@ -48,6 +51,9 @@ class ChiSquare(NamedTuple):
 class Accuracy(NamedTuple):
     """The estimate against the truth, for each state, over the rows in which that is known.
 
+    A quaternion's error is a rotation in radians: its first entry has the whole angle, and the
+    other three those about the body's axes.
+
     Attributes:
         rmse: √mean((mean - truth)²).
         mape: 100 mean |1 - mean / truth|, where the truth is not 0.
@@ -77,7 +83,8 @@ class Diagnostics(Tabulated):
         whiteness: the p-value of Ljung and Box's test on each channel, `(ny,)`.
         accuracy: None, unless the truth was given. It has each state's `rmse`, its `mape` in
             percent and its `coverage`, all `(n,)`, and the normalised estimation error squared,
-            `nees`, which is laid out like `nis`.
+            `nees`, which is laid out like `nis`. A quaternion's four entries hold its whole angle
+            of error in radians, and the angles about the body's three axes.
         estimate: the estimate that was tested.
         level: the probability within each band.
 
@@ -175,6 +182,10 @@ def as_truth(estimate: Estimate, truth: Any) -> _Table:
             f"`truth` must have shape {estimate.mean.shape}, with NaN where it is unknown; "
             f"got shape {truth.shape}."
         )
+    space, mean = estimate._space, np.asarray(estimate.mean, float)
+    if isinstance(space, SpaceWithQuaternions):  # q and -q are one attitude
+        signs = np.asarray(space.aligned(jnp.asarray(truth), jnp.asarray(mean))) * truth
+        return np.where(signs < 0, -truth, truth)
     return truth
 
 
@@ -259,9 +270,14 @@ def find_problems(names: tuple[str, ...], series: list[Any], whiteness: _Each) -
 def _accuracy(estimate: Estimate, truth: _Table, level: float) -> Accuracy:
     errors, std = np.asarray(estimate.mean, float) - truth, np.asarray(estimate.std, float)
     cov = std**2 if estimate.cov is None else np.asarray(estimate.cov, float)
+    sizes, totals = np.where(truth == 0, np.nan, truth), errors
+    if isinstance(estimate._space, SpaceWithQuaternions):
+        errors, totals, cov = as_rotations(estimate._space, estimate, truth)
+        std = np.sqrt(np.abs(np.diagonal(cov, axis1=1, axis2=2)))
+        sizes[:, estimate._space.mask(truth.shape[1])] = np.nan
     return Accuracy(
-        rmse=np.sqrt(known_mean(errors**2)),
-        mape=100 * known_mean(np.abs(errors / np.where(truth == 0, np.nan, truth))),
+        rmse=np.sqrt(known_mean(totals**2)),
+        mape=100 * known_mean(np.abs(errors / sizes)),
         coverage=_coverage(errors, std, level),
         nees=_chi_square(errors, cov, level),
     )

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._methods.base import Method
+from .._methods.local import adapted
 from .._methods.measurement import Measurement
 from .._numerics.arrays import all_finite, diagonal
 from .._numerics.rounding import is_valid
@@ -99,7 +100,7 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
             state.t, row.u, jnp.zeros(ny, system.dtype), jnp.ones(ny, bool), outputs.full_cov
         )
         seed: Any = state._seed
-        found = method.update(system, state._belief, blank, seed)[1].statistics
+        found = adapted(system, method).update(system, state._belief, blank, seed)[1].statistics
         cov = found.cov if outputs.full_cov else diagonal(found.cov)
         noise_code = system.measurement_cov(state.t, state.mean, row.u, blank.observed)[1]
         code = first_cause(
@@ -117,7 +118,9 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
 
     # Rows count from the forecast's first, and a state that has failed fails there.
     status = dataclasses.replace(start.status, row=jnp.minimum(start.status.row, 0))
-    first = dataclasses.replace(start, status=status, _row=jnp.zeros_like(start._row))
+    first = dataclasses.replace(
+        start, status=status, _row=jnp.zeros_like(start._row), _history=None
+    )
     solved = unsolved(system, method.solver, first_row(plan), sampled=method.draws)
     (state, _), results = system.fast_path.scan(step, (first, solved), rows)
     (mean, cov, particles, weights), measurement, after_jump = nan_from_failure(

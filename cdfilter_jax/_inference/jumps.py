@@ -9,6 +9,7 @@ from jaxtyping import PyTree
 
 from .._compiler import if_any
 from .._methods.base import Method
+from .._methods.local import adapted
 from .._methods.smoothers.base import JumpStep
 from .._numerics.arrays import Scalar, Vector, all_finite, select
 from .._numerics.rounding import is_valid
@@ -27,7 +28,9 @@ def jumped(
     """Carry a belief through the event's jump. If nothing happens, it stays exactly as it is."""
 
     def jump() -> PyTree:
-        return method.jump(system, belief, lambda x: system.jump(t, x, u, event.value))
+        return adapted(system, method).jump(
+            system, belief, lambda x: system.jump(t, x, u, event.value)
+        )
 
     after, linearisation = if_any(
         event.happens, jump, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(jump))

@@ -11,6 +11,7 @@ from .._methods.base import Method
 from .._numerics.arrays import Channels, Scalar
 from .._problem.checks import (
     Numbers,
+    as_count,
     as_floats,
     as_numbers,
     check_choice,
@@ -21,21 +22,30 @@ from .._problem.checks import (
 from .._problem.data import as_inputs, as_measurements
 from .._problem.events import as_events, events_by_row
 from .._problem.model import Model
-from .._problem.status import nan_unless, raise_on_failure
+from .._problem.status import Cause, nan_unless, raise_on_failure
 from .._problem.system import System, check_known_values
 from .._problem.time import Time, as_time, is_too_coarse
 from . import reports
 from .calls import Row, check_filter, check_state, in_working_type, key_for, unsolved
 from .compiled import compiled
 from .jumps import jump_update
+from .late import late_update
 from .limits import MAX_BYTES, as_limit, check_memory
+from .noting import noting_event, noting_interval, noting_measurement, with_history
 from .outputs import Keep
 from .state import State, UpdateInfo
 from .steps import initial_state, measurement_update, nan_if_failed, resumed, time_update
 
 
 def init(
-    model: Model, method: Method, t: Any, *, key: Any = None, max_bytes: float = MAX_BYTES
+    model: Model,
+    method: Method,
+    t: Any,
+    *,
+    key: Any = None,
+    history: int = 0,
+    u: PyTree = None,
+    max_bytes: float = MAX_BYTES,
 ) -> State:
     """Make the state of a filter that has seen nothing yet, and holds the model's prior.
 
@@ -43,6 +53,11 @@ def init(
         model: as in `filter`. So are `method` and `max_bytes`.
         t: the time at which the prior holds, a scalar.
         key: a random key for a method that draws. The state carries it from here on.
+        history: how many steps the state keeps, so that `update` can take a late measurement. A
+            step is a `predict` with the `update` and `jump` after it, or one further measurement
+            or event.
+        u: the input at that time. A history then has room for inputs from the start, as
+            `jax.lax.scan` needs.
 
     Returns:
         A `State`.
@@ -57,7 +72,8 @@ def init(
     """
     check_filter(model, method)
     time, key, limit = as_time("t", _as_scalar("t", t)), key_for(method, key), as_limit(max_bytes)
-    state = _init(model, method, time, key, limit, check_known_values(model))
+    history, u = as_count("history", history, 0), as_inputs("u", u)
+    state = _init(model, method, time, key, history, u, limit, check_known_values(model))
     if not is_traced(state):
         raise_on_failure(state.status, lambda row: (*_span(state, state), ""))
     return state
@@ -113,9 +129,16 @@ def predict(
 
 
 def update(
-    model: Model, method: Method, state: State, y: Any, u: PyTree = None, *, keep: Keep = "cov"
+    model: Model,
+    method: Method,
+    state: State,
+    y: Any,
+    u: PyTree = None,
+    *,
+    t: Any = None,
+    keep: Keep = "cov",
 ) -> tuple[State, UpdateInfo]:
-    """Do the measurement update: take in `y`, which was measured at the state's time.
+    """Do the measurement update: take in `y`, which was measured at the state's time or at `t`.
 
     Args:
         model: the system.
@@ -123,12 +146,17 @@ def update(
         state: the `State` to start from. It is not changed.
         y: the measurement `(ny,)`, or a scalar for one channel, with NaN where there is none.
         u: the input at that time.
+        t: an earlier time, for a state with a `history`. The state stays at its own time, and
+            becomes that of a filter that had the measurements in order. Like a row's, the
+            measurement comes before any event at `t`.
         keep: `"std"` reports just the diagonal of the innovation's covariance.
 
     Returns:
-        The updated `State`, and an `UpdateInfo`.
+        The updated `State`, and an `UpdateInfo`. A late measurement's innovation is the one at `t`,
+        and its log-likelihood is what it adds to that of all the measurements.
 
     Raises:
+        ValueError: if `t` lies outside the history. Under `jit`, the status says so.
         FilterError: as in `filter`. The state that you passed in is still good.
 
     Examples:
@@ -143,8 +171,13 @@ def update(
     if y.ndim > 1:
         raise ValueError(f"`y` must be a scalar or have shape (ny,); got shape {y.shape}.")
     y = as_measurements("y", y.reshape(-1))
-    updated, info = _update(model, method, state, y, as_inputs("u", u), keep == "cov")
+    time = None if t is None else as_time("t", _as_scalar("t", t))
+    if time is not None and state._history is None:
+        raise ValueError("`t` needs a state that keeps its last steps: give `init` a `history`.")
+    updated, info = _update(model, method, state, y, as_inputs("u", u), time, keep == "cov")
     if not is_traced((updated, info)):
+        if time is not None and state.status.ok:
+            _check_within_history(state, updated, time)
         raise_on_failure(updated.status, lambda row: _scene(model, state, updated, y))
         reports.warn_of_collapse(info.effective_size, y, model.channel_names, int(state._row))
     return updated, info
@@ -210,6 +243,15 @@ def _as_end(state: State, t: Any) -> Time:
     return time
 
 
+def _check_within_history(state: State, updated: State, time: Time) -> None:
+    if updated.status._code == Cause.OUTSIDE_HISTORY.value:
+        raise ValueError(
+            f"`t` must lie in the state's history, from after any event at {state.earliest:.12g} "
+            f"to {state._time.precise():.12g}; got {time.precise():.12g}. Give `init` a longer "
+            "`history` for an older measurement, and `predict` first for a newer one."
+        )
+
+
 def _span(before: State, after: State) -> tuple[float, float]:
     return float(before._time.precise()), float(after._time.precise())
 
@@ -224,12 +266,21 @@ def _scene(
 
 @compiled
 def _init(
-    model: Model, method: Method, time: Time, key: PRNGKeyArray | None, limit: float, verified: bool
+    model: Model,
+    method: Method,
+    time: Time,
+    key: PRNGKeyArray | None,
+    history: int,
+    u: PyTree,
+    limit: float,
+    verified: bool,
 ) -> State:
     system = System(model, verified)
     n = system.state_count()
-    check_memory(limit, n, method.sample_size(), method.matrix_size(n))
-    return nan_if_failed(initial_state(system, method, time, key))
+    count, matrices = method.sample_size(), method.matrix_size(n)
+    check_memory(limit, n, count, matrices, history, n * count + matrices, "Shorten `history`. ")
+    state = initial_state(system, method, time, key)
+    return nan_if_failed(with_history(system, state, history, u))
 
 
 @compiled
@@ -240,19 +291,30 @@ def _predict(
     time = end if isinstance(end, Time) else state._time.after(end)
     row = Row(time, None, u, u_end, None)
     solved = unsolved(system, method.solver, row, sampled=method.draws)
-    return system.fast_path.call(
+    predicted = system.fast_path.call(
         lambda: nan_if_failed(time_update(system, method, state, row, solved)[0])
     )
+    return noting_interval(system, state, predicted, u, u_end)
 
 
 @compiled
 def _update(
-    model: Model, method: Method, state: State, y: Channels, u: PyTree, full_cov: bool
+    model: Model,
+    method: Method,
+    state: State,
+    y: Channels,
+    u: PyTree,
+    time: Time | None,
+    full_cov: bool,
 ) -> tuple[State, UpdateInfo]:
     system, state = resumed(model, method, state)
 
     def step() -> tuple[State, UpdateInfo]:
-        updated, info, _ = measurement_update(system, method, state, y, u, full_cov)
+        if time is None:
+            updated, info, _ = measurement_update(system, method, state, y, u, full_cov)
+            updated = noting_measurement(system, state, updated, y, u, info.log_likelihood)
+        else:
+            updated, info = late_update(system, method, state, time, y, u, full_cov)
         return nan_if_failed(updated), nan_unless(updated.status.ok, info)
 
     return system.fast_path.call(step)
@@ -262,6 +324,6 @@ def _update(
 def _jump(model: Model, method: Method, state: State, event: PyTree, u: PyTree) -> State:
     system, state = resumed(model, method, state)
     rows = events_by_row(jax.tree.map(lambda x: x[None], event), 1)
-    return nan_if_failed(
-        jump_update(system, method, state, u, jax.tree.map(lambda x: x[0], rows))[0]
-    )
+    own = jax.tree.map(lambda x: x[0], rows)
+    after = jump_update(system, method, state, u, own)[0]
+    return nan_if_failed(noting_event(system, state, after, own, u))

@@ -13,6 +13,7 @@ from .._methods.time_update import propagate, solver_cause
 from .._numerics.arrays import Channels, Observed, Vector, all_finite
 from .._numerics.channels import restrict
 from .._numerics.random import as_seed, draw_normal, next_seed
+from .._problem.charts import chart_about
 from .._problem.data import Data
 from .._problem.status import (
     Cause,
@@ -73,7 +74,9 @@ def draw_path(
     seed = ~as_seed(key)  # a filter that is given the same key must not draw the same noise
     indices = jnp.arange(count, dtype=np.int32)
     observed = ~jnp.isnan(design.ys) if given else jnp.ones((count, ny), bool)
-    x = system.bounds.clip(draw_normal(seed, mean, cov, 1)[0])
+    chart = chart_about(system, mean)
+    z = draw_normal(seed, chart.centre, chart.coordinate_cov(mean, cov), 1)[0]
+    x = chart.state(chart.system.bounds.clip(z))
     solved = unsolved(system, solver, first, sampled=True)
     start = first.time, x, next_seed(seed), with_cause(success(), prior_code, indices[0]), solved
     (*_, status, _), results = lax.scan(step, start, (rows_of(design), observed, indices))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._numerics.arrays import Scalar
+from .._numerics.space import Space
 from .._problem.checks import is_traced
 from .._problem.clock import Clock
 from .._problem.gaussian import Gaussian
@@ -127,6 +128,7 @@ class Estimate(_Rows):
     _state_names: tuple[str, ...] | None = eqx.field(static=True)
     _channel_names: tuple[str, ...] | None = eqx.field(static=True)
     _has_density: bool = eqx.field(static=True)
+    _space: Space = eqx.field(static=True)
 
     @property
     def innovation_std(self) -> Float[Array, "N ny"]:

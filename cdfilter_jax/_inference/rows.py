@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray, PyTree
 
 from .._methods.base import Method
-from .._methods.smoothers.relinearised import Nominal, relinearised
+from .._methods.local import adapted
+from .._methods.smoothers.relinearised import Nominal
 from .._numerics.arrays import Channels
 from .._problem.data import Data
 from .._problem.gaussian import Gaussian
@@ -38,7 +39,7 @@ def run_filter(
 
     def step(carry: Carry, inputs: tuple[Row, Channels, Nominal | None]) -> tuple[Carry, PyTree]:
         (state, solved), (row, y, nominal) = carry, inputs
-        local = relinearised(method, nominal)
+        local = adapted(system, method, nominal)
         state, solved = time_update(system, local, state, row, solved)
         state, info, done = measurement_update(system, local, state, y, row.u, outputs.full_cov)
         state, jump = jump_update(system, local, state, row.u, row.event)
@@ -72,5 +73,6 @@ def run_filter(
         _state_names=system.state_names,
         _channel_names=data.channel_names or system.channel_names,
         _has_density=system.has_density,
+        _space=system.space,
     )
     return estimate, steps

@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._compiler import Seed
 from .._methods.base import Method
 from .._methods.linear import with_exact_solution
+from .._methods.local import adapted
 from .._methods.smoothers.base import FilterStep
-from .._methods.smoothers.relinearised import Nominal, relinearised
+from .._methods.smoothers.relinearised import Nominal
 from .._numerics.arrays import all_finite, reciprocal, safe_sqrt
 from .._numerics.moments import Moments
 from .._numerics.random import as_seed, split_seed
@@ -132,7 +133,7 @@ def _backward(
     With a lag, the loop carries a window: the row as smoothed by 0, 1, … `lag` later rows.
     """
     lag, rows, count = request.lag, rows_of(data), len(data.ys)
-    smoother = method.smoother(system, request.paths)
+    smoother = adapted(system, method).smoother(system, request.paths)
 
     def row_of(tree: PyTree, index: Any) -> PyTree:
         return jax.tree.map(lambda x: x[index], tree)
@@ -149,7 +150,7 @@ def _backward(
     def step(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (later, solved), (before, after, row_before, row, nominal, seed) = carry, inputs
         interval, solved = with_exact_solution(system, row.interval_from(row_before.time), solved)
-        local = relinearised(method, nominal).smoother(system, request.paths)
+        local = adapted(system, method, nominal).smoother(system, request.paths)
         step_back, code = local.backward_step(before, after, interval, seed)
         if lag is None:
             later = step_back(later)

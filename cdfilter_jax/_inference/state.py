@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, final
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._compiler import Seed
@@ -12,6 +13,7 @@ from .._methods.belief import Belief
 from .._numerics.arrays import Matrix, Scalar, Vector, safe_sqrt
 from .._problem.status import Status
 from .._problem.time import Time
+from .history import History
 from .marginals import marginal_quantiles
 
 
@@ -38,6 +40,7 @@ class State:
     _seed: Seed | None
     status: Status
     _method: str = field(metadata={"static": True})
+    _history: History | None = None
 
     def _each(self, function: Callable[[Belief], Array]) -> Array:
         """Apply a function to the belief, or to each one in a batch."""
@@ -49,6 +52,13 @@ class State:
     def t(self) -> Scalar:
         """The time."""
         return self._time.rounded
+
+    @property
+    def earliest(self) -> Scalar:
+        """The start of the history: `update` takes any later `t`, up to the state's own."""
+        if (history := self._history) is None:
+            return self.t
+        return jnp.min(history.rows.start.time.rounded, axis=-1)
 
     @property
     def key(self) -> PRNGKeyArray | None:
@@ -95,7 +105,7 @@ class UpdateInfo:
     Attributes:
         innovation: y less its prediction, `(ny,)`; NaN where nothing was measured.
         innovation_cov: the predicted covariance of y, `(ny, ny)`, measured or not.
-        log_likelihood: the log-density of the channels that were used, given the earlier rows.
+        log_likelihood: the log-density of the channels that were used, given all that came before.
         gated: which channels the gate dropped, `(ny,)`; None without a gate.
         effective_size: a particle filter's 1 / Σ wᵢ² before resampling; None for other methods.
 

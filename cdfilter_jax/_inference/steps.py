@@ -6,15 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._compiler import Seed
 from .._methods.base import Method
 from .._methods.belief import Belief
 from .._methods.linear import Solved, with_exact_solution
+from .._methods.local import adapted
 from .._methods.measurement import Measurement
 from .._methods.smoothers.base import FilterStep
-from .._methods.stability import MeanAndStd, blame_jacobian, is_stable
 from .._numerics.arrays import Channels, Flag, all_finite, diagonal, select
 from .._numerics.random import as_seed, next_seed
 from .._problem.model import Model
@@ -33,6 +33,11 @@ _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches
 def _draw(seed: Seed | None) -> tuple[Any, Any]:
     """Give the seed to keep, and the one to use now."""
     return None if seed is None else next_seed(seed), seed
+
+
+def next_row(row: Int[Array, ""]) -> Int[Array, ""]:
+    """Count one more update."""
+    return jnp.minimum(row, _LAST_ROW - 1) + 1
 
 
 def finite_inputs(*inputs: PyTree) -> tuple[Flag, Cause]:
@@ -55,16 +60,12 @@ def interval_cause(system: System, interval: Interval, code: Code) -> Code:
     )
 
 
-def _mean_and_std(belief: Belief) -> MeanAndStd:
-    return belief.mean, jnp.sqrt(belief.variances)
-
-
 def belief_shapes(model: Model, method: Method) -> Any:
     """Find the shapes of the method's belief about the model's state."""
 
     def start(model: Model) -> Belief:
         system = System(model, verified=True)  # values do not matter here
-        return method.start(system, *system.prior()[:2], jnp.zeros(2, np.uint32))
+        return adapted(system, method).start(system, *system.prior()[:2], jnp.zeros(2, np.uint32))
 
     return eqx.filter_eval_shape(start, model)
 
@@ -93,7 +94,7 @@ def initial_state(system: System, method: Method, time: Time, key: PRNGKeyArray 
     seed, draw = _draw(None if key is None else as_seed(key))
     mean, cov, code = system.prior()
     row = jnp.zeros((), np.int32)
-    belief = method.start(system, mean, cov, draw)
+    belief = adapted(system, method).start(system, mean, cov, draw)
     return State(time, belief, row, seed, with_cause(success(), code, row), method.label)
 
 
@@ -103,15 +104,20 @@ def time_update(
     """Carry the state to a row's time. If no time passes, nothing changes, not even the seed."""
     interval, solved = with_exact_solution(system, row.interval_from(state._time), solved)
     seed, draw = _draw(state._seed)
-    belief, code = method.predict(system, state._belief, interval, draw)
-    if method.needs_jacobian and interval.exact is None:
-        code = blame_jacobian(system, interval, state.mean, code)
-    ends = _mean_and_std(state._belief), _mean_and_std(belief)
-    stable = is_stable(system, method.solver, method.rate_multiple, interval, *ends)
-    code = first_cause(passed(code), (stable, Cause.UNSTABLE))
+    belief, code = adapted(system, method).checked_predict(system, state._belief, interval, draw)
     belief, seed = select(interval.duration == 0, (state._belief, state._seed), (belief, seed))
     status = with_cause(state.status, interval_cause(system, interval, code), state._row)
     return State(row.time, belief, state._row, seed, status, method.label), solved
+
+
+def check_channels(system: System, state: State, y: Channels, u: PyTree) -> None:
+    """Refuse a measurement that does not fit the model."""
+    channels = system.channel_count(state.t, state.mean, u)
+    if len(y) != channels:
+        raise ValueError(
+            f"`measurement` returns {channels} channel(s), but the measurements `ys` have "
+            f"{len(y)} in a row. Give NaN for a channel that was not measured."
+        )
 
 
 def measurement_update(
@@ -121,16 +127,11 @@ def measurement_update(
 
     Without `full_cov`, the innovation covariance is just its diagonal.
     """
-    channels = system.channel_count(state.t, state.mean, u)
-    if len(y) != channels:
-        raise ValueError(
-            f"`measurement` returns {channels} channel(s), but the measurements `ys` have "
-            f"{len(y)} in a row. Give NaN for a channel that was not measured."
-        )
+    check_channels(system, state, y, u)
     observed = ~jnp.isnan(y)
     measurement = Measurement(state.t, u, jnp.where(observed, y, 0), observed, full_cov)
     seed, draw = _draw(state._seed)
-    belief, result = method.update(system, state._belief, measurement, draw)
+    belief, result = adapted(system, method).update(system, state._belief, measurement, draw)
     _, innovation, innovation_cov, used = result.statistics
     measured = jnp.any(used)
     belief = before_resampling = select(measured, belief, state._belief)
@@ -150,7 +151,7 @@ def measurement_update(
         effective_size=result.effective_size,
     )
     status = with_cause(state.status, code, state._row)
-    row = jnp.minimum(state._row, _LAST_ROW - 1) + 1
+    row = next_row(state._row)
     step = FilterStep(
         state._belief, measurement, draw, measured, before_resampling, ancestors, belief
     )

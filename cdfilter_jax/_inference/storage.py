@@ -6,29 +6,29 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Shaped
 
 from .._methods.base import Method
+from .._numerics.arrays import Scalar
 from .._problem.checks import check_type, is_traced, working_dtype
+from .._problem.given import Arguments
 from .._problem.model import Model
 from .._problem.status import Status
 from .._problem.time import Time
 from .calls import check_filter, check_state
+from .entries import Arrays, Reader, entries
+from .history import Checkpoint, History
 from .state import State
 from .steps import belief_shapes
 
 _FORMAT = "cdfilter_jax state"
-_VERSION = 2
-_STORED_AS = {"L": "loadings", "D": "weights"}
-"""The fields of a belief that have other names in the file."""
-
-_Arrays = dict[str, Shaped[np.ndarray, "..."]]
+_VERSION = 3
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
-    """Write a filter's state, its random key included, to a NumPy `.npz` file.
+    """Write a filter's state, with its random key and its history, to a NumPy `.npz` file.
 
     A draft is written beside the file and renamed, so a crash leaves the old state or the new one,
     whole. A kill can leave the draft, `.<name>.<random>.tmp`, which is safe to delete.
@@ -39,6 +39,8 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
 
     Raises:
         ValueError: if the state has failed, so that it cannot replace a good one.
+        TypeError: if it keeps inputs or events that are not arrays, or dicts, lists or tuples of
+            them.
 
     Examples:
         >>> cdf.save_state("filter.npz", cdf.filter(model, cdf.EKF(), data).state)
@@ -51,8 +53,7 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
         raise ValueError(f"`state` has failed, and is not saved: {state.status.message}")
     arrays: dict[str, Any] = {"format": _FORMAT, "version": _VERSION, "method": state._method}
     arrays |= {"t": state._time.rounded, "t_remainder": state._time.remainder, "row": state._row}
-    belief: Any = state._belief
-    arrays |= {_STORED_AS.get(name, name): value for name, value in belief._asdict().items()}
+    arrays |= entries(state._belief) | entries(state._history, "history")
     if state._seed is not None:
         arrays["seed"] = state._seed
     _replace(Path(path).resolve(), {name: np.asarray(value) for name, value in arrays.items()})
@@ -95,45 +96,35 @@ def load_state(path: str | os.PathLike[str], model: Model, method: Method) -> St
     """
     check_type("path", path, str | os.PathLike, "a file's path")
     check_filter(model, method)
-    arrays, dtype = _read(path), working_dtype()
-
-    def take(name: str, shape: tuple[int, ...], kind: Any) -> Array:
-        if name not in arrays:
-            raise ValueError(f"{path} is damaged: it has no {name!r}.")
-        array, needed = arrays[name], arrays.get("row", arrays[name]).shape + shape
-        if array.shape != needed:
-            raise ValueError(
-                f"{path} belongs to another model or count: its {name!r} has shape {array.shape}, "
-                f"and this {method.label} needs {needed}."
-            )
-        impossible = array == -np.inf if name == "log_weights" else False
-        if array.dtype.kind != np.dtype(kind).kind or not (np.isfinite(array) | impossible).all():
-            raise ValueError(f"{path} is damaged: its {name!r} is not finite {np.dtype(kind)}.")
-        if array.dtype.itemsize > np.dtype(kind).itemsize:
-            raise ValueError(
-                f"{path} holds {array.dtype}, which {np.dtype(kind)} would round. "
-                "Turn on `jax_enable_x64` first."
-            )
-        return jnp.asarray(array, kind)
-
+    arrays = _read(path)
     if str(arrays.get("method")) != method.label:
         raise ValueError(
             f"{path} holds the state of {arrays.get('method')}; `method` is {method.label}."
         )
-    row, shapes = take("row", (), np.int32), belief_shapes(model, method)
-    fields = shapes._asdict().items()
-    belief = {name: take(_STORED_AS.get(name, name), x.shape, dtype) for name, x in fields}
+    reader, scalar = Reader(str(path), arrays, method.label), np.zeros((), working_dtype())
+    row = reader.array("row", np.zeros((), np.int32))
+    belief = belief_shapes(model, method)
+    seed = np.zeros(2, np.uint32) if method.draws else None
+    history = None
+    if any(name.startswith("history.") for name in arrays):
+        count = reader.count("history.rows.measured")
+
+        def blank(t: Scalar, belief: Any, seed: Any) -> History:
+            return History.of(Checkpoint(Time(t, t), belief, seed, t > t), count, Arguments())
+
+        history = reader.tree("history", jax.eval_shape(blank, scalar, belief, seed))
     return State(
-        _time=Time(take("t", (), dtype), take("t_remainder", (), dtype)),
-        _belief=type(shapes)(**belief),
+        _time=Time(reader.array("t", scalar), reader.array("t_remainder", scalar)),
+        _belief=reader.tree("", belief),
         _row=row,
-        _seed=take("seed", (2,), np.uint32) if method.draws else None,
+        _seed=reader.tree("seed", seed),
         status=Status(jnp.zeros_like(row), jnp.full_like(row, -1)),
         _method=method.label,
+        _history=history,
     )
 
 
-def _read(path: str | os.PathLike[str]) -> _Arrays:
+def _read(path: str | os.PathLike[str]) -> Arrays:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:

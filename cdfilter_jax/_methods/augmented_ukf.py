@@ -13,6 +13,7 @@ over new sigma points for the state alone:
     m ← m + K e             P ← P - K S Kᵀ
 """
 
+from functools import partial
 from typing import Literal, final
 
 import equinox as eqx
@@ -25,6 +26,7 @@ from .._numerics.arrays import Flag, Matrix, Scalar, dense, reciprocal
 from .._numerics.exponential import ExactSolution
 from .._numerics.linearisation import Linearisation
 from .._numerics.moments import Moments
+from .._numerics.space import Space
 from .._problem.checks import check_choice
 from .._problem.system import System
 from .._problem.time import Interval
@@ -90,7 +92,9 @@ class AugmentedUKF(UnscentedFilter):
         transform, duration = self._transform(n + m), interval.duration
         dw_dt = jnp.sqrt(self._increment_count() / jnp.where(duration > 0, duration, 1))
         shrinkage = augmented_shrinkage(system, transform, belief.mean, L, interval, dw_dt)
-        states = transform.points(belief.mean, jnp.pad(L, ((0, 0), (0, m))) * shrinkage)
+        space, zero = system.space, jnp.zeros_like(belief.mean)
+        offsets = transform.points(zero, jnp.pad(L, ((0, 0), (0, m))) * shrinkage)
+        states = space.plus(belief.mean[None], offsets)
         directions = np.eye(m, n + m, n, dw_dt.dtype)
         noises = transform.points(jnp.zeros(m, dw_dt.dtype), dw_dt * directions * shrinkage)
 
@@ -104,19 +108,23 @@ class AugmentedUKF(UnscentedFilter):
 
         g_varies = system.depends_on_state("diffusion", interval.start, belief.mean, interval.u)
         start = states, noises, states if g_varies else None
+        scale = partial(self._error_scales, space)
         (states, *_), accurate = integrate(
-            system, self.solver, rates, self._error_scales, start, interval, batched=True
+            system, self.solver, rates, scale, start, interval, batched=True
         )
-        differences = transform.central_differences(states) / shrinkage
+        offsets = space.minus(states, states[:1])
+        differences = transform.central_differences(offsets) / shrinkage
         of_state, of_noise = jnp.split(differences, [n], axis=1)
-        Q = matmul(of_noise, of_noise.T) + transform.error_cov(states)
-        return Linearisation(transform.mean(states), of_state, Q), accurate
+        Q = matmul(of_noise, of_noise.T) + transform.error_cov(offsets)
+        return Linearisation(space.plus(states[0], transform.mean(offsets)), of_state, Q), accurate
 
-    def _error_scales(self, points: _Augmented, least: float, steps: Int[Array, ""]) -> _Augmented:
+    def _error_scales(
+        self, space: Space, points: _Augmented, least: float, steps: Int[Array, ""]
+    ) -> _Augmented:
         """Give the sizes against which error control judges the points."""
         states, noises, noiseless = points
         extent = jnp.max(jnp.abs(states - states[:1]), axis=0, keepdims=True)
-        sizes = extent + self.alpha * (MEAN_WEIGHT * jnp.abs(states) + least)
+        sizes = space.pooled(extent + self.alpha * (MEAN_WEIGHT * jnp.abs(states) + least))
         return sizes, jnp.ones_like(noises), None if noiseless is None else sizes
 
 

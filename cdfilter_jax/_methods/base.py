@@ -11,7 +11,7 @@ from .._compiler import Seed
 from .._numerics.arrays import Channels, FullOrDiagonal, Vector
 from .._numerics.linearisation import Linearisation
 from .._problem.checks import as_probability
-from .._problem.status import Code
+from .._problem.status import Cause, Code, first_cause, passed
 from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.base import Solver
@@ -20,6 +20,7 @@ from .belief import Belief
 from .gates import channel_gate, chi_square_gate
 from .measurement import InnovationStatistics, Measurement, UpdateResult
 from .smoothers.base import Smoother
+from .stability import blame_jacobian, is_stable, mean_and_std
 
 
 def _as_gate(name: str, gate: Any) -> float | None:
@@ -76,6 +77,22 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def smoother(self, system: System, paths: int) -> Smoother:
         """Make the filter's backward pass, which also draws that many whole paths."""
+
+    def checked_predict(
+        self, system: System, belief: Any, interval: Interval, seed: Seed
+    ) -> tuple[Belief, Code]:
+        """Do the time update, and look in the drift for failures that the solver cannot tell."""
+        predicted, code = self.predict(system, belief, interval, seed)
+        if self.needs_jacobian and interval.exact is None:
+            code = blame_jacobian(system, interval, belief.mean, code)
+        stable = is_stable(
+            system,
+            self.solver,
+            self.rate_multiple,
+            interval,
+            *map(mean_and_std, (belief, predicted)),
+        )
+        return predicted, first_cause(passed(code), (stable, Cause.UNSTABLE))
 
     @property
     def label(self) -> str:

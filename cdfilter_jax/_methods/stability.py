@@ -10,6 +10,7 @@ from .._problem.status import Cause, Code
 from .._problem.system import System
 from .._problem.time import Interval
 from .._solvers.base import MEAN_WEIGHT, Solver
+from .belief import Belief
 
 _MOST_STATES = 64  # the test takes the whole Jacobian
 _GROWTH = 10
@@ -17,6 +18,11 @@ _DIFFERENCE = 0.01
 
 MeanAndStd = tuple[Vector, Vector]
 """A mean and its standard deviations."""
+
+
+def mean_and_std(belief: Belief) -> MeanAndStd:
+    """Take what `is_stable` needs of a belief."""
+    return belief.mean, jnp.sqrt(belief.variances)
 
 
 def is_stable(

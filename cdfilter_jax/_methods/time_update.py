@@ -83,13 +83,12 @@ def propagate(
     noise_count = system.noise_count(interval.start, points[0], interval.u)
     resolution = _resolution(system, interval, paths=True)
 
+    def clip(x: Vector) -> Vector:
+        return system.space.normalised(system.bounds.clip(x))
+
     def equation(piece: Interval) -> Sde:
-        drift, noise_increment = (
-            _during(piece, system.drift),
-            _during(piece, system.noise_increment),
-        )
-        clip = system.bounds.clip
-        return Sde(drift, noise_increment, clip, noise_count, piece.duration, resolution, sharding)
+        f, g_dw = _during(piece, system.drift), _during(piece, system.noise_increment)
+        return Sde(f, g_dw, clip, system.space, noise_count, piece.duration, resolution, sharding)
 
     def sample_piece(
         piece: Interval, number: Int[Array, ""], lasts: Flag, points: Points

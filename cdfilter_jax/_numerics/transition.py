@@ -18,6 +18,7 @@ from .._compiler import if_any, matmul, once
 from .arrays import Matrix, Vector, diagonal, reciprocal, select, symmetric
 from .moments import Moments
 from .rounding import eigenvalue_tolerance, least_unexplained_fraction
+from .space import Space
 from .square_root import LDL, as_sum, factorise_sum
 
 _STRETCH = 3
@@ -79,7 +80,7 @@ def standard_deviations(cov: Matrix) -> Vector:
 
 
 def error_scales(
-    start: TransitionState, W: Matrix | None, mean_weight: float
+    start: TransitionState, W: Matrix | None, mean_weight: float, space: Space
 ) -> Callable[[TransitionState, float, Int[Array, ""]], TransitionState]:
     """Make the function that gives the size against which each entry's error is judged.
 
@@ -99,7 +100,7 @@ def error_scales(
         std = once(jnp.sqrt(jnp.sum((state.F * first_std[None]) ** 2, axis=1) + noise))
         narrow = jnp.where(steps < _FEW_STEPS, narrowest, 0) + jnp.sqrt(noise)
         narrow = once(jnp.clip(narrow, floor * std, std) + least)
-        of_mean = narrow + mean_weight * jnp.abs(state.moments.mean)
+        of_mean = narrow + mean_weight * space.pooled(jnp.abs(state.moments.mean))
         # A variance errs by twice the fraction by which its root does.
         return TransitionState(
             Moments(of_mean, 2 * jnp.outer(narrow, narrow)),

@@ -199,6 +199,14 @@ def as_names(name: str, names: Any) -> tuple[str, ...] | None:
     return names
 
 
+def as_indices(name: str, value: Any, of: str) -> tuple[int, ...]:
+    """One whole number or several, which are the indices `of` something."""
+    indices = np.ravel(value).tolist()
+    if any(isinstance(x, bool) or not isinstance(x, numbers.Integral) for x in indices):
+        raise TypeError(f"`{name}` must be the indices of {of}; got {describe(value)}.")
+    return tuple(map(int, indices))
+
+
 def as_count(name: str, value: Any, least: int) -> int:
     """A whole number that is known before tracing."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

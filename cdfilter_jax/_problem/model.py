@@ -1,7 +1,6 @@
 """The statement of a continuous-discrete system."""
 
 import inspect
-import numbers
 import types
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, final
@@ -12,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .attitude import as_quaternions, check_quaternions
 from .bounds import Limits, as_limits
 from .checks import (
     as_covariance,
     as_floats,
+    as_indices,
     as_names,
     as_numbers,
     as_switch,
     check_finite,
     check_has_no_unit,
     check_type,
-    describe,
     fits_integer_type,
     refuse,
 )
@@ -103,15 +103,6 @@ def _as_breakpoints(value: Any) -> UserFunction | Float[Array, "..."] | None:
     return as_floats("breakpoints", times)
 
 
-def _as_angles(angles: Any) -> tuple[int, ...]:
-    indices = np.ravel(angles).tolist()
-    if any(isinstance(x, bool) or not isinstance(x, numbers.Integral) for x in indices):
-        raise TypeError(
-            f"`angles` must be the indices of channels, such as (0, 2); got {describe(angles)}."
-        )
-    return tuple(map(int, indices))
-
-
 def as_leaf(value: Any) -> Any:
     """Turn a number into an array, so that new values do not compile again."""
     if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray):
@@ -148,6 +139,8 @@ class Model(eqx.Module):
         bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
             The callables see no state outside them, and no estimate lies outside them.
         angles: the indices of the measurement channels that are angles in radians.
+        quaternions: each index i says that `x[i:i+4]` is an attitude, as a unit quaternion
+            (w, x, y, z). The part of its drift, diffusion and prior along itself is dropped.
         measurement_log_density: log p(y | x) in place of the Gaussian, except for `EnKF`. A
             callable `(t, x, u, p, y)` that returns one value for each channel `(ny,)`, or a scalar
             for all. h and R then serve as y's mean and covariance, in innovations and forecasts.
@@ -163,7 +156,8 @@ class Model(eqx.Module):
 
     Raises:
         TypeError: if a callable has the wrong signature. What it returns is checked when it runs.
-        ValueError: if a constant is not finite, or a covariance is not positive semidefinite.
+        ValueError: if a constant is not finite, or a covariance is not positive semidefinite. Also
+            if a quaternion is zero, is bounded or overlaps another.
 
     Examples:
         >>> pendulum = cdf.Model(
@@ -189,6 +183,7 @@ class Model(eqx.Module):
     jump: UserFunction | None
     breakpoints: UserFunction | Float[Array, "..."] | None
     angles: tuple[int, ...] = eqx.field(static=True)
+    quaternions: tuple[int, ...] = eqx.field(static=True)
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
     fast_path: bool = eqx.field(static=True)
@@ -204,6 +199,7 @@ class Model(eqx.Module):
         *,
         bounds: tuple[Any, Any] | None = None,
         angles: Sequence[int] = (),
+        quaternions: Sequence[int] = (),
         measurement_log_density: Callable[..., Any] | None = None,
         measurement_sample: Callable[..., Any] | None = None,
         jump: Callable[..., Any] | None = None,
@@ -228,7 +224,10 @@ class Model(eqx.Module):
         self.prior = prior if isinstance(prior, Gaussian) else as_function("prior", prior, ("p",))
         self.params = jax.tree.map(as_leaf, params)
         self.bounds = as_limits(bounds)
-        self.angles = _as_angles(angles)
+        self.angles = as_indices("angles", angles, "channels, such as (0, 2)")
+        self.quaternions = as_quaternions(quaternions)
+        if isinstance(prior, Gaussian) and prior.mean.ndim == 1:
+            check_quaternions(self.quaternions, prior.mean, self.bounds)
         self.measurement_log_density = _as_optional(
             "measurement_log_density", measurement_log_density, "y"
         )

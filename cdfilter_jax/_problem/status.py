@@ -46,6 +46,8 @@ class Cause(enum.IntEnum):
     MEASUREMENT_SAMPLE = 23
     NO_MODE = 24
     EXPONENTIAL = 25
+    QUATERNION = 26
+    OUTSIDE_HISTORY = 27
 
 
 _BETWEEN_ROWS = (
@@ -120,6 +122,11 @@ _MESSAGES = {
     Cause.EXPONENTIAL: "rounding has swamped the linear model's solution {where}: the gap holds "
     "too many of its periods or fastest time constants.\nCheck the units of time. Leave out the "
     "fastest states{or_use_float64}.",
+    Cause.QUATERNION: "a quaternion has length zero in `prior`, or has finite `bounds`, {where}.\n"
+    "For no rotation, give (1, 0, 0, 0).",
+    Cause.OUTSIDE_HISTORY: "the measurement's `t` lies outside the state's history {where}.\nIt "
+    "must be from `state.earliest` to `state.t`. Give `init` a longer `history`, or `predict` "
+    "first.",
 }
 
 

@@ -29,6 +29,7 @@ from .._numerics.arrays import (
 from .._numerics.channels import restrict
 from .._numerics.linearisation import Linearisation, value_and_jacobian
 from .._numerics.rounding import eigenvalue_tolerance, is_valid
+from .attitude import are_attitudes, check_quaternions, space_of
 from .bounds import Bounded, Unbounded
 from .checks import (
     check_covariance,
@@ -110,6 +111,7 @@ class System:
         self.has_angles, self.has_bounds = bool(model.angles), model.bounds is not None
         self.fast_path = FastPath(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
+        self.space = space_of(model.quaternions)
 
     @cached_property
     def _prior(self) -> Gaussian:
@@ -124,6 +126,7 @@ class System:
                 "Run a batch of models with `jax.vmap`."
             )
         self._check_size(len(prior.mean))
+        check_quaternions(self._model.quaternions, prior.mean, self._model.bounds)
         return prior
 
     def state_count(self) -> int:
@@ -134,10 +137,10 @@ class System:
         """Give the first state's mean and covariance, and whether they are valid."""
         mean = self._prior.mean.astype(self.dtype)
         cov = _full_or_diagonal(self._prior.cov.astype(self.dtype), len(mean))
-        if self._verified:
-            return mean, symmetric(cov), first_cause()
-        valid = all_finite(mean) & _is_covariance(cov)
-        return mean, symmetric(cov), first_cause((valid, Cause.PRIOR))
+        checks = [] if self._verified else [(all_finite(mean) & _is_covariance(cov), Cause.PRIOR)]
+        if indices := self._model.quaternions:
+            checks.append((are_attitudes(indices, mean, self._model.bounds), Cause.QUATERNION))
+        return self.space.normalised(mean), symmetric(cov), first_cause(*checks)
 
     def _check_size(self, n: int) -> None:
         names, shapes = self.state_names, {x.shape for x in self._model.bounds or ()}
@@ -156,7 +159,7 @@ class System:
             raise ValueError(
                 f"`drift` must return shape {x.shape}, like the state; got shape {rate.shape}."
             )
-        return rate
+        return self.space.tangent(x, rate)
 
     def drift_at(self, t: Scalar, u: PyTree) -> Callable[[Vector], Vector]:
         """Give f as a function of the state alone."""
@@ -171,7 +174,7 @@ class System:
                 f"`diffusion` must be a scalar or have shape ({n},) or ({n}, m), to match the "
                 f"state; got shape {diffusion.shape}."
             )
-        return _full_or_diagonal(diffusion, n)
+        return self.space.tangent_diffusion(x, _full_or_diagonal(diffusion, n))
 
     def noise_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
         """Count the Wiener processes, m."""
@@ -312,7 +315,7 @@ class System:
             raise ValueError(
                 f"`jump` must return shape {x.shape}, like the state; got shape {after.shape}."
             )
-        return after
+        return self.space.normalised(after)
 
     def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
         """Test whether the model's field of that name depends on the state."""
@@ -340,7 +343,7 @@ class System:
     def _evaluate(
         self, name: str, t: Scalar, x: Vector, u: PyTree, *more: PyTree
     ) -> Float[Array, "..."]:
-        arguments = t, self.bounds.inside(x), u, self._params, *more
+        arguments = t, self.space.normalised(self.bounds.inside(x)), u, self._params, *more
         return evaluate_field(getattr(self._model, name), partial(self._as_array, name), *arguments)
 
     def _as_array(self, name: str, value: Any) -> Float[Array, "..."]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import FastPath, Seed
 from .._numerics.arrays import Flag, Points, Scalar, Vector
+from .._numerics.space import Space
 
 TIME_UPDATE = "time update"
 
@@ -70,13 +71,15 @@ class Sde(NamedTuple):
     Attributes:
         drift: gives f from `(fraction, x)`.
         noise_increment: gives g dw from `(fraction, x, dw)`, where dw has `noise_count` entries.
-        clip: brings the state back within its bounds after each step.
+        clip: brings the state back within its bounds and its space after each step.
+        space: the space in which the states lie.
         sharding: says how the paths are split over devices.
     """
 
     drift: Callable[[Scalar, Vector], Vector]
     noise_increment: Callable[[Scalar, Vector, Float[Array, " m"]], Vector]
     clip: Callable[[Vector], Vector]
+    space: Space
     noise_count: int
     duration: Scalar
     resolution: Resolution

@@ -162,10 +162,10 @@ class ControlledSolver(Solver):
 
         def scale(paths: _Paths, steps: Int[Array, ""]) -> Magnitudes:
             """For the whole error, and for the part that differs between paths."""
-            std = _root_mean_square(centred(paths, 1))
+            std = sde.space.pooled(_root_mean_square(centred(paths, 1)))
             # A state without variance is judged by how far it moves. The estimate is of order 2,
             # and the error that is left after correcting for it is of order 3.
-            travel = rtol ** (2 / 3) * jnp.abs(jnp.mean(paths - origin, axis=1))
+            travel = rtol ** (2 / 3) * sde.space.pooled(jnp.abs(jnp.mean(paths - origin, axis=1)))
             extras = travel, _DISTORTION * travel
             return jnp.concatenate([std + (x + atol) / _PATH_TOLERANCE for x in extras])
 

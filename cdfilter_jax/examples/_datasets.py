@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.io
-from jaxtyping import Float
+from jaxtyping import Bool, Float
+
+from .._problem.checks import check_choice
 
 
 class _Source(NamedTuple):
@@ -39,6 +41,22 @@ _PHENOBARBITAL = _Source(
     "435dd66ecfc0532db4b8f5de2cea0afb1ecb4d84/tests/testdata/nonmem/pheno.dta",
     "a6d327880806c79304fb93b58ab4f6399c92f55d973413db74fb0457ac96b620",
 )
+_BROAD = (
+    "https://raw.githubusercontent.com/dlaidig/broad/"
+    "7e2f8189bb4a3ac91eae32c69b6bc87f08a6e2ad/data_mat/"
+)
+_ROTATIONS = {
+    "slow": _Source(
+        "broad_02.mat",
+        _BROAD + "02_undisturbed_slow_rotation_B.mat",
+        "2ab69f86aab5fcc018399068baaabc725bb4b53862aefbef70eaf0256da1930a",
+    ),
+    "fast": _Source(
+        "broad_07.mat",
+        _BROAD + "07_undisturbed_fast_rotation_B.mat",
+        "bc1ed36ec3f8d279a3b81078d229549fd4c55ed8338e42c3bd83ab89146096b5",
+    ),
+}
 
 
 def _fetch(source: _Source) -> Path:
@@ -160,3 +178,46 @@ def load_phenobarbital() -> Columns:
         155
     """
     return _columns(_PHENOBARBITAL, "ID", "TIME", "AMT", "WGT", "APGR", "DV", delimiter=None)
+
+
+class InertialRecord(NamedTuple):
+    """An inertial sensor's readings in its own frame, and its attitude as cameras measured it."""
+
+    ts: Float[np.ndarray, " N"]
+    gyroscope: Float[np.ndarray, "N 3"]
+    accelerometer: Float[np.ndarray, "N 3"]
+    magnetometer: Float[np.ndarray, "N 3"]
+    attitude: Float[np.ndarray, "N 4"]
+    moving: Bool[np.ndarray, " N"]
+
+
+def load_broad(speed: str) -> InertialRecord:
+    """Load three minutes of an inertial sensor that is turned by hand, from the BROAD benchmark.
+
+    It was recorded by D. Laidig, M. Caruso, A. Cereatti and T. Seel (2021; CC BY 4.0). The file is
+    fetched and kept like `load_quadruple_tank`'s.
+
+    Args:
+        speed: `"slow"` for the benchmark's record 02, or `"fast"` for its record 07.
+
+    Returns:
+        The times `ts` `(N,)` in s; the `gyroscope` in rad/s, the `accelerometer` in m/s² and the
+        `magnetometer` in µT, each `(N, 3)`; the true `attitude` `(N, 4)`, which turns the sensor's
+        frame into east, north and up, and is NaN where it is unknown; and the rows that the
+        benchmark scores, `moving` `(N,)`.
+
+    Examples:
+        >>> from cdfilter_jax.examples import load_broad
+        >>> load_broad("slow").attitude.shape[1]
+        4
+    """
+    check_choice("speed", speed, *_ROTATIONS)
+    record = scipy.io.loadmat(_fetch(_ROTATIONS[speed]), squeeze_me=True)
+    return InertialRecord(
+        ts=np.arange(len(record["movement"])) / float(record["sampling_rate"]),
+        gyroscope=record["imu_gyr"].astype(float),
+        accelerometer=record["imu_acc"].astype(float),
+        magnetometer=record["imu_mag"].astype(float),
+        attitude=record["opt_quat"].astype(float),
+        moving=record["movement"] == 1,
+    )

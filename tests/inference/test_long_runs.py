@@ -82,7 +82,7 @@ def test_a_run_that_is_killed_and_resumed_gives_the_same_numbers(tmp_path):
     assert_identical(*(dict(np.load(tmp_path / x)) for x in ("state.npz", "unbroken.npz")))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize(
     ("name", "stored_by"),
     [
@@ -101,7 +101,7 @@ def test_files_of_each_format_version_open_whole(version, name, stored_by, tmp_p
     np.testing.assert_allclose(state.cov, exact.cov[2], atol=atol)
     assert (state.t, state.status.ok, state.key is not None) == (2, True, stored_by.draws)
     cdf.save_state(tmp_path / "again.npz", state)
-    stored = dict(np.load(path)) | {"version": np.array(2)}
+    stored = dict(np.load(path)) | {"version": np.array(3)}
     if (version, name) == (1, "ensemble"):
         np.testing.assert_allclose(state.cov, stored["cov"], rtol=1e-12)
         stored["variances"] = np.diag(stored.pop("cov"))
@@ -129,7 +129,7 @@ def test_a_file_that_is_cut_off_or_altered_anywhere_is_never_misread(tmp_path):
         ({"method": "UKF"}, "holds the state of UKF; `method` is EKF"),
         ({"mean": np.zeros(3)}, r"another model or count: its 'mean' has shape \(3,\)"),
         ({"mean": np.full(2, np.nan)}, "its 'mean' is not finite"),
-        ({"version": 3}, "format version 3.* Upgrade"),
+        ({"version": 4}, "format version 4.* Upgrade"),
         ({"format": "other"}, "not a file from `save_state`"),
         ({"mean": np.array([print, 1], object)}, "damaged"),
     ],

@@ -13,6 +13,7 @@ from ..._numerics.arrays import Matrix, Scalar, Vector, dense
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
 from ..._numerics.sigma_points import UnscentedTransform
+from ..._problem.charts import chart_about
 from ..._problem.system import System
 from ..._problem.time import Interval
 from .forms import Normal
@@ -51,6 +52,8 @@ def augmented_shrinkage(
     dw_dt: Scalar,
 ) -> Float[Array, "1 n+m"] | float:
     """Find how far to draw in each pair of the augmented UKF's points, so that it stays inside."""
+    chart = chart_about(system, mean)
+    system, mean = chart.system, chart.centre
     diffusion = dense(system.diffusion(interval.start, mean, interval.u))
     reach = jnp.hstack([L, diffusion * dw_dt * interval.duration])
     point = system.bounds.linearisation_point(mean, matmul(reach, reach.T))

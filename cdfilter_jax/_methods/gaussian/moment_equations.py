@@ -13,6 +13,7 @@ from ..._numerics.kalman import moment_rates
 from ..._numerics.linearisation import LinearDynamics, Linearisation
 from ..._numerics.moments import Moments
 from ..._numerics.rounding import without_vanished
+from ..._problem.charts import chart_about
 from ..._problem.checks import as_switch
 from ..._problem.system import System
 from ..._problem.time import Interval
@@ -57,14 +58,17 @@ class MomentFilter(GaussianFilter):
         return Moments(mean, without_vanished(symmetric(cov), belief.variances)), accurate
 
     def _dynamics(self, system: System, t: Scalar, belief: Moments, u: PyTree) -> LinearDynamics:
-        """Give f, A and G Gᵀ at the mean."""
+        """Give f, A and G Gᵀ at the mean. Without quaternions, the chart changes nothing."""
+        chart = chart_about(system, belief.mean, first_order=self.needs_jacobian)
+        system, belief = chart.system, belief._replace(mean=chart.centre)
         point = system.bounds.linearisation_point(*belief)
         about_point, process_cov = self._linearise_dynamics(system, t, belief, u, point)
         f, A, _ = recentred(system, about_point, point, belief.mean)
         f, A = system.bounds.stop(belief.mean, f, A, process_cov)
         is_jacobian = self.needs_jacobian and not system.has_bounds
         drift = system.drift_at(t, u) if is_jacobian else None
-        return LinearDynamics(f, Jacobian(A, drift, point, 1 + self._uses_transition), process_cov)
+        jacobian = Jacobian(A, drift, point, 1 + self._uses_transition)
+        return LinearDynamics(chart.state_rate(t, f, u), jacobian, process_cov)
 
     def _transition(
         self, system: System, belief: Moments, L: Matrix, interval: Interval

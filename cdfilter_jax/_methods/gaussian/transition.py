@@ -92,7 +92,8 @@ class TransitionEquations:
         def rate_of_Q() -> Scalar:
             return 2 * fastest_rate(drift_jacobian(self.system, self.interval, start.moments.mean))
 
-        scale, options = error_scales(start, W, MEAN_WEIGHT), options | {"fastest_rate": rate_of_Q}
+        scale = error_scales(start, W, MEAN_WEIGHT, self.system.space)
+        options |= {"fastest_rate": rate_of_Q}
         newton = partial(self._newton, W)
         return integrate(
             self.system, self.solver, rates, scale, start, self.interval, newton=newton, **options

@@ -13,7 +13,8 @@ from ..._problem.time import Interval
 from ..base import Method
 from ..gaussian.base import GaussianFilter
 from ..gaussian.bounds import recentred
-from ..gaussian.forms import Form, Normal
+from ..gaussian.delegate import Delegate
+from ..gaussian.forms import Normal
 from ..measurement import Measurement
 
 Nominal = tuple[Moments, Moments]
@@ -21,30 +22,16 @@ Nominal = tuple[Moments, Moments]
 
 
 @final
-class Relinearised(GaussianFilter):
+class Relinearised(Delegate):
     """One row of the Kalman filter, for the model as `base` linearises it about smoothed states."""
 
-    base: GaussianFilter
     before: Moments
     here: Moments
-
-    @property
-    def label(self) -> str:
-        return self.base.label
-
-    @property
-    def _form(self) -> Form:
-        return self.base._form
-
-    def _linearise_measurement(
-        self, system: System, belief: Moments, measurement: Measurement
-    ) -> Linearisation:
-        return self.base._measurement_model(system, self.here, measurement)
 
     def _measurement_model(
         self, system: System, belief: Normal, measurement: Measurement
     ) -> Linearisation:
-        about_here = self._linearise_measurement(system, self.here, measurement)
+        about_here = self.base._measurement_model(system, self.here, measurement)
         return recentred(system, about_here, self.here.mean, belief.mean)
 
     def _jump_model(

@@ -1,0 +1,147 @@
+"""Takes in a measurement from the past, by filtering the rows since then again. For traced code."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import PyTree
+
+from .._compiler import bounded_while
+from .._methods.base import Method
+from .._methods.linear import Solved
+from .._numerics.arrays import Channels, Flag, Scalar, select
+from .._problem.events import Event
+from .._problem.given import Arguments, Given, for_measurement, merged, value_of
+from .._problem.status import Cause, first_cause, with_cause
+from .._problem.system import System
+from .._problem.time import Interval, Time
+from .calls import Row, unsolved
+from .history import Checkpoint, History, Index, PastRow, in_types_of
+from .jumps import jump_update
+from .state import State, UpdateInfo
+from .steps import check_channels, measurement_update, next_row, time_update
+
+_SAME_TIME = 4 * np.finfo(np.float64).eps
+
+
+class _Replay(NamedTuple):
+    """What the loop hands on. `queue` has the next two rows, whose places are written first."""
+
+    state: State
+    solved: Solved | None
+    queue: tuple[PastRow, PastRow]
+    after_event: Flag
+    info: UpdateInfo
+    gain: Scalar
+
+
+def _lead(time: Time, other: Time) -> Scalar:
+    """Compute how much later `time` is. It counts as equal to a time that was rounded to it."""
+    lead = time.since(other)
+    rounded = (time.rounded == other.rounded) & (time.remainder == 0)
+    return jnp.where(rounded | (jnp.abs(lead) <= _SAME_TIME * jnp.abs(time.rounded)), 0, lead)
+
+
+def _age_of(history: History, time: Time) -> tuple[Index, Flag]:
+    """Find the row within which a measurement belongs, and whether the history reaches so far."""
+
+    def precedes(age: Index) -> Flag:
+        start = history.row(age).start
+        lead = _lead(time, start.time)
+        return (lead < 0) | ((lead == 0) & start.after_event)
+
+    newest, oldest = jnp.zeros((), np.int32), history.length - 1
+    age = lax.while_loop(lambda age: (age < oldest) & precedes(age), lambda age: age + 1, newest)
+    return age, ~precedes(age) & (_lead(time, history.row(0).time) <= 0)
+
+
+def _split(row: PastRow, time: Time, new: Arguments) -> tuple[PastRow, PastRow, Flag]:
+    """Make two rows of a row and a measurement within it. Say if the second has the measurement."""
+    on_row, no = _lead(time, row.time) == 0, jnp.array(False)
+    time = select(on_row, row.time, select(_lead(time, row.start.time) == 0, row.start.time, time))
+    arguments = in_types_of(row.arguments, merged(row.arguments, new))
+    late = row._replace(
+        arguments=arguments, measured=~no, log_likelihood=jnp.zeros_like(row.log_likelihood)
+    )
+    first, second = select(on_row, (row, late), (late, row))
+    if (u_end := arguments.u_end) is not None:
+        interval = Interval.between(row.start.time, row.time, arguments.u, u_end)
+        duration = jnp.where(interval.duration > 0, interval.duration, 1)
+        between: Given = interval.at(time.since(row.start.time) / duration)[1]
+        first = first._replace(arguments=first.arguments._replace(u_end=between))
+        second = second._replace(arguments=second.arguments._replace(u=between))
+    return first._replace(time=time, has_event=no), second, on_row
+
+
+def _as_row(row: PastRow) -> Row:
+    return Row(row.time, None, value_of(row.arguments.u), value_of(row.arguments.u_end), None)
+
+
+def late_update(
+    system: System, method: Method, state: State, time: Time, y: Channels, u: PyTree, full_cov: bool
+) -> tuple[State, UpdateInfo]:
+    """Update the state with a measurement from that time. Its history gains a row."""
+    assert state._history is not None
+    check_channels(system, state, y, u)
+    new = for_measurement(system, state.t, state.mean, u, y)
+    history = state._history.with_room_for(new)
+    age, within = _age_of(*lax.stop_gradient((history, time)))
+    first, second, on_row = _split(history.row(age), time, new)
+    moves = first.arguments.u is not None  # otherwise no time has passed yet
+
+    def measured(state: State, row: PastRow) -> tuple[State, UpdateInfo]:
+        y = jnp.where(row.measured, value_of(row.arguments.y), jnp.nan)
+        u = value_of(row.arguments.u_measured)
+        updated, info, _ = measurement_update(system, method, state, y, u, full_cov)
+        return dataclasses.replace(select(row.measured, updated, state), _row=state._row), info
+
+    def goes_on(index: Index, _: PyTree) -> Flag:
+        return within & (index < age + 2)
+
+    def step(index: Index, carry: tuple[_Replay, History]) -> tuple[_Replay, History]:
+        last, history = carry
+        row, now, solved = last.queue[0], last.state, last.solved
+        row = row._replace(start=Checkpoint(now._time, now._belief, now._seed, last.after_event))
+        if moves:
+            now, solved = time_update(system, method, now, _as_row(row), solved)
+        now, info = measured(now, row)
+        if row.arguments.event is not None:
+            event = Event(row.arguments.event.value, row.has_event, jnp.array(True))
+            now, _ = jump_update(system, method, now, value_of(row.arguments.u_event), event)
+
+        active, own_age = goes_on(index, last), age - index
+        done = row._replace(log_likelihood=info.log_likelihood)
+        history = history.with_row(own_age, select(active, done, history.row(own_age)))
+        is_late = index == on_row.astype(np.int32)
+        following = _Replay(
+            now,
+            solved,
+            (last.queue[1], history.row(own_age - 1)),
+            row.ends_after_event(),
+            select(is_late, info, last.info),
+            last.gain + info.log_likelihood - row.log_likelihood,
+        )
+        return select(active, following, last), history
+
+    then = first.start
+    past = dataclasses.replace(
+        state, _time=then.time, _belief=then.belief, _seed=then.seed, _history=None
+    )
+    solved = (
+        unsolved(system, method.solver, _as_row(first), sampled=method.draws) if moves else None
+    )
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(measured, past, first)[1])
+    start = _Replay(past, solved, (first, second), then.after_event, blank, blank.log_likelihood)
+    end, history = bounded_while(goes_on, step, (start, history), history.length + 1, idles=True)
+    status = with_cause(state.status, first_cause((within, Cause.OUTSIDE_HISTORY)), state._row)
+    updated = dataclasses.replace(
+        end.state,
+        _time=state._time,
+        _row=next_row(state._row),
+        status=with_cause(status, end.state.status._code, state._row),
+        _history=history.advanced(within),
+    )
+    return updated, dataclasses.replace(end.info, log_likelihood=end.gain)
