@@ -7,7 +7,14 @@ numbers as the obvious code would, up to rounding, so a reader of the filters ca
 from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
 from .blocks import Block, in_blocks
 from .dependence import is_affine, is_trigonometric_polynomial, reads
-from .derivatives import as_pytree, is_unperturbed, with_nan_derivatives, with_surrogate_derivative
+from .derivatives import (
+    as_pytree,
+    is_unperturbed,
+    with_implicit_derivative,
+    with_nan_derivatives,
+    with_surrogate_derivative,
+    without_derivative,
+)
 from .devices import map_over_devices, spare_devices, use_all_cores
 from .fast_path import FastPath
 from .integers import without_overflow
@@ -58,7 +65,9 @@ __all__ = [
     "use_all_cores",
     "vectorised_length",
     "waiting_for",
+    "with_implicit_derivative",
     "with_nan_derivatives",
     "with_surrogate_derivative",
+    "without_derivative",
     "without_overflow",
 ]

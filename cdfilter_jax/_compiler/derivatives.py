@@ -61,6 +61,41 @@ def with_surrogate_derivative(
     return run(*leaves)
 
 
+def with_implicit_derivative(
+    residual: Callable[[Array], Array],
+    root: Array,
+    solve: Callable[[Callable[[Array], Array], Array, Array], Array],
+) -> Array:
+    """Give a root of `residual` the derivatives of the implicit function theorem, to any order.
+
+    `solve(residual, root, b)` finds the x with J x = b, for the residual's Jacobian J at the root.
+    """
+    leaves, structure = jax.tree.flatten(as_pytree(residual, root))
+
+    @jax.custom_jvp
+    def attached(root: Array, *leaves: Array) -> Array:
+        return root
+
+    @partial(attached.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+        root, held = attached(*primals), primals[1:]
+        perturbed = [not isinstance(x, SymbolicZero) for x in tangents[1:]]
+
+        def of_perturbed(*arrays: Array) -> Array:
+            return jax.tree.unflatten(structure, merged(held, perturbed, arrays))(root)
+
+        _, change = jax.jvp(of_perturbed, chosen(held, perturbed), chosen(tangents[1:], perturbed))
+        return root, solve(jax.tree.unflatten(structure, held), root, -change)
+
+    return attached(lax.stop_gradient(root), *leaves)
+
+
+def without_derivative(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Call a function so that no derivative enters it, not even by what it closes over."""
+    frozen, args = lax.stop_gradient((as_pytree(function, *args), args))
+    return frozen(*args)
+
+
 def with_nan_derivatives(
     function: Callable[[], PyTree],
     succeeded: Callable[[PyTree], Bool[Array, ""]],

@@ -332,7 +332,6 @@ def test_a_nan_behind_a_zero_reaches_the_status():
     ("drift", "reason"),
     [
         (lambda x, p: jnp.linalg.eigh(mass(x, p))[0], "`eigh`"),
-        (lambda x, p: lax.while_loop(lambda y: y[0] < 1, lambda y: y + 1, x), "`while`"),
         (lambda x, p: jnp.abs(x.astype(complex)), "complex"),
         (lambda x, p: x.at[1].apply(jnp.sin), "apply"),
         (lambda x, p: jax.debug.print("{}", x) or x, "side effect"),
@@ -343,6 +342,19 @@ def test_explain_says_why_a_model_takes_the_array_path(drift, reason):
     explanation = cdf.explain(generated_model(drift), cdf.EnKF(5, solver=EULER), DATA)
     assert not explanation.fast
     assert re.search(reason, str(explanation))
+
+
+def test_a_loop_of_unknown_length_is_scalar_code():
+    """Heron's method gives f = -√x, so one Euler step from x = 4 has A = -1/4."""
+
+    def drift(t, x, u, p):
+        return -lax.while_loop(lambda y: abs(y * y - x[0]) > 1e-14, lambda y: (y + x[0] / y) / 2, p)
+
+    model = cdf.Model(drift, 0, lambda t, x, u, p: x, 1, cdf.Gaussian(4, 1), 1.0)
+    method, data = cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0, 0.5], [np.nan] * 2)
+    assert cdf.explain(model, method, data).fast
+    estimate = cdf.filter(model, method, data)
+    np.testing.assert_allclose([estimate.mean[1, 0], estimate.cov[1, 0, 0]], [3, 0.75])
 
 
 def test_a_custom_derivative_is_honoured():

@@ -25,6 +25,7 @@ from .elements import (
 )
 from .graph import Element, Graph, Node, NotScalarisable
 from .indexing import READS, WRITES
+from .loops import while_loop
 from .movement import MOVES, Elements
 from .reductions import REDUCTIONS
 from .rewrites import REWRITES
@@ -182,6 +183,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
     "jit": _call,
     "remat2": _call,
     "scan": _scan,
+    "while": while_loop,
 }
 _RULES: dict[str, Callable[..., Any]] = {
     "once": lambda graph, eqn, x: x,
