@@ -30,7 +30,8 @@ bench: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python benchmarks/side_by_side.py $(ON)
 	$(PEERS)/bin/python benchmarks/against_peers.py $(ON)
 	$(PEERS)/bin/python benchmarks/kinds_of_model.py $(ON)
-	for name in scaling long_records smoothing ensembles tuning populations; do \
+	$(PEERS)/bin/python benchmarks/constraints.py $(ON)
+	for name in scaling long_records late smoothing ensembles tuning populations; do \
 		$(BIN)/python benchmarks/$$name.py $(ON) || exit; \
 	done
 

@@ -58,6 +58,7 @@ nav:
       - methods.md
       - solvers.md
       - samples.md
+      - constraints.md
       - smoothing.md
       - fitting.md
       - populations.md

@@ -42,6 +42,7 @@ from ._inference.storage import load_state, save_state
 from ._methods.augmented_ukf import AugmentedUKF
 from ._methods.ekf import EKF
 from ._methods.enkf import EnKF
+from ._methods.mhe.estimator import MHE
 from ._methods.particle import ParticleFilter
 from ._methods.sampled.localization import GaspariCohn
 from ._methods.ukf import UKF
@@ -56,6 +57,7 @@ from ._solvers.fixed import RK4, Euler
 
 __all__ = [
     "EKF",
+    "MHE",
     "RK4",
     "UKF",
     "Adaptive",

@@ -56,6 +56,7 @@ def pytest_collection_modifyitems(items):
 def quick_compilation(request):
     """A Gaussian filter on a small case runs for a moment, so optimising it is time lost."""
     unoptimised = not getattr(method_of(request.node), "draws", True)
+    unoptimised |= request.node.get_closest_marker("small") is not None
     jax.config.update("jax_disable_most_optimizations", unoptimised)
 
 

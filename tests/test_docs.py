@@ -76,6 +76,14 @@ def test_the_pages_on_smoothing_and_samples_run():
     assert (names["low"] < names["high"]).all()
 
 
+@pytest.mark.slow
+def test_the_page_on_constraints_finds_the_truth_in_float32():
+    names, a = run_examples("docs/constraints.md"), 3 / (1 + 0.96 * 4.9)
+    np.testing.assert_allclose(np.asarray(names["estimate"].mean)[-1], [a, 2.5 - a / 2], atol=0.02)
+    level, flow = np.asarray(names["flows"].mean).T
+    np.testing.assert_allclose(flow + flow**3, level, rtol=1e-6)
+
+
 def test_links_lead_to_files():
     targets = [
         page.parent / target

@@ -42,6 +42,15 @@ def check_filter(model: Any, method: Any) -> None:
             f"{method.label} cannot use the model's `measurement_log_density`. Use "
             "another filter, or leave the density out to take the noise as Gaussian."
         )
+    if model.constraints is not None and not method.keeps_constraints:
+        raise ValueError(
+            f"{method.label} cannot keep the model's `constraints`. Use `MHE`, or leave them out."
+        )
+    if model.quaternions and method.keeps_constraints:
+        raise ValueError(
+            f"{method.label} cannot take `quaternions`: its search moves the states of a whole "
+            "window as ordinary vectors. Use `EKF` with `iterations`."
+        )
 
 
 def check_filter_call(model: Any, method: Any, data: Any) -> None:
@@ -101,6 +110,11 @@ class Row(NamedTuple):
     u_before: PyTree
     u_end: PyTree
     event: Event | None
+
+    @staticmethod
+    def at_end_of(time: Time, u: PyTree, u_end: PyTree) -> "Row":
+        """Make the row at which an interval ends, with the input that it ends on."""
+        return Row(time, u if u_end is None else u_end, u, u_end, None)
 
     def interval_from(self, earlier: Time) -> Interval:
         """Give the interval that leads to this row."""

@@ -23,6 +23,7 @@ from .calls import Row, check_filter, check_state, first_row, rows_of, unsolved
 from .compiled import compiled
 from .jumps import jump_update, moments_after
 from .limits import MAX_BYTES
+from .noting import ready_for
 from .outputs import Keep, Outputs, as_outputs
 from .results import Forecast
 from .state import State
@@ -121,6 +122,7 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
     first = dataclasses.replace(
         start, status=status, _row=jnp.zeros_like(start._row), _history=None
     )
+    first = ready_for(system, first, first_row(plan))
     solved = unsolved(system, method.solver, first_row(plan), sampled=method.draws)
     (state, _), results = system.fast_path.scan(step, (first, solved), rows)
     (mean, cov, particles, weights), measurement, after_jump = nan_from_failure(

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from .._compiler import Seed
+from .._methods.mhe.window import in_windows
 from .._numerics.arrays import Flag, select
-from .._problem.given import Arguments, merged, with_room_for
+from .._problem.given import Arguments, in_types_of, merged, with_room_for
 from .._problem.time import Time
 
 Index = Int[Array, ""]
@@ -86,8 +87,9 @@ class History(NamedTuple):
 
     def with_room_for(self, new: Arguments) -> "History":
         """Make the rows able to hold these arguments."""
-        arguments = with_room_for(self.rows.arguments, new, self.length)
-        return self._replace(rows=self.rows._replace(arguments=arguments))
+        rows = in_windows(self.rows, lambda belief: belief.window.with_room_for(new))
+        arguments = with_room_for(rows.arguments, new, rows.measured.shape)
+        return self._replace(rows=rows._replace(arguments=arguments))
 
     def noted(
         self,
@@ -112,8 +114,3 @@ class History(NamedTuple):
         given = in_types_of(last.arguments, merged(last.arguments, new))
         row = row._replace(arguments=given, **found)  # type: ignore[arg-type]
         return history.advanced(opens & happens).with_row(0, select(happens, row, last))
-
-
-def in_types_of(old: PyTree, new: PyTree) -> PyTree:
-    """Cast each of the new arrays to the old one's type."""
-    return jax.tree.map(lambda x, y: y.astype(x.dtype), old, new)

@@ -9,12 +9,15 @@ from jaxtyping import PyTree
 
 from .._compiler import if_any
 from .._methods.base import Method
-from .._methods.local import adapted
+from .._methods.local import adapted, solved_at
+from .._methods.mhe.window import Window, WindowBelief, in_windows
 from .._methods.smoothers.base import JumpStep
 from .._numerics.arrays import Scalar, Vector, all_finite, select
 from .._numerics.rounding import is_valid
+from .._problem.algebraic import consistent
 from .._problem.events import Event
 from .._problem.gaussian import Gaussian
+from .._problem.given import for_event
 from .._problem.status import Cause, Code, first_cause, with_cause
 from .._problem.system import System
 from .outputs import Outputs
@@ -27,10 +30,18 @@ def jumped(
 ) -> JumpStep:
     """Carry a belief through the event's jump. If nothing happens, it stays exactly as it is."""
 
-    def jump() -> PyTree:
-        return adapted(system, method).jump(
-            system, belief, lambda x: system.jump(t, x, u, event.value)
+    def function(x: Vector) -> Vector:
+        return system.jump(t, consistent(system, t, x, u), u, event.value)
+
+    def with_event(own: WindowBelief) -> Window:
+        return own.window.with_event(
+            t, own.moments, for_event(system, t, belief.mean, u, event.value)
         )
+
+    def jump() -> PyTree:
+        noted = in_windows(belief, with_event)
+        after, linearisation = adapted(system, method).jump(system, noted, function)
+        return solved_at(system, method, after, t, u)[0], linearisation
 
     after, linearisation = if_any(
         event.happens, jump, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(jump))
@@ -66,5 +77,5 @@ def jumped_state(
     if event is None:
         return x, first_cause()
     after = if_any(event.happens, lambda: system.jump(t, x, u, event.value), lambda: x)
-    after = jnp.where(event.happens, system.bounds.clip(after), x)
+    after = jnp.where(event.happens, consistent(system, t, system.bounds.clip(after), u), x)
     return after, first_cause((event.valid, Cause.EVENT), (all_finite(after), Cause.JUMP))

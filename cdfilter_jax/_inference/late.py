@@ -1,6 +1,7 @@
 """Takes in a measurement from the past, by filtering the rows since then again. For traced code."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,17 +15,19 @@ from .._methods.base import Method
 from .._methods.linear import Solved
 from .._numerics.arrays import Channels, Flag, Scalar, select
 from .._problem.events import Event
-from .._problem.given import Arguments, Given, for_measurement, merged, value_of
+from .._problem.given import Arguments, Given, for_measurement, in_types_of, merged, value_of
 from .._problem.status import Cause, first_cause, with_cause
 from .._problem.system import System
 from .._problem.time import Interval, Time
 from .calls import Row, unsolved
-from .history import Checkpoint, History, Index, PastRow, in_types_of
+from .history import Checkpoint, History, Index, PastRow
 from .jumps import jump_update
 from .state import State, UpdateInfo
 from .steps import check_channels, measurement_update, next_row, time_update
 
-_SAME_TIME = 4 * np.finfo(np.float64).eps
+_SAME_TIME = 4 * float(np.finfo(np.float64).eps)
+_PART_OF_STEP = 1e-3
+_Lead = Callable[[Time], Scalar]
 
 
 class _Replay(NamedTuple):
@@ -38,30 +41,39 @@ class _Replay(NamedTuple):
     gain: Scalar
 
 
-def _lead(time: Time, other: Time) -> Scalar:
-    """Compute how much later `time` is. It counts as equal to a time that was rounded to it."""
-    lead = time.since(other)
-    rounded = (time.rounded == other.rounded) & (time.remainder == 0)
-    return jnp.where(rounded | (jnp.abs(lead) <= _SAME_TIME * jnp.abs(time.rounded)), 0, lead)
+def _lead_of(time: Time, history: History) -> _Lead:
+    """Make the function that says how much later `time` is than another, or 0 within rounding."""
+    mean_step = (
+        history.row(0).time.since(history.row(history.length - 1).start.time) / history.length
+    )
+    size, eps = jnp.abs(time.rounded), float(jnp.finfo(time.rounded.dtype).eps)
+    # A sum of durations errs by ε of itself, but ε of a Unix time would be many steps in float32.
+    slack = jnp.maximum(_SAME_TIME * size, jnp.minimum(2 * eps * size, _PART_OF_STEP * mean_step))
+
+    def lead(other: Time) -> Scalar:
+        was_rounded = (time.rounded == other.rounded) & (time.remainder == 0)
+        return jnp.where(was_rounded | (jnp.abs(time.since(other)) <= slack), 0, time.since(other))
+
+    return lead
 
 
 def _age_of(history: History, time: Time) -> tuple[Index, Flag]:
     """Find the row within which a measurement belongs, and whether the history reaches so far."""
+    lead = _lead_of(time, history)
 
     def precedes(age: Index) -> Flag:
         start = history.row(age).start
-        lead = _lead(time, start.time)
-        return (lead < 0) | ((lead == 0) & start.after_event)
+        return (lead(start.time) < 0) | ((lead(start.time) == 0) & start.after_event)
 
     newest, oldest = jnp.zeros((), np.int32), history.length - 1
     age = lax.while_loop(lambda age: (age < oldest) & precedes(age), lambda age: age + 1, newest)
-    return age, ~precedes(age) & (_lead(time, history.row(0).time) <= 0)
+    return age, ~precedes(age) & (lead(history.row(0).time) <= 0)
 
 
-def _split(row: PastRow, time: Time, new: Arguments) -> tuple[PastRow, PastRow, Flag]:
+def _split(row: PastRow, time: Time, lead: _Lead, new: Arguments) -> tuple[PastRow, PastRow, Flag]:
     """Make two rows of a row and a measurement within it. Say if the second has the measurement."""
-    on_row, no = _lead(time, row.time) == 0, jnp.array(False)
-    time = select(on_row, row.time, select(_lead(time, row.start.time) == 0, row.start.time, time))
+    on_row, no = lead(row.time) == 0, jnp.array(False)
+    time = select(on_row, row.time, select(lead(row.start.time) == 0, row.start.time, time))
     arguments = in_types_of(row.arguments, merged(row.arguments, new))
     late = row._replace(
         arguments=arguments, measured=~no, log_likelihood=jnp.zeros_like(row.log_likelihood)
@@ -77,7 +89,7 @@ def _split(row: PastRow, time: Time, new: Arguments) -> tuple[PastRow, PastRow, 
 
 
 def _as_row(row: PastRow) -> Row:
-    return Row(row.time, None, value_of(row.arguments.u), value_of(row.arguments.u_end), None)
+    return Row.at_end_of(row.time, value_of(row.arguments.u), value_of(row.arguments.u_end))
 
 
 def late_update(
@@ -89,7 +101,7 @@ def late_update(
     new = for_measurement(system, state.t, state.mean, u, y)
     history = state._history.with_room_for(new)
     age, within = _age_of(*lax.stop_gradient((history, time)))
-    first, second, on_row = _split(history.row(age), time, new)
+    first, second, on_row = _split(history.row(age), time, _lead_of(time, history), new)
     moves = first.arguments.u is not None  # otherwise no time has passed yet
 
     def measured(state: State, row: PastRow) -> tuple[State, UpdateInfo]:

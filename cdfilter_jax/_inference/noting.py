@@ -1,16 +1,40 @@
-"""Notes each online step in the state's history. A state without one passes through untouched."""
+"""Notes each step in a state that keeps a history or a window. Others pass through untouched."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial, reduce
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._methods.mhe.window import Window, WindowBelief, in_windows
 from .._numerics.arrays import Channels, Flag, Scalar
 from .._problem.events import Event
 from .._problem.given import Arguments, for_event, for_interval, for_measurement, merged
 from .._problem.system import System
+from .calls import Row
 from .history import Checkpoint, History
 from .state import State
+
+
+def with_room_in_window(state: State, *calls: Callable[[], Arguments]) -> State:
+    """Make a belief that keeps a window able to hold what these calls are given."""
+
+    def widened(belief: WindowBelief) -> Window:
+        return reduce(Window.with_room_for, (call() for call in calls), belief.window)
+
+    return dataclasses.replace(state, _belief=in_windows(state._belief, widened))
+
+
+def ready_for(system: System, state: State, row: Row) -> State:
+    """Make the same room for a loop over rows like this one."""
+    where = system, state.t, state.mean
+    calls = [
+        partial(for_interval, *where, row.u_before, row.u_end),
+        partial(for_measurement, *where, row.u),
+    ]
+    events = [] if row.event is None else [partial(for_event, *where, row.u, row.event.value)]
+    return with_room_in_window(state, *calls, *events)
 
 
 def with_history(system: System, state: State, count: int, u: PyTree) -> State:

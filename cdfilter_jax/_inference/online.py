@@ -21,6 +21,7 @@ from .._problem.checks import (
 )
 from .._problem.data import as_inputs, as_measurements
 from .._problem.events import as_events, events_by_row
+from .._problem.given import for_event, for_interval, for_measurement
 from .._problem.model import Model
 from .._problem.status import Cause, nan_unless, raise_on_failure
 from .._problem.system import System, check_known_values
@@ -31,7 +32,14 @@ from .compiled import compiled
 from .jumps import jump_update
 from .late import late_update
 from .limits import MAX_BYTES, as_limit, check_memory
-from .noting import noting_event, noting_interval, noting_measurement, with_history
+from .noting import (
+    noting_event,
+    noting_interval,
+    noting_measurement,
+    ready_for,
+    with_history,
+    with_room_in_window,
+)
 from .outputs import Keep
 from .state import State, UpdateInfo
 from .steps import initial_state, measurement_update, nan_if_failed, resumed, time_update
@@ -56,8 +64,8 @@ def init(
         history: how many steps the state keeps, so that `update` can take a late measurement. A
             step is a `predict` with the `update` and `jump` after it, or one further measurement
             or event.
-        u: the input at that time. A history then has room for inputs from the start, as
-            `jax.lax.scan` needs.
+        u: the input at that time, for `algebraic` equations that read it. A history or an `MHE`
+            then also has room for inputs from the start, as `jax.lax.scan` needs.
 
     Returns:
         A `State`.
@@ -279,7 +287,9 @@ def _init(
     n = system.state_count()
     count, matrices = method.sample_size(), method.matrix_size(n)
     check_memory(limit, n, count, matrices, history, n * count + matrices, "Shorten `history`. ")
-    state = initial_state(system, method, time, key)
+    state = ready_for(
+        system, initial_state(system, method, time, u, key), Row.at_end_of(time, u, None)
+    )
     return nan_if_failed(with_history(system, state, history, u))
 
 
@@ -289,7 +299,8 @@ def _predict(
 ) -> State:
     system, state = resumed(model, method, state)
     time = end if isinstance(end, Time) else state._time.after(end)
-    row = Row(time, None, u, u_end, None)
+    row = Row.at_end_of(time, u, u_end)
+    state = with_room_in_window(state, lambda: for_interval(system, state.t, state.mean, u, u_end))
     solved = unsolved(system, method.solver, row, sampled=method.draws)
     predicted = system.fast_path.call(
         lambda: nan_if_failed(time_update(system, method, state, row, solved)[0])
@@ -309,6 +320,8 @@ def _update(
 ) -> tuple[State, UpdateInfo]:
     system, state = resumed(model, method, state)
 
+    state = with_room_in_window(state, lambda: for_measurement(system, state.t, state.mean, u, y))
+
     def step() -> tuple[State, UpdateInfo]:
         if time is None:
             updated, info, _ = measurement_update(system, method, state, y, u, full_cov)
@@ -325,5 +338,9 @@ def _jump(model: Model, method: Method, state: State, event: PyTree, u: PyTree) 
     system, state = resumed(model, method, state)
     rows = events_by_row(jax.tree.map(lambda x: x[None], event), 1)
     own = jax.tree.map(lambda x: x[0], rows)
+    if own is not None:
+        state = with_room_in_window(
+            state, lambda: for_event(system, state.t, state.mean, u, own.value)
+        )
     after = jump_update(system, method, state, u, own)[0]
     return nan_if_failed(noting_event(system, state, after, own, u))

@@ -13,6 +13,7 @@ from .._methods.time_update import propagate, solver_cause
 from .._numerics.arrays import Channels, Observed, Vector, all_finite
 from .._numerics.channels import restrict
 from .._numerics.random import as_seed, draw_normal, next_seed
+from .._problem.algebraic import blame_root, consistent, differential_chart, root_cause
 from .._problem.charts import chart_about
 from .._problem.data import Data
 from .._problem.status import (
@@ -55,16 +56,22 @@ def draw_path(
         (time, x, path_seed, status, solved), (row, observed, index) = carry, inputs
         sensor_seed = next_seed(path_seed)
         interval, solved = with_exact_solution(system, row.interval_from(time), solved)
-        starts = jnp.tile(x, (solver.least_paths if solved is None else 1, 1))
-        ends, accurate = propagate(system, solver, starts, interval, path_seed)
-        exact = jnp.zeros_like(x)
-        stable = is_stable(system, solver, 1, interval, (x, exact), (ends[0], exact))
-        x = jnp.where(interval.duration == 0, x, ends[0])
+        chart = differential_chart(system, time.rounded, x, row.u)
+        z = chart.coordinates(x)
+        starts = jnp.tile(z, (solver.least_paths if solved is None else 1, 1))
+        ends, accurate = propagate(chart.system, solver, starts, interval, path_seed)
+        exact = jnp.zeros_like(z)
+        stable = is_stable(chart.system, solver, 1, interval, (z, exact), (ends[0], exact))
+        guess = chart.state(jnp.where(interval.duration == 0, z, ends[0]))
+        x = consistent(system, row.time.rounded, guess, row.u)
         y, measurement_code = _measure(system, row, x, observed, sensor_seed)
         after, jump_code = jumped_state(system, x, row.time.rounded, row.u, row.event)
         code = first_cause(
-            passed(interval_cause(system, interval, solver_cause(accurate, x))),
+            passed(
+                interval_cause(system, interval, blame_root(system, solver_cause(accurate, guess)))
+            ),
             (stable, Cause.UNSTABLE),
+            passed(root_cause(system, row.time.rounded, guess, row.u, x)),
             passed(measurement_code),
             passed(jump_code),
         )
@@ -77,6 +84,8 @@ def draw_path(
     chart = chart_about(system, mean)
     z = draw_normal(seed, chart.centre, chart.coordinate_cov(mean, cov), 1)[0]
     x = chart.state(chart.system.bounds.clip(z))
+    differential = differential_chart(system, first.time.rounded, mean, first.u)
+    x = differential.state(differential.coordinates(x))  # a guess is not drawn
     solved = unsolved(system, solver, first, sampled=True)
     start = first.time, x, next_seed(seed), with_cause(success(), prior_code, indices[0]), solved
     (*_, status, _), results = lax.scan(step, start, (rows_of(design), observed, indices))

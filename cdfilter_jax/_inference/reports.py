@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._methods.smoothers.line_search import Passes
 from .._problem.clock import Clock
 
 _MOST_LISTED = 8
@@ -120,10 +121,20 @@ def warn_of_few_ancestors(sizes: Float[Array, " N"] | None, record: str | None =
         )
 
 
-def warn_of_divergence(changes: Float[Array, " passes"] | None, record: str | None = None) -> None:
-    """Warn if an iterated smoother's last pass changed the means no less than an earlier one."""
-    sizes = np.asarray([] if changes is None else changes)
-    if len(sizes) > 1 and sizes[-1] > max(_SETTLED, 0.9 * sizes[:-1].min()):
+def warn_of_divergence(passes: Passes | None, record: str | None = None) -> None:
+    """Warn if an iterated smoother ends on a bound, or its passes have stopped gaining."""
+    if passes is None:
+        return
+    sizes, held = np.asarray(passes.changes), np.argwhere(passes.held)
+    if len(held):
+        warnings.warn(
+            f"the smoother's passes end held against a bound, first for state {held[0, 1]} at row "
+            f"{held[0, 0]}{_of(record)}. They only clip, so the path may be far from the most "
+            "probable one.\nSmooth with `MHE`, which takes the bounds as constraints.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    elif len(sizes) > 1 and sizes[-1] > max(_SETTLED, 0.9 * sizes[:-1].min()):
         warnings.warn(
             f"the smoother's passes do not settle: the last changed a mean{_of(record)} by "
             f"{sizes[-1]:.2g} standard deviations.\nTry more `iterations`, `UKF`, or a narrower "

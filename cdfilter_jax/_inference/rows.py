@@ -15,6 +15,7 @@ from .._problem.status import nan_from_failure
 from .._problem.system import System
 from .calls import Row, first_row, in_working_type, rows_of, unsolved
 from .jumps import jump_update, moments_after
+from .noting import ready_for
 from .outputs import Outputs
 from .results import Estimate
 from .steps import Carry, initial_state, measurement_update, nan_if_failed, time_update
@@ -49,7 +50,10 @@ def run_filter(
 
     first = first_row(data)
     solved = unsolved(system, method.solver, first, sampled=method.draws)
-    start = initial_state(system, method, first.time, key), solved
+    start = (
+        ready_for(system, initial_state(system, method, first.time, first.u, key), first),
+        solved,
+    )
     inputs = rows_of(data), data.ys, nominals
     (state, _), (results, steps) = system.fast_path.scan(step, start, inputs)
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)

@@ -8,22 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from .._compiler import Seed
 from .._methods.base import Method
 from .._methods.linear import with_exact_solution
-from .._methods.local import adapted
+from .._methods.local import adapted, solved_at
 from .._methods.smoothers.base import FilterStep
+from .._methods.smoothers.line_search import LineSearch, Passes, held_by_bounds
 from .._methods.smoothers.relinearised import Nominal
-from .._numerics.arrays import all_finite, reciprocal, safe_sqrt
+from .._numerics.arrays import all_finite
 from .._numerics.moments import Moments
 from .._numerics.random import as_seed, split_seed
+from .._problem.algebraic import consistent
 from .._problem.checks import as_count, as_key, is_traced
 from .._problem.data import Data
 from .._problem.model import Model
 from .._problem.records import holds_many
-from .._problem.status import Cause, Status, first_cause, nan_unless, with_cause
+from .._problem.status import Cause, Status, first_cause, nan_unless, passed, with_cause
 from .._problem.system import System, check_known_values
 from . import reports
 from .by_record import taken
@@ -65,7 +67,7 @@ def smooth(
             `max_bytes`.
         lag: use only this many rows after each row. By default, all of them are used.
         iterations: the passes over the record, for a Gaussian method. Each further one linearises
-            the model about the states that the last one found.
+            the model about the states that the last one found, with a line search.
         paths: how many whole paths to draw from the posterior. They need a `key`, and no `lag`.
 
     Returns:
@@ -80,7 +82,7 @@ def smooth(
 
     Warns:
         CollapseWarning: if the particles' paths go back to too few ancestors.
-        ConvergenceWarning: if the passes do not settle.
+        ConvergenceWarning: if the passes do not settle, or end held against a bound.
 
     Examples:
         >>> print(cdf.smooth(model, cdf.EKF(solver=cdf.RK4(4)), data).mean[:, 0])
@@ -95,8 +97,8 @@ def smooth(
     )
     if request.iterations > 1 and not method.linearises:
         raise ValueError(
-            f"`iterations` must be 1 for {method.label}, which linearises nothing. "
-            "Iterated smoothing needs EKF, UKF or AugmentedUKF."
+            f"`iterations` must be 1 for {method.label}, which linearises nothing or iterates "
+            "by itself. Iterated smoothing needs EKF, UKF or AugmentedUKF."
         )
     if request.lag is not None and request.lag >= max(len(x.ys) for x in records.items) - 1:
         request = request._replace(lag=None)
@@ -134,18 +136,22 @@ def _backward(
     """
     lag, rows, count = request.lag, rows_of(data), len(data.ys)
     smoother = adapted(system, method).smoother(system, request.paths)
+    steps, status = smoother.prepared(steps, status, lag)
 
     def row_of(tree: PyTree, index: Any) -> PyTree:
         return jax.tree.map(lambda x: x[index], tree)
 
     def estimate_at(filter_step: FilterStep, row: Row, later: PyTree) -> tuple[PyTree, Array]:
         smoothed = smoother.estimate(filter_step, later if lag is None else row_of(later, -1))
-        valid = smoothed.valid & all_finite(smoothed.belief.mean, smoothed.belief.variances)
-        belief, t, outputs = smoothed.belief, row.time.rounded, request.outputs
+        t, outputs, paths = row.time.rounded, request.outputs, smoothed.paths
+        belief, root_code = solved_at(system, method, smoothed.belief, t, row.u)
+        valid = smoothed.valid & all_finite(belief.mean, belief.variances)
+        if paths is not None:
+            paths = jax.vmap(lambda x: consistent(system, t, x, row.u))(paths)
         jump = None if row.event is None else jumped(system, method, belief, t, row.u, row.event)
         after_jump = moments_after(jump, outputs)
-        results = outputs.of(belief), after_jump, smoothed.paths, smoothed.effective_size
-        return results, first_cause((valid, Cause.SMOOTHED_COV))
+        results = outputs.of(belief), after_jump, paths, smoothed.effective_size
+        return results, first_cause(passed(root_code), (valid, Cause.SMOOTHED_COV))
 
     def step(carry: PyTree, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (later, solved), (before, after, row_before, row, nominal, seed) = carry, inputs
@@ -179,7 +185,9 @@ def _backward(
     )
     # The pass runs backwards, so the last bad row is the one at which it went wrong.
     row = (count - 1 - jnp.argmax(codes[::-1] != 0)).astype(np.int32)
-    between = (codes[row] != Cause.SMOOTHED_COV.value).astype(np.int32)
+    between = (
+        (codes[row] != Cause.SMOOTHED_COV.value) & (codes[row] != Cause.NO_ROOT.value)
+    ).astype(np.int32)
     return results, with_cause(status, codes[row], row + between)
 
 
@@ -190,23 +198,29 @@ def _iterate(
     first: tuple[PyTree, Status],
     seed: Seed | None,
     request: _Request,
-) -> tuple[tuple[PyTree, Status], Float[Array, " passes"]]:
-    """Run the further passes, and give each one's largest change of a mean, in its own std."""
+) -> tuple[tuple[PyTree, Status], Passes]:
+    """Run the further passes, each about a point on the way to the last one's result."""
 
-    def next_pass(last: tuple[PyTree, Status], _: None) -> tuple[tuple[PyTree, Status], Array]:
-        ((mean, cov, *_), after_jump, *_), status = last
+    def moments(found: tuple[PyTree, Status]) -> Nominal:
+        (mean, cov, *_), after_jump, *_ = found[0]
         here = Moments(mean, cov)
-        starts = here if after_jump is None else Moments(after_jump.mean, after_jump.cov)
+        return here if after_jump is None else Moments(after_jump.mean, after_jump.cov), here
+
+    def next_pass(last: tuple[PyTree, LineSearch], _: None) -> tuple[PyTree, Array]:
+        (_, status), search = last
+        starts, here = search.point()
         nominals = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), starts), here
         estimate, steps = run_filter(
             system, method, data, None, Outputs(False), for_smoothing=True, nominals=nominals
         )
         status = with_cause(status, estimate.status._code, estimate.status.row)
         found = _backward(system, method, data, steps, nominals, seed, request, status)
-        std = safe_sqrt(jnp.diagonal(here.cov, axis1=1, axis2=2))
-        return found, jnp.max(jnp.abs(found[0][0][0] - here.mean) * reciprocal(std, std > 0))
+        search, change = search.after(moments(found))
+        return (found, search), change
 
-    return lax.scan(next_pass, first, length=request.iterations - 1)
+    start = first, LineSearch.at(moments(first))
+    (found, _), changes = lax.scan(next_pass, start, length=request.iterations - 1)
+    return found, Passes(changes, held_by_bounds(system, moments(found)[1]))
 
 
 @compiled
@@ -217,10 +231,10 @@ def _smooth(
     key: PRNGKeyArray | None,
     request: _Request,
     verified: bool,
-) -> tuple[Estimate, Float[Array, " passes"] | None]:
+) -> tuple[Estimate, Passes | None]:
     system, data, outputs = System(model, verified), in_working_type(data), request.outputs
     n, count = system.state_count(), method.sample_size()
-    held = 4 * n * count if count else 4 * n * n
+    held = 4 * n * count if count else 4 * method.matrix_size(n)
     held += 0 if data.events is None else held // 2
     outputs.check(system, method, data, data.ys.shape[1], held + n * request.paths)
     filter_key = key if method.draws else None

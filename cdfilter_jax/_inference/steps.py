@@ -12,11 +12,12 @@ from .._compiler import Seed
 from .._methods.base import Method
 from .._methods.belief import Belief
 from .._methods.linear import Solved, with_exact_solution
-from .._methods.local import adapted
+from .._methods.local import adapted, first_belief, solved_at
 from .._methods.measurement import Measurement
 from .._methods.smoothers.base import FilterStep
 from .._numerics.arrays import Channels, Flag, all_finite, diagonal, select
 from .._numerics.random import as_seed, next_seed
+from .._problem.given import Given
 from .._problem.model import Model
 from .._problem.status import Cause, Code, first_cause, nan_unless, passed, success, with_cause
 from .._problem.system import System
@@ -60,12 +61,12 @@ def interval_cause(system: System, interval: Interval, code: Code) -> Code:
     )
 
 
-def belief_shapes(model: Model, method: Method) -> Any:
-    """Find the shapes of the method's belief about the model's state."""
+def belief_shapes(model: Model, method: Method, roots: int) -> Any:
+    """Find the shapes of the method's belief about the model's state, of which some are `roots`."""
 
     def start(model: Model) -> Belief:
         system = System(model, verified=True)  # values do not matter here
-        return adapted(system, method).start(system, *system.prior()[:2], jnp.zeros(2, np.uint32))
+        return first_belief(system, method, *system.prior()[:2], jnp.zeros(2, np.uint32), roots)
 
     return eqx.filter_eval_shape(start, model)
 
@@ -74,9 +75,11 @@ def resumed(model: Model, method: Method, state: State) -> tuple[System, State]:
     """Give the system and the state to go on with, if the state fits this model and method."""
 
     def outline(belief: PyTree) -> str:
-        return f"{type(belief).__name__}{[x.shape for x in jax.tree.leaves(belief)]}"
+        leaves = jax.tree.leaves(belief, lambda x: isinstance(x, Given))
+        return f"{type(belief).__name__}{[x.shape for x in leaves if not isinstance(x, Given)]}"
 
-    if (held := outline(state._belief)) != (needed := outline(belief_shapes(model, method))):
+    shapes = belief_shapes(model, method, len(getattr(state._belief, "reference", [0])))
+    if (held := outline(state._belief)) != (needed := outline(shapes)):
         raise ValueError(
             f"`state` comes from another model or method: it holds {held}, "
             f"and this {method.label} needs {needed}."
@@ -89,12 +92,17 @@ def nan_if_failed(state: State) -> State:
     return eqx.tree_at(lambda x: x._belief, state, nan_unless(state.status.ok, state._belief))
 
 
-def initial_state(system: System, method: Method, time: Time, key: PRNGKeyArray | None) -> State:
+def initial_state(
+    system: System, method: Method, time: Time, u: PyTree, key: PRNGKeyArray | None
+) -> State:
     """Make the state that stands for the prior."""
     seed, draw = _draw(None if key is None else as_seed(key))
     mean, cov, code = system.prior()
     row = jnp.zeros((), np.int32)
-    belief = adapted(system, method).start(system, mean, cov, draw)
+    roots = system.algebraic_count(time.rounded, mean, u)
+    belief = first_belief(system, method, mean, cov, draw, roots)
+    belief, root_code = solved_at(system, method, belief, time.rounded, u)
+    code = first_cause(passed(code), passed(root_code))
     return State(time, belief, row, seed, with_cause(success(), code, row), method.label)
 
 
@@ -106,7 +114,9 @@ def time_update(
     seed, draw = _draw(state._seed)
     belief, code = adapted(system, method).checked_predict(system, state._belief, interval, draw)
     belief, seed = select(interval.duration == 0, (state._belief, state._seed), (belief, seed))
-    status = with_cause(state.status, interval_cause(system, interval, code), state._row)
+    belief, root_code = solved_at(system, method, belief, row.time.rounded, row.u)
+    code = first_cause(passed(interval_cause(system, interval, code)), passed(root_code))
+    status = with_cause(state.status, code, state._row)
     return State(row.time, belief, state._row, seed, status, method.label), solved
 
 
@@ -123,7 +133,7 @@ def check_channels(system: System, state: State, y: Channels, u: PyTree) -> None
 def measurement_update(
     system: System, method: Method, state: State, y: Channels, u: PyTree, full_cov: bool
 ) -> tuple[State, UpdateInfo, FilterStep]:
-    """Update the state with y. If nothing was measured, the belief stays exactly as it is.
+    """Update the state with y. If nothing was measured, only constraints can change the belief.
 
     Without `full_cov`, the innovation covariance is just its diagonal.
     """
@@ -134,14 +144,20 @@ def measurement_update(
     belief, result = adapted(system, method).update(system, state._belief, measurement, draw)
     _, innovation, innovation_cov, used = result.statistics
     measured = jnp.any(used)
-    belief = before_resampling = select(measured, belief, state._belief)
+    belief = select(measured | method.keeps_constraints, belief, state._belief)
+    belief, root_code = solved_at(system, method, belief, state.t, u)
+    before_resampling = belief
     if (ancestors := result.ancestors) is not None:
         unmoved = state._belief, jnp.arange(len(ancestors), dtype=ancestors.dtype)
         before_resampling, ancestors = select(
             measured, (result.before_resampling, ancestors), unmoved
         )
+        before_resampling = solved_at(system, method, before_resampling, state.t, u)[0]
     code = first_cause(
-        finite_inputs(u), (all_finite(measurement.y), Cause.INFINITE_Y), passed(result.code)
+        finite_inputs(u),
+        (all_finite(measurement.y), Cause.INFINITE_Y),
+        passed(result.code),
+        passed(root_code),
     )
     info = UpdateInfo(
         innovation=jnp.where(observed, innovation, jnp.nan),

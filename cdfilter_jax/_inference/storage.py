@@ -103,7 +103,7 @@ def load_state(path: str | os.PathLike[str], model: Model, method: Method) -> St
         )
     reader, scalar = Reader(str(path), arrays, method.label), np.zeros((), working_dtype())
     row = reader.array("row", np.zeros((), np.int32))
-    belief = belief_shapes(model, method)
+    belief = belief_shapes(model, method, reader.count("reference") if model.algebraic else 0)
     seed = np.zeros(2, np.uint32) if method.draws else None
     history = None
     if any(name.startswith("history.") for name in arrays):

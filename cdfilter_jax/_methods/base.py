@@ -33,6 +33,7 @@ class Method(eqx.Module):
     Attributes:
         draws: whether it draws random numbers. If not, the seeds that it gets are None.
         takes_density: whether it can use a model's `measurement_log_density`.
+        keeps_constraints: whether its update keeps a model's `constraints`, measured or not.
         linearises: whether it linearises the model, and so has an iterated smoother.
         needs_jacobian: whether its time update takes the Jacobian of the drift at the mean.
         rate_multiple: how many times as fast as the drift its solver's equations can decay.
@@ -40,6 +41,7 @@ class Method(eqx.Module):
 
     draws: ClassVar[bool]
     takes_density: ClassVar[bool] = False
+    keeps_constraints: ClassVar[bool] = False
     linearises: ClassVar[bool] = False
     needs_jacobian: ClassVar[bool] = False
     rate_multiple: ClassVar[int] = 1

@@ -35,6 +35,8 @@ def obstacle(system: System, solver: Solver, interval: Interval, *, sampled: boo
 
     if not isinstance(solver, DefaultSolver):
         return "a solver was named"
+    if system.has_algebraic:
+        return "the model has algebraic states"
     if system.has_bounds:
         return "the model has bounds"
     if not is_affine(lambda x: system.drift(t, x, u), x):

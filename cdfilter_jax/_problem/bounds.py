@@ -63,6 +63,14 @@ class Unbounded:
         """Find the factor on each column of offsets that keeps centre ± offset inside."""
         return None
 
+    def margins(self, x: Vector) -> Float[Array, " count"]:
+        """Give the distance to each bound, which is infinite where there is none."""
+        return x[:0]
+
+    def of_first(self, count: int) -> "Unbounded":
+        """Give the bounds of the first states alone."""
+        return self
+
 
 class Bounded(Unbounded):
     """A box of lower and upper bounds. NaN passes through every operation."""
@@ -95,6 +103,13 @@ class Bounded(Unbounded):
         inset = _INSET * safe_sqrt(jnp.abs(diagonal(cov)))
         inset = jnp.minimum(inset, (self._upper - self._lower) / 2)
         return _clip(mean, self._lower + inset, self._upper - inset)
+
+    def margins(self, x: Vector) -> Float[Array, " count"]:
+        return jnp.concatenate([x - self._lower, self._upper - x])
+
+    def of_first(self, count: int) -> "Bounded":
+        lower, upper = (x[:count] if x.ndim else x for x in (self._lower, self._upper))
+        return Bounded((lower, upper), lower.dtype)
 
     def shrinkage(self, centre: Vector, offsets: Matrix) -> Vector:
         room = _REACH * jnp.minimum(centre - self._lower, self._upper - centre)[:, None]

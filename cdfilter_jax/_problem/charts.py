@@ -31,6 +31,10 @@ class Chart:
     def __init__(self, system: System, reference: Vector) -> None:
         self.system, self.reference, self.centre = system, reference, reference
 
+    def near(self, x: Vector) -> "Chart":
+        """Lay a chart of the same kind about another state."""
+        return Chart(self.system, x)
+
     def state(self, z: Vector) -> Vector:
         """Give the state that has these coordinates."""
         return z
@@ -64,6 +68,9 @@ class ErrorChart(Chart):
         self.flat = copy.copy(system)
         self.flat.space = Space()
         self.system = _ErrorSystem(self)
+
+    def near(self, x: Vector) -> "ErrorChart":
+        return ErrorChart(self.outer, self.space, x)
 
     def state(self, z: Vector) -> Vector:
         return self.space.plus(self.origin, z)

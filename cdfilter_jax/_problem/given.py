@@ -66,7 +66,12 @@ def for_interval(system: System, t: Scalar, x: Vector, u: PyTree, u_end: PyTree)
     """Note what a time update is given."""
 
     def dynamics(u: PyTree) -> PyTree:
-        return system.drift(t, x, u), system.diffusion(t, x, u), system.breakpoints(u)
+        return (
+            system.drift(t, x, u),
+            system.diffusion(t, x, u),
+            system.breakpoints(u),
+            system.algebraic(t, x, u),
+        )
 
     kept = _input_of(dynamics, u)
     return Arguments(kept, None if value_of(kept) is None or u_end is None else Given(u_end))
@@ -79,7 +84,8 @@ def for_measurement(system: System, t: Scalar, x: Vector, u: PyTree, y: Any = No
         value = system.measurement(t, x, u)
         observed = jnp.ones(len(value), bool)
         density = system.has_density and system.log_density(t, x, u, value, observed, value)
-        return value, system.measurement_cov(t, x, u, observed)[0], jnp.asarray(density)
+        noise = system.measurement_cov(t, x, u, observed)[0], jnp.asarray(density)
+        return value, noise, system.algebraic(t, x, u), system.constraints(t, x, u)
 
     if (kept := _input_of(sensor, u)) is None:
         return Arguments()
@@ -91,7 +97,8 @@ def for_measurement(system: System, t: Scalar, x: Vector, u: PyTree, y: Any = No
 def for_event(system: System, t: Scalar, x: Vector, u: PyTree, event: PyTree) -> Arguments:
     """Note what a jump is given."""
     return Arguments(
-        event=Given(event), u_event=_input_of(lambda u: system.jump(t, x, u, event), u)
+        event=Given(event),
+        u_event=_input_of(lambda u: (system.jump(t, x, u, event), system.algebraic(t, x, u)), u),
     )
 
 
@@ -102,8 +109,8 @@ def merged(old: Arguments, new: Arguments) -> Arguments:
     return Arguments(*(x if y is None else y for x, y in zip(old, new, strict=True)))
 
 
-def with_room_for(rows: Arguments, new: Arguments, count: int) -> Arguments:
-    """Make `count` rows able to hold the new one. A new array is filled with copies of it."""
+def with_room_for(rows: Arguments, new: Arguments, shape: tuple[int, ...]) -> Arguments:
+    """Make rows of that shape able to hold the new one. New arrays start as copies of it."""
     if rows.u_end is None and new.u_end is not None:
         rows = rows._replace(u_end=rows.u)
 
@@ -111,8 +118,8 @@ def with_room_for(rows: Arguments, new: Arguments, count: int) -> Arguments:
         if given is None:
             return held
         if held is None:
-            return jax.tree.map(lambda x: jnp.broadcast_to(_strong(x), (count, *x.shape)), given)
-        shapes = jax.tree.map(lambda x: x.shape[1:], held.value)
+            return jax.tree.map(lambda x: jnp.broadcast_to(_strong(x), shape + x.shape), given)
+        shapes = jax.tree.map(lambda x: x.shape[len(shape) :], held.value)
         if shapes != (found := jax.tree.map(jnp.shape, given.value)):
             raise ValueError(
                 f"`{name.value}` must be shaped as in the state's earlier steps, {shapes}, since "
@@ -131,3 +138,8 @@ def _strong(x: Array) -> Array:
 def _promoted(rows: Array, x: Array) -> Array:
     with jax.numpy_dtype_promotion("standard"):
         return rows.astype(jnp.result_type(rows.dtype, x.dtype))
+
+
+def in_types_of(old: PyTree, new: PyTree) -> PyTree:
+    """Cast each of the new arrays to the old one's type."""
+    return jax.tree.map(lambda x, y: y.astype(x.dtype), old, new)

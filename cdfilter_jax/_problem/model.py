@@ -82,8 +82,8 @@ def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFun
     return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name)
 
 
-def _as_optional(name: str, function: Any, last: str) -> UserFunction | None:
-    return None if function is None else as_function(name, function, (*_SIGNATURE, last))
+def _as_optional(name: str, function: Any, *more: str) -> UserFunction | None:
+    return None if function is None else as_function(name, function, (*_SIGNATURE, *more))
 
 
 def _as_diffusion(value: Any) -> Float[Array, "..."]:
@@ -147,6 +147,11 @@ class Model(eqx.Module):
         measurement_sample: a callable `(t, x, u, p, key)` that draws y, for `simulate`.
         jump: a callable `(t, x, u, p, event)` that returns the state `(n,)` after one of the
             data's `events`.
+        algebraic: a callable `(t, x, u, p)` that returns `(k,)`, which must be 0 at all times and
+            must determine the last k states. `drift` and `diffusion` then cover the other n - k.
+            The prior's last k means are a first guess, and its last k variances are ignored.
+        constraints: a callable `(t, x, u, p)` whose entries must be at least 0 at the rows. Only
+            `MHE` can keep them; `simulate` ignores them.
         breakpoints: the times at which f or g is discontinuous: a number, an array, or a callable
             `(u, p)` that returns one. Steps end on them, each side sees its own value, and
             derivatives with respect to them are right. An infinite one is never reached.
@@ -181,6 +186,8 @@ class Model(eqx.Module):
     measurement_log_density: UserFunction | None
     measurement_sample: UserFunction | None
     jump: UserFunction | None
+    algebraic: UserFunction | None
+    constraints: UserFunction | None
     breakpoints: UserFunction | Float[Array, "..."] | None
     angles: tuple[int, ...] = eqx.field(static=True)
     quaternions: tuple[int, ...] = eqx.field(static=True)
@@ -203,6 +210,8 @@ class Model(eqx.Module):
         measurement_log_density: Callable[..., Any] | None = None,
         measurement_sample: Callable[..., Any] | None = None,
         jump: Callable[..., Any] | None = None,
+        algebraic: Callable[..., Any] | None = None,
+        constraints: Callable[..., Any] | None = None,
         breakpoints: Any = None,
         state_names: Sequence[str] | None = None,
         channel_names: Sequence[str] | None = None,
@@ -233,6 +242,13 @@ class Model(eqx.Module):
         )
         self.measurement_sample = _as_optional("measurement_sample", measurement_sample, "key")
         self.jump = _as_optional("jump", jump, "event")
+        self.algebraic = _as_optional("algebraic", algebraic)
+        self.constraints = _as_optional("constraints", constraints)
+        if self.quaternions and algebraic is not None:
+            raise ValueError(
+                "`algebraic` cannot be combined with `quaternions`, since each has coordinates of "
+                "its own. Solve for the algebraic states within the callables."
+            )
         self.breakpoints = _as_breakpoints(breakpoints)
         self.state_names = as_names("state_names", state_names)
         self.channel_names = as_names("channel_names", channel_names)

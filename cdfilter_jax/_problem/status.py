@@ -48,6 +48,12 @@ class Cause(enum.IntEnum):
     EXPONENTIAL = 25
     QUATERNION = 26
     OUTSIDE_HISTORY = 27
+    NO_ROOT = 28
+    HIGH_INDEX = 29
+    ROOT_LOST = 30
+    INFEASIBLE = 31
+    WINDOW = 32
+    CONSTRAINTS = 33
 
 
 _BETWEEN_ROWS = (
@@ -59,6 +65,7 @@ _BETWEEN_ROWS = (
     Cause.BREAKPOINTS,
     Cause.JACOBIAN,
     Cause.EXPONENTIAL,
+    Cause.ROOT_LOST,
 )
 _DOMAIN = "If the model takes a root or a logarithm of a state, give the Model `bounds`."
 _STIFF = "If it is stiff, use `Adaptive(stiff=True)`; if it is just fast, more steps or no solver."
@@ -122,6 +129,22 @@ _MESSAGES = {
     Cause.EXPONENTIAL: "rounding has swamped the linear model's solution {where}: the gap holds "
     "too many of its periods or fastest time constants.\nCheck the units of time. Leave out the "
     "fastest states{or_use_float64}.",
+    Cause.NO_ROOT: "`algebraic` has no root near the last one {where}, at the mean or at a sigma "
+    "point or sample.\nGive the prior a better first guess, and `bounds` that keep the other "
+    "states where there is a root. The root must lie within its own bounds.",
+    Cause.HIGH_INDEX: "`algebraic` does not determine the algebraic states {where}: its Jacobian "
+    "with respect to them is singular.\nIf they do not all appear in it, its index is above 1: "
+    "differentiate it until they do. Otherwise, start from another guess.",
+    Cause.ROOT_LOST: "the solver stopped {where}: `algebraic` has no root on the way, or else the "
+    f"model is not finite or is too fast.\n{_DOMAIN} {_STIFF}",
+    Cause.INFEASIBLE: "the window is infeasible {where}: no path that the prior and the process "
+    "noise allow keeps the `bounds` and `constraints`.\nCheck that they agree with each other, "
+    "and widen the prior or the diffusion.",
+    Cause.WINDOW: "the search for the window's most probable path did not converge {where}.\nThe "
+    "model and its `constraints` must be smooth and finite up to the `bounds`, and a little "
+    "beyond. Try a shorter `horizon`, a narrower prior or `gate`.",
+    Cause.CONSTRAINTS: "`constraints` or its Jacobian is NaN or infinite {where}.\n"
+    f"{_DOMAIN} Square a distance, whose root has no derivative at zero.",
     Cause.QUATERNION: "a quaternion has length zero in `prior`, or has finite `bounds`, {where}.\n"
     "For no rotation, give (1, 0, 0, 0).",
     Cause.OUTSIDE_HISTORY: "the measurement's `t` lies outside the state's history {where}.\nIt "

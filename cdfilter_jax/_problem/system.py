@@ -1,5 +1,6 @@
 """A model as the methods see it, with its parameters bound and every result checked and shaped."""
 
+import copy
 import enum
 import math
 from collections.abc import Callable
@@ -108,6 +109,7 @@ class System:
         self.dtype = working_dtype()
         self.has_density = model.measurement_log_density is not None
         self.has_sample = model.measurement_sample is not None
+        self.has_algebraic = model.algebraic is not None
         self.has_angles, self.has_bounds = bool(model.angles), model.bounds is not None
         self.fast_path = FastPath(model.fast_path, reverse=reverse)
         self.bounds = Unbounded() if model.bounds is None else Bounded(model.bounds, self.dtype)
@@ -155,9 +157,10 @@ class System:
     def drift(self, t: Scalar, x: Vector, u: PyTree) -> Vector:
         """Evaluate f, of shape `(n,)`."""
         rate = jnp.atleast_1d(self._evaluate("drift", t, x, u))
-        if rate.shape != x.shape:
+        if rate.shape != (shape := (len(x) - self.algebraic_count(t, x, u),)):
             raise ValueError(
-                f"`drift` must return shape {x.shape}, like the state; got shape {rate.shape}."
+                f"`drift` must return shape {shape}, like the state{self._less()}; "
+                f"got shape {rate.shape}."
             )
         return self.space.tangent(x, rate)
 
@@ -168,11 +171,11 @@ class System:
 
     def diffusion(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "n *m"]:
         """Evaluate g, as a diagonal `(n,)` or a matrix `(n, m)`."""
-        diffusion, n = self._evaluate("diffusion", t, x, u), len(x)
+        diffusion, n = self._evaluate("diffusion", t, x, u), len(x) - self.algebraic_count(t, x, u)
         if diffusion.ndim > 2 or diffusion.shape[:1] not in ((), (n,)) or diffusion.size == 0:
             raise ValueError(
                 f"`diffusion` must be a scalar or have shape ({n},) or ({n}, m), to match the "
-                f"state; got shape {diffusion.shape}."
+                f"state{self._less()}; got shape {diffusion.shape}."
             )
         return self.space.tangent_diffusion(x, _full_or_diagonal(diffusion, n))
 
@@ -316,6 +319,37 @@ class System:
                 f"`jump` must return shape {x.shape}, like the state; got shape {after.shape}."
             )
         return self.space.normalised(after)
+
+    def algebraic(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, " k"]:
+        """Evaluate the algebraic equations, of which there may be none."""
+        if not self.has_algebraic:
+            return x[:0]
+        values = jnp.atleast_1d(self._evaluate("algebraic", t, x, u))
+        if values.ndim != 1 or not 0 < len(values) < len(x):
+            raise ValueError(
+                f"`algebraic` must return one entry for each algebraic state, so from 1 to "
+                f"{len(x) - 1}; got shape {values.shape}."
+            )
+        return values
+
+    def algebraic_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
+        """Count the algebraic states, k."""
+        return len(jax.eval_shape(self.algebraic, t, x, u)) if self.has_algebraic else 0
+
+    def _less(self) -> str:
+        return " without its algebraic part" * self.has_algebraic
+
+    def constraints(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, " count"]:
+        """Evaluate the model's constraints, of which there may be none."""
+        if self._model.constraints is None:
+            return x[:0]
+        return self._evaluate("constraints", t, x, u).ravel()
+
+    def without_bounds(self) -> "System":
+        """Give the same model, with nothing done to keep its states within their bounds."""
+        system = copy.copy(self)
+        system.bounds, system.has_bounds = Unbounded(), False
+        return system
 
     def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
         """Test whether the model's field of that name depends on the state."""

@@ -130,6 +130,19 @@ def test_a_gradient_passes_through_late_measurements():
     assert found == pytest.approx(central_difference(lambda h: settled_variance(2.5, (1 + h) ** 2)))
 
 
+def test_in_float32_a_measurement_at_a_sum_of_durations_comes_before_the_event_there():
+    with jax.enable_x64(False):
+        model = cdf.Model(
+            *[WALK.drift, 0, WALK.measurement, 1, cdf.Gaussian(0, 1)],
+            jump=lambda t, x, u, p, dose: x + dose,
+        )
+        state = cdf.init(model, STEPPED, 0, history=4)
+        for _ in range(3):  # float32 rounds 0.02 down
+            state = cdf.predict(model, STEPPED, state, dt=0.02)
+        state, _ = cdf.update(model, STEPPED, cdf.jump(model, STEPPED, state, 8.0), 2.0, t=0.06)
+        assert state.mean == 9
+
+
 def test_what_cannot_be_taken_is_refused_with_the_reason(tmp_path):
     state = cdf.init(MODEL, EKF, TS[0], history=16, u=US[0])
     for t in range(2, 20):

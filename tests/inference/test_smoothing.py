@@ -181,6 +181,15 @@ def test_the_iterated_extended_smoother_finds_the_most_probable_path():
 
 
 @pytest.mark.slow
+def test_the_line_search_settles_passes_that_would_swing_to_and_fro():
+    """The measurement is below any x², so near the optimum whole steps grow threefold."""
+    model = cdf.Model(lambda t, x, u, p: 0 * x, 0, lambda t, x, u, p: x**2, 1, cdf.Gaussian(1, 1))
+    data, best = cdf.Data([0, 1], [-2.0, np.nan]), np.roots([2, 0, 5, -1])[-1].real
+    estimate = cdf.smooth(model, cdf.EKF(solver=cdf.Euler(1)), data, iterations=15)
+    np.testing.assert_allclose(estimate.mean, best, atol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["EKF", "EnKF"])
 def test_smoothing_finds_the_four_tanks_inflows_better_than_filtering(name):
     (model, method), truth = four_tank.filters()[name], four_tank.simulate(KEY)

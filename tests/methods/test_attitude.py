@@ -215,6 +215,7 @@ def test_samples_diffuse_on_the_sphere():
 
 
 @pytest.mark.slow
+@pytest.mark.small
 def test_the_gradient_holds_at_no_rotation():
     data = cdf.Data([0, 1, 2], np.tile(DIRECTIONS.ravel(), (3, 1)), np.zeros((3, 3)))
     method, still = cdf.EKF(solver=cdf.RK4(1)), np.array([1.0, 0, 0, 0])

@@ -11,10 +11,10 @@ from jaxtyping import PyTree
 from ..._compiler import Seed
 from ..._numerics.arrays import FullOrDiagonal, Matrix, Points, Vector, Weights, diagonal
 from ..._numerics.linearisation import Linearisation, value_and_jacobian
-from ..._numerics.moments import Moments
+from ..._numerics.moments import Moments, weighted_moments
 from ..._numerics.samples import Ensemble
 from ..._problem.charts import Chart, chart_about
-from ..._problem.status import Code
+from ..._problem.status import Code, Status
 from ..._problem.system import System
 from ..._problem.time import Interval
 from ..base import Method
@@ -73,13 +73,17 @@ class LocalFilter(Method):
     ) -> tuple[Chart, Any, Code]:
         """Give a chart about the prediction, and the predicted belief in it."""
 
+    def chart(self, system: System, reference: Vector) -> Chart:
+        """Give the chart of a belief's reference."""
+        return chart_about(system, reference)
+
     def _between(self, start: Chart, end: Chart) -> Method:
         """Give the filter whose transition leads from one chart to another."""
         return self.base
 
     def _sample_moments(self, chart: Chart, points: Points, weights: Weights) -> Moments:
         """Find the mean and covariance of weighted states."""
-        raise NotImplementedError
+        return weighted_moments(points, weights)
 
     @property
     def label(self) -> str:
@@ -89,19 +93,31 @@ class LocalFilter(Method):
     def has_gate(self) -> bool:
         return self.base.has_gate
 
+    @property
+    def draws(self) -> bool:  # type: ignore[override]
+        return self.base.draws
+
+    @property
+    def keeps_constraints(self) -> bool:  # type: ignore[override]
+        return self.base.keeps_constraints
+
     def start(self, system: System, mean: Vector, cov: FullOrDiagonal, seed: Seed) -> LocalBelief:
-        chart = chart_about(system, mean)
-        local = self.base.start(chart.system, chart.centre, chart.coordinate_cov(mean, cov), seed)
+        return self.start_in(chart_about(system, mean), mean, cov, seed)
+
+    def start_in(self, chart: Chart, mean: Vector, cov: FullOrDiagonal, seed: Seed) -> LocalBelief:
+        """Make the belief that stands for the prior, in that chart."""
+        prior = chart.coordinates(mean), chart.coordinate_cov(mean, cov)
+        local = self.base.start(chart.system, *prior, seed)
         return self.belief(chart, local)
 
     def predict(
         self, system: System, belief: LocalBelief, interval: Interval, seed: Seed
     ) -> tuple[LocalBelief, Code]:
-        start = chart_about(system, belief.reference)
+        start = self.chart(system, belief.reference)
         if self.nominal is None:
             end, local, code = self._time_update(system, start, belief.local, interval, seed)
         else:
-            end = chart_about(system, self.nominal[1].mean)
+            end = start.near(self.nominal[1].mean)
             method = self.inner(start, end)
             local, code = method.checked_predict(start.system, belief.local, interval, seed)
         return self.belief(end, local), code
@@ -111,7 +127,7 @@ class LocalFilter(Method):
     def update(
         self, system: System, belief: LocalBelief, measurement: Measurement, seed: Seed
     ) -> tuple[LocalBelief, UpdateResult]:
-        chart = chart_about(system, belief.reference)
+        chart = self.chart(system, belief.reference)
         method = self.base if self.nominal is None else self.inner(chart, chart)
         local: Any
         local, result = method.update(chart.system, belief.local, measurement, seed)
@@ -127,7 +143,8 @@ class LocalFilter(Method):
     def jump(
         self, system: System, belief: LocalBelief, function: Callable[[Vector], Vector]
     ) -> tuple[LocalBelief, Linearisation | None]:
-        start, end = (chart_about(system, x) for x in (belief.reference, function(belief.mean)))
+        start = self.chart(system, belief.reference)
+        end = start.near(function(belief.mean))
         local, linearisation = self.inner(start, start).jump(
             start.system, belief.local, lambda z: end.coordinates(function(start.state(z)))
         )
@@ -146,16 +163,19 @@ class LocalFilter(Method):
         )
         return relinearised(self._between(start, end), (before, here))
 
-    def belief(self, chart: Chart, local: Any) -> LocalBelief:
-        """Find what a belief about a chart's coordinates says of the states."""
+    def belief(
+        self, chart: Chart, local: Any, state: Callable[[Vector], Vector] | None = None
+    ) -> LocalBelief:
+        """Find what a belief about coordinates says of their `state`, by default the chart's."""
+        state = state or chart.state
         states: Any
         if self.base.draws:
-            points, weights = jax.vmap(chart.state)(local.sample[0]), local.sample[1]
+            points, weights = jax.vmap(state)(local.sample[0]), local.sample[1]
             mean, cov = self._sample_moments(chart, points, weights)
             unbiased = len(points) / (len(points) - 1) if isinstance(local, Ensemble) else 1
             states = Sample(points, weights, mean, unbiased * cov)
         else:
-            linearisation = value_and_jacobian(chart.state, local.mean)
+            linearisation = value_and_jacobian(state, local.mean)
             states = COVARIANCE_FORM.transform(Moments(local.mean, local.cov), linearisation)
         return LocalBelief(chart.reference, local, states)
 
@@ -169,7 +189,13 @@ class _LocalSmoother(Smoother):
     method: LocalFilter
 
     def _chart(self, belief: LocalBelief) -> Chart:
-        return chart_about(self.system, belief.reference)
+        return self.method.chart(self.system, belief.reference)
+
+    def prepared(self, steps: FilterStep, status: Status, lag: int | None) -> tuple[Any, Status]:
+        chart = self._chart(jax.tree.map(lambda x: x[0], steps.filtered))
+        smoother = self.method.base.smoother(chart.system, self.paths)
+        found, status = smoother.prepared(_local(steps), status, lag)
+        return steps._replace(filtered=steps.filtered._replace(local=found.filtered)), status
 
     def start(self, last: FilterStep, seed: Seed) -> PyTree:
         smoother = self.method.base.smoother(self._chart(last.filtered).system, self.paths)

@@ -8,7 +8,7 @@ reset, which moves the reference to the mean and takes the covariance with it:
 Between rows the mean follows the drift, and P the error dynamics of `ErrorChart`.
 """
 
-from typing import Any, ClassVar, final
+from typing import Any, final
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,6 @@ def _reset(chart: Chart, mean: Vector) -> Linearisation:
 class MultiplicativeGaussian(LocalFilter):
     """A Kalman filter whose covariance is that of the errors."""
 
-    draws: ClassVar[bool] = False
     base: GaussianFilter
 
     def _time_update(
@@ -84,8 +83,6 @@ class _BetweenCharts(Delegate):
 @final
 class MultiplicativeSampled(LocalFilter):
     """A sampled filter whose paths run on the sphere, and are averaged there."""
-
-    draws: ClassVar[bool] = True
 
     def _time_update(
         self, system: System, start: Chart, local: Any, interval: Interval, seed: Seed

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ..._compiler import Seed
 from ..._numerics.arrays import Flag, Points, Scalar
 from ..._numerics.linearisation import Linearisation
-from ..._problem.status import Code
+from ..._problem.status import Code, Status
 from ..._problem.time import Interval
 from ..belief import Belief
 from ..measurement import Measurement
@@ -55,6 +55,10 @@ class SmoothedEstimate(NamedTuple):
 
 class Smoother(abc.ABC):
     """A backward pass. It carries what is known from the later rows, in a form of its own."""
+
+    def prepared(self, steps: FilterStep, status: Status, lag: int | None) -> tuple[Any, Status]:
+        """Do any work on all the rows together, before the pass."""
+        return steps, status
 
     @abc.abstractmethod
     def start(self, last: FilterStep, seed: Seed) -> PyTree:

@@ -1,0 +1,68 @@
+"""The moving-horizon estimator's smoother, whose window is the whole record."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._compiler import Seed, matmul
+from ..._numerics.arrays import Matrix, diagonal, transformed_cov
+from ..._numerics.cholesky import cholesky
+from ..._numerics.rounding import without_vanished
+from ..._numerics.smoother_gain import smoother_gain_from_factors
+from ..._problem.status import Code, Status, first_cause, with_cause
+from ..._problem.system import System
+from ..._problem.time import Interval
+from ..ekf import EKF
+from ..smoothers.base import FilterStep, SmoothedEstimate, Smoother
+from .problem import WindowProblem
+from .search import Optimum, most_probable_path
+
+
+@dataclass(frozen=True)
+class WholeRecord(Smoother):
+    """It starts from the filter's estimates, and leaves nothing for the backward pass to do."""
+
+    system: System
+    ekf: EKF
+
+    def prepared(self, steps: FilterStep, status: Status, lag: int | None) -> tuple[Any, Status]:
+        if lag is not None:
+            raise ValueError("MHE smooths the whole record as one window, so leave `lag` out.")
+        ends = steps.filtered if steps.jump is None else steps.jump.belief
+        record = jax.tree.map(lambda x: x[:, -1], ends.window)
+        found = most_probable_path(WindowProblem(self.system, self.ekf, record))
+        row = jnp.argmax(found.codes != 0).astype(np.int32)
+        smoothed = steps.filtered._replace(mean=found.x, cov=_smoothed_covs(found))
+        status = with_cause(status, found.codes[row].astype(np.int32), row)
+        return steps._replace(filtered=smoothed), status
+
+    def start(self, last: FilterStep, seed: Seed) -> None:
+        return None
+
+    def backward_step(
+        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+    ) -> tuple[Callable[[None], None], Code]:
+        return lambda later: later, first_cause()
+
+    def estimate(self, step: FilterStep, carried: None) -> SmoothedEstimate:
+        return SmoothedEstimate(step.filtered, None)
+
+
+def _smoothed_covs(optimum: Optimum) -> Any:
+    """Run Rauch, Tung and Striebel's recursion for the covariance, along the path."""
+
+    def step(later: Matrix, row: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        P, transition, Q = row
+        L = cholesky(P)
+        J, W, D = smoother_gain_from_factors(L, matmul(transition, L), Q, diagonal(later))
+        cov = without_vanished(transformed_cov(W, D) + transformed_cov(J, later), diagonal(P))
+        return cov, cov
+
+    covs = optimum.kalman.filtered.cov
+    rows = covs[:-1], optimum.transition[1:], optimum.Q[1:]
+    return jnp.concatenate([lax.scan(step, covs[-1], rows, reverse=True)[1], covs[-1:]])
