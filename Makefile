@@ -13,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/cdfilter-four-tank $(ON)
 
 test: $(VENV)/installed-dev
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
 	$(PYTEST) -m slow $(TESTS)
