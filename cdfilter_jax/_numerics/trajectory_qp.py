@@ -69,6 +69,10 @@ class Filtered(NamedTuple):
     filtered: Moments
     precise: Bool[Array, " rows"]
 
+    def std(self) -> Path:
+        """Give each row's filtered standard deviations."""
+        return safe_sqrt(jnp.abs(jax.vmap(lambda x: x.variances)(self.filtered)))
+
 
 def _times(matrices: Float[Array, "rows k n"], vectors: Path) -> Float[Array, "rows k"]:
     return jax.vmap(matmul)(matrices, vectors)

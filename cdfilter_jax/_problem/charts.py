@@ -113,7 +113,7 @@ class _ErrorSystem(System):
         chart = self._chart
         each_column = jax.vmap(chart.space.error_rate, (None, None, None, 1), 1)
         g = chart.flat.diffusion(t, chart.state(x), u)
-        return each_column(chart.origin, x, jnp.zeros_like(x), g if g.ndim == 2 else dense(g))
+        return each_column(chart.origin, x, jnp.zeros_like(x), dense(g))
 
     def measurement_and_jacobian(self, t: Scalar, x: Vector, u: PyTree) -> Linearisation:
         return value_and_jacobian(lambda x: self.measurement(t, x, u), x)  # too large for scalars

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._compiler import Seed
-from ..._numerics.arrays import FullOrDiagonal, Vector, dense, safe_sqrt
+from ..._numerics.arrays import FullOrDiagonal, Vector, dense
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
 from ..._problem.checks import as_count
@@ -97,13 +97,12 @@ class MHE(Method):
         y = jnp.where(result.statistics.used, measurement.y, jnp.nan)
         window = belief.window.with_measurement(system, belief.moments, measurement._replace(y=y))
         window = window._replace(x=jnp.concatenate([window.x[:-1], guess.mean[None]]))
-        x, (predicted, filtered, _), *_, codes = most_probable_path(
-            WindowProblem(system, self._ekf, window)
+        x, kalman, *_, codes = most_probable_path(WindowProblem(system, self._ekf, window))
+        window = window._replace(
+            x=x, std=jax.lax.stop_gradient(kalman.std()), prior=kalman.predicted
         )
-        std = safe_sqrt(jnp.abs(jax.vmap(lambda own: own.variances)(filtered)))
-        window = window._replace(x=x, std=jax.lax.stop_gradient(std), prior=predicted)
         code = first_cause(passed(result.code), passed(jnp.max(codes).astype(np.int32)))
-        return WindowBelief(x[-1], filtered.cov[-1], window), result._replace(code=code)
+        return WindowBelief(x[-1], kalman.filtered.cov[-1], window), result._replace(code=code)
 
     def jump(
         self, system: System, belief: WindowBelief, function: Callable[[Vector], Vector]

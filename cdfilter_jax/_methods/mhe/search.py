@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._compiler import as_pytree, matmul, with_implicit_derivative, with_surrogate_derivative
-from ..._numerics.arrays import Flag, Scalar, reciprocal, safe_sqrt, select
+from ..._numerics.arrays import Flag, Scalar, reciprocal, select
 from ..._numerics.channels import decorrelate
 from ..._numerics.relaxation import remaining, secant_length, solve_by_relaxation
 from ..._numerics.trajectory_qp import (
@@ -58,12 +58,9 @@ class _Iterate(NamedTuple):
     kalman: Filtered
     infeasible: Bool[Array, " rows"]
 
-    def std(self) -> Path:
-        return safe_sqrt(jnp.abs(jax.vmap(lambda x: x.variances)(self.kalman.filtered)))
-
     def relative(self, change: Path) -> Path:
         """Give a change in the path in about its standard deviations."""
-        scale = scales(jnp.abs(self.x) + jnp.abs(self.step.x), self.std())
+        scale = scales(jnp.abs(self.x) + jnp.abs(self.step.x), self.kalman.std())
         return change * reciprocal(scale, scale > 0)
 
     def distances(self) -> Float[Array, " rows"]:
