@@ -23,6 +23,7 @@ the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeEr
 
 from . import plot, quaternion
 from ._compiler import use_all_cores
+from ._data.data import Data
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics
 from ._fitting.fit import fit
@@ -32,26 +33,27 @@ from ._inference.by_record import Estimates
 from ._inference.explain import explain
 from ._inference.filter import filter
 from ._inference.forecast import forecast
-from ._inference.online import init, jump, predict, update
+from ._inference.online.calls import init, jump, predict, update
+from ._inference.online.storage import load_state, save_state
 from ._inference.reports import CollapseWarning, ConvergenceWarning
 from ._inference.results import Estimate, Forecast
 from ._inference.simulate import Simulation, simulate
 from ._inference.smooth import smooth
 from ._inference.state import State, UpdateInfo
-from ._inference.storage import load_state, save_state
 from ._methods.augmented_ukf import AugmentedUKF
 from ._methods.ekf import EKF
 from ._methods.enkf import EnKF
+from ._methods.gaussian.base import GaussianFilter
 from ._methods.mhe.estimator import MHE
 from ._methods.particle import ParticleFilter
 from ._methods.sampled.localization import GaspariCohn
 from ._methods.ukf import UKF
-from ._problem.data import Data
-from ._problem.free import Free
-from ._problem.gaussian import Gaussian
-from ._problem.model import Model
-from ._problem.population import Population
-from ._problem.status import FilterError, Status
+from ._model.free import Free
+from ._model.gaussian import Gaussian
+from ._model.model import Model
+from ._model.population import Population
+from ._model.status import FilterError, Status
+from ._numerics.linearisation import Linearisation
 from ._solvers.adaptive import Adaptive
 from ._solvers.fixed import RK4, Euler
 
@@ -76,6 +78,8 @@ __all__ = [
     "Free",
     "GaspariCohn",
     "Gaussian",
+    "GaussianFilter",
+    "Linearisation",
     "Model",
     "ParticleFilter",
     "Population",

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Shaped
 
+from ._data.checks import as_count, as_key, as_probability, check_type
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics, as_truth, check_estimate, half_width
-from ._fitting.predictions import PERCENTILES, individual_curves, predictive_checks
+from ._fitting.populations.predictions import PERCENTILES, individual_curves, predictive_checks
 from ._fitting.profile import Profile
 from ._fitting.result import Fit
 from ._inference.reports import names_or
 from ._inference.results import Estimate
 from ._inference.simulate import Simulation
-from ._problem.checks import as_count, as_key, as_probability, check_type
-from ._problem.population import structural_model
+from ._model.population import structural_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

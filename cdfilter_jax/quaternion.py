@@ -9,9 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ._data.checks import as_floats, as_numbers
 from ._numerics import quaternions
 from ._numerics.quaternions import Quaternion, RotationVector, product, pure
-from ._problem.checks import as_floats, as_numbers
 
 __all__ = ["conjugate", "error", "error_cov", "from_rotation_vector", "multiply", "rate", "rotate"]
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 import optax
 
-from .._problem.checks import working_dtype
+from .._data.checks import working_dtype
 from .coordinates import Mask, Point
 from .objective import Objective
 from .search import Iterate, descend, evaluate, follow, resolution

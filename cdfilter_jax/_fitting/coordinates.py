@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 from scipy.special import logit
 
-from .._problem.checks import working_dtype
-from .._problem.free import Free, is_free
+from .._data.checks import working_dtype
+from .._model.free import Free, is_free
 
 Point = Float[np.ndarray, " k"]
 Mask = Bool[np.ndarray, " k"]

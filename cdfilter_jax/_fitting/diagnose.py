@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._data.checks import as_count, as_probability
+from .._data.records import Names
 from .._inference.by_record import Estimates
 from .._inference.results import Estimate
-from .._problem.checks import as_count, as_probability
-from .._problem.records import Names
 from .diagnostics import Diagnostics, diagnose_record
-from .pooled import PooledDiagnostics
+from .populations.pooled import PooledDiagnostics
 
 
 def diagnose(

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import special
 
+from .._data.checks import as_numbers, check_type, is_traced
 from .._inference.results import Estimate
 from .._inference.simulate import Simulation
 from .._numerics.space import SpaceWithQuaternions
-from .._problem.checks import as_numbers, check_type, is_traced
 from .rotations import as_rotations
 from .tables import Tabulated
 

@@ -9,18 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._data.checks import as_count, as_key, as_switch, check_type, is_traced
+from .._data.data import Data
 from .._inference.calls import check_model, key_for
 from .._inference.many import checked_records
 from .._inference.reports import ConvergenceWarning
 from .._methods.base import Method
-from .._problem.checks import as_count, as_key, as_switch, check_type, is_traced
-from .._problem.data import Data
-from .._problem.free import is_free, plain
-from .._problem.model import Model
-from .._problem.population import Population, check_effects, has_effects, structural_model
+from .._model.free import is_free, plain
+from .._model.model import Model
+from .._model.population import Population, check_effects, has_effects, structural_model
 from .coordinates import Point
 from .objective import LogPrior, Objective
-from .population_objective import PopulationObjective
+from .populations.objective import PopulationObjective
 from .progress import Progress
 from .result import Fit
 

@@ -17,22 +17,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compiler import FastPath
+from .._data.batches import outline
+from .._data.checks import describe, working_dtype
+from .._data.data import Data
+from .._data.records import Records, without_clock
 from .._inference.by_record import taken
 from .._inference.filter import filter_quietly
 from .._inference.outputs import Outputs
 from .._inference.rows import run_filter
 from .._methods.base import Method
+from .._model.fingerprint import Contents
+from .._model.free import plain
+from .._model.model import Model, present_contents
+from .._model.population import Population, structural_model, subject_model
+from .._model.status import FilterError, Status
+from .._model.system import bind
 from .._numerics.arrays import Scalar
-from .._problem.batches import outline
-from .._problem.checks import describe, working_dtype
-from .._problem.data import Data
-from .._problem.fingerprint import Contents
-from .._problem.free import plain
-from .._problem.model import Model, present_contents
-from .._problem.population import Population, structural_model, subject_model
-from .._problem.records import Records, without_clock
-from .._problem.status import FilterError, Status
-from .._problem.system import System
 from .coordinates import Coordinates, Point, with_values
 from .progress import Progress
 
@@ -74,7 +74,7 @@ def _cost(problem: Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, Details]:
 
     def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
         own = subject_model(model, experiment[0].covariates)
-        system = System(own, reverse=reverse, refinement=problem.refinement)
+        system = bind(own, reverse=reverse, refinement=problem.refinement)
         estimate, _ = run_filter(system, problem.method, *experiment, Outputs(full_cov=False))
         return estimate.log_likelihood, estimate.status
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._problem.checks import as_probability, working_dtype
-from .._problem.free import plain
-from .._problem.model import Model
-from .._problem.population import Population, effects_cov, has_effects, subject_model
+from .._data.checks import as_probability, working_dtype
+from .._model.free import plain
+from .._model.model import Model
+from .._model.population import Population, effects_cov, has_effects, subject_model
 from .coordinates import Coordinates, Mask, Point, with_values
 from .objective import Objective
 from .profile import Profile, trace_profile

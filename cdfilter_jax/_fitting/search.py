@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._problem.checks import working_dtype
+from .._data.checks import working_dtype
 from .coordinates import Mask, Point
 from .objective import Hessian, Objective
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._problem.checks import working_dtype
+from .._data.checks import working_dtype
 from .coordinates import Mask, Parameter, Point
 from .objective import Hessian, Objective
 

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._problem.checks import working_dtype
+from .._data.checks import working_dtype
 from .._solvers.fixed import FixedStepSolver
 from .coordinates import Mask, Point
 from .objective import Objective

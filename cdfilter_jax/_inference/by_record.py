@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from .._problem.checks import is_traced
-from .._problem.clock import Clock
-from .._problem.records import Names
-from .._problem.status import Status
+from .._data.checks import is_traced
+from .._data.clock import Clock
+from .._data.records import Names
+from .._model.status import Status
 from .results import Estimate
 
 Item = TypeVar("Item")
@@ -73,7 +73,7 @@ def long_frame(
     library: str | None,
 ) -> Any:
     """Make one frame of the records' rows. It has their datetimes, if all have the same kind."""
-    from .._problem import frames  # narwhals is imported only when a frame is used
+    from .._data import frames  # narwhals is imported only when a frame is used
 
     clock, stamps = clocks[0], [x.stamps() for x in clocks]
     if len(set(map(jax.tree.structure, clocks))) > 1:

@@ -1,23 +1,17 @@
 """What every public function does around its compiled core."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray
 
+from .._data.checks import as_key, check_type
+from .._data.data import Data
 from .._methods.base import Method
-from .._methods.linear import Solved, nothing_solved
-from .._problem.checks import as_key, check_type, working_dtype
-from .._problem.data import Data
-from .._problem.events import Event, events_by_row
-from .._problem.model import Model
-from .._problem.population import Population
-from .._problem.status import raise_on_failure
-from .._problem.system import System
-from .._problem.time import Interval, Time
-from .._solvers.base import Solver
+from .._methods.refusals import Feature
+from .._model.model import Model
+from .._model.population import Population
+from .._model.status import raise_on_failure
 from . import reports
 from .results import Estimate
 from .state import State
@@ -37,20 +31,12 @@ def check_filter(model: Any, method: Any) -> None:
     """Refuse anything but a model and a method."""
     check_model(model)
     check_type("method", method, Method, "a method such as `EKF()`")
-    if model.measurement_log_density is not None and not method.takes_density:
-        raise ValueError(
-            f"{method.label} cannot use the model's `measurement_log_density`. Use "
-            "another filter, or leave the density out to take the noise as Gaussian."
-        )
-    if model.constraints is not None and not method.keeps_constraints:
-        raise ValueError(
-            f"{method.label} cannot keep the model's `constraints`. Use `MHE`, or leave them out."
-        )
-    if model.quaternions and method.keeps_constraints:
-        raise ValueError(
-            f"{method.label} cannot take `quaternions`: its search moves the states of a whole "
-            "window as ordinary vectors. Use `EKF` with `iterations`."
-        )
+    if model.measurement_log_density is not None:
+        method._require(Feature.DENSITY)
+    if model.constraints is not None:
+        method._require(Feature.CONSTRAINTS)
+    if model.quaternions:
+        method._require(Feature.QUATERNIONS)
 
 
 def check_filter_call(model: Any, method: Any, data: Any) -> None:
@@ -76,12 +62,6 @@ def key_for(method: Method, key: Any) -> PRNGKeyArray | None:
     return as_key(key, type(method).__name__) if method.draws else None
 
 
-def in_working_type(tree: PyTree) -> PyTree:
-    """Cast floats that were made before `jax_enable_x64` was changed."""
-    dtype = working_dtype()
-    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
-
-
 def row_span(data: Data, row: int) -> tuple[float, float]:
     """The known times before and at a row."""
     return tuple(data._times.precise()[[max(row - 1, 0), row]].tolist())
@@ -100,42 +80,3 @@ def raise_on_row(estimate: Estimate, data: Data, record: str | None = None) -> N
         )
 
     raise_on_failure(estimate.status, context, record)
-
-
-class Row(NamedTuple):
-    """A row's time, input and event, with the input's ends on the way there."""
-
-    time: Time
-    u: PyTree
-    u_before: PyTree
-    u_end: PyTree
-    event: Event | None
-
-    @staticmethod
-    def at_end_of(time: Time, u: PyTree, u_end: PyTree) -> "Row":
-        """Make the row at which an interval ends, with the input that it ends on."""
-        return Row(time, u if u_end is None else u_end, u, u_end, None)
-
-    def interval_from(self, earlier: Time) -> Interval:
-        """Give the interval that leads to this row."""
-        return Interval.between(earlier, self.time, self.u_before, self.u_end)
-
-
-def unsolved(system: System, solver: Solver, row: Row, *, sampled: bool) -> Solved | None:
-    """Start a loop over rows like this one, which keeps a linear model's last discretisation."""
-    return nothing_solved(system, solver, row.interval_from(row.time), sampled=sampled)
-
-
-def rows_of(data: Data) -> Row:
-    """The rows, stacked. Row 0 is reached from itself, in no time."""
-    before = jax.tree.map(lambda u: jnp.concatenate([u[:1], u[:-1]]), data.us)
-    u_end, events = (
-        data.us if data.hold == "linear" else None,
-        events_by_row(data.events, len(data.ys)),
-    )
-    return Row(data._times, data.us, before, u_end, events)
-
-
-def first_row(data: Data) -> Row:
-    """Row 0."""
-    return jax.tree.map(lambda x: x[0], rows_of(data))

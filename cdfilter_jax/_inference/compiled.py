@@ -8,12 +8,12 @@ import jax
 from jaxtyping import PyTree
 
 from .._compiler import with_nan_derivatives
+from .._data.time import Time
+from .._model.fingerprint import Contents
+from .._model.model import Model, present_contents
+from .._model.population import Population
+from .._model.status import Status
 from .._numerics.arrays import Flag
-from .._problem.fingerprint import Contents
-from .._problem.model import Model, present_contents
-from .._problem.population import Population
-from .._problem.status import Status
-from .._problem.time import Time
 
 Result = TypeVar("Result")
 

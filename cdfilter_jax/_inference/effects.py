@@ -21,16 +21,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._compiler import FastPath, matmul
+from .._data.data import Data
+from .._data.records import Records
 from .._methods.base import Method
+from .._model.fingerprint import Contents
+from .._model.population import Effects, Population, scaled_effects, subject_model
+from .._model.status import FilterError, Status, success
+from .._model.system import bind
 from .._numerics.arrays import Flag, Matrix, Scalar, all_finite, select
 from .._numerics.channels import restrict
 from .._numerics.cholesky import cholesky_and_inverse, ldl
-from .._problem.data import Data
-from .._problem.fingerprint import Contents
-from .._problem.population import Effects, Population, scaled_effects, subject_model
-from .._problem.records import Records
-from .._problem.status import FilterError, Status, success
-from .._problem.system import System
 from .outputs import Outputs
 from .rows import run_filter
 
@@ -80,7 +80,7 @@ def expand(subject: Subject, white: Effects) -> Expansion:
 
     def run(white: Effects) -> tuple[tuple[Array, ...], tuple[Array, Array, Status]]:
         model = subject_model(population, record.covariates, scaled_effects(population, white))
-        system = System(model, reverse=False, refinement=refinement)
+        system = bind(model, reverse=False, refinement=refinement)
         estimate, _ = run_filter(system, method, record, None, Outputs(full_cov=True))
         cost = jnp.sum(white**2) / 2 - estimate.log_likelihood
         S = jax.vmap(restrict)(estimate.innovation_cov, observed)

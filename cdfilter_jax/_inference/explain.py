@@ -6,13 +6,16 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .._data.checks import in_working_type
+from .._data.data import Data
+from .._data.rows import rows_of
+from .._dynamics.choice import why_not_exact
 from .._methods.base import Method
-from .._methods.linear import obstacle
-from .._problem.data import Data
-from .._problem.model import Model
-from .._problem.system import System
+from .._model.model import Model
+from .._model.system import bind
+from .._numerics.arrays import take
 from .._solvers.base import TIME_UPDATE
-from .calls import check_filter_call, first_row, in_working_type, key_for
+from .calls import check_filter_call, key_for
 from .outputs import Outputs
 from .results import Estimate
 from .rows import run_filter
@@ -54,9 +57,8 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
 
     def run(arrays: PyTree) -> Estimate:
         model, data, key = eqx.combine(arrays, rest)
-        system, row = System(model), first_row(in_working_type(data))
-        interval = row.interval_from(row.time)
-        found.append((system, obstacle(system, method.solver, interval, sampled=method.draws)))
+        system, interval = bind(model), take(rows_of(in_working_type(data)).interval, 0)
+        found.append((system, why_not_exact(system, method.solver, interval, sampled=method.draws)))
         return run_filter(system, method, data, key, Outputs(False))[0]
 
     jax.eval_shape(run, arrays)

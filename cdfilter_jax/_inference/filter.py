@@ -4,12 +4,13 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from .._data.checks import is_traced
+from .._data.data import Data
+from .._data.records import holds_many
 from .._methods.base import Method
-from .._problem.checks import is_traced
-from .._problem.data import Data
-from .._problem.model import Model
-from .._problem.records import holds_many
-from .._problem.system import System, check_known_values
+from .._model.model import Model
+from .._model.prior import check_known_values
+from .._model.system import bind
 from . import reports
 from .calls import check_filter_call, key_for, raise_on_row
 from .compiled import compiled
@@ -92,7 +93,7 @@ def _filter(
     key: PRNGKeyArray | None,
     outputs: Outputs,
     verified: bool,
-) -> tuple[Estimate, None]:
-    system = System(model, verified)
+) -> tuple[Estimate, Any]:
+    system = bind(model, verified)
     outputs.check(system, method, data, data.ys.shape[1])
     return run_filter(system, method, data, key, outputs)

@@ -3,31 +3,40 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._data.checks import is_traced
+from .._data.data import Data, Hold
+from .._data.rows import Row, rows_of
+from .._dynamics.base import Dynamics
+from .._methods.arguments import Call
 from .._methods.base import Method
-from .._methods.local import adapted
 from .._methods.measurement import Measurement
-from .._numerics.arrays import all_finite, diagonal
+from .._model.gaussian import Gaussian
+from .._model.model import Model
+from .._model.status import (
+    Cause,
+    finite_inputs,
+    first_cause,
+    nan_from_failure,
+    passed,
+    raise_on_failure,
+    with_cause,
+)
+from .._numerics.arrays import all_finite, diagonal, take
 from .._numerics.rounding import is_valid
-from .._problem.checks import is_traced
-from .._problem.data import Data, Hold
-from .._problem.gaussian import Gaussian
-from .._problem.model import Model
-from .._problem.status import Cause, first_cause, nan_from_failure, raise_on_failure, with_cause
 from . import reports
-from .calls import Row, check_filter, check_state, first_row, rows_of, unsolved
+from .calls import check_filter, check_state
 from .compiled import compiled
-from .jumps import jump_update, moments_after
+from .jumps import jump_update
 from .limits import MAX_BYTES
-from .noting import ready_for
+from .online.resuming import resumed
 from .outputs import Keep, Outputs, as_outputs
 from .results import Forecast
-from .state import State
-from .steps import Carry, finite_inputs, nan_if_failed, resumed, time_update
+from .rows import time_update
+from .state import State, nan_if_failed
 
 
 def forecast(
@@ -89,42 +98,38 @@ def forecast(
 
 @compiled
 def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: Outputs) -> Forecast:
-    system, start = resumed(model, method, start)
-    rows = rows_of(plan)
-    ny = system.channel_count(start.t, start.mean, jax.tree.map(lambda u: u[0], plan.us))
+    system, filter, start = resumed(model, method, start)
+    rows = rows_of(plan, start._time)
+    first = take(rows, 0)
+    ny = system.sensors.channel_count(start.t, start.mean, first.u)
     outputs.check(system, method, plan, ny)
 
-    def step(carry: Carry, row: Row) -> tuple[Carry, PyTree]:
-        state, solved = time_update(system, method, carry[0], row, carry[1])
-        # Only the update's first half is read, and the compiler drops the rest.
-        blank = Measurement(
-            state.t, row.u, jnp.zeros(ny, system.dtype), jnp.ones(ny, bool), outputs.full_cov
-        )
-        seed: Any = state._seed
-        found = adapted(system, method).update(system, state._belief, blank, seed)[1].statistics
-        cov = found.cov if outputs.full_cov else diagonal(found.cov)
-        noise_code = system.measurement_cov(state.t, state.mean, row.u, blank.observed)[1]
+    def step(state: State, dynamics: Dynamics, row: Row) -> tuple[State, PyTree]:
+        state = time_update(filter, dynamics, state, row)
+        every, zero = jnp.ones(ny, bool), jnp.zeros(ny, state.mean.dtype)
+        unknown = Measurement(state.t, row.u, zero, every, outputs.full_cov)
+        predicted, S = filter.predict_measurement(system, state._belief, unknown)
         code = first_cause(
             finite_inputs(row.u),
-            (all_finite(found.predicted), Cause.MEASUREMENT),
-            (noise_code == 0, Cause.MEASUREMENT_COV),
-            (is_valid(diagonal(cov)), Cause.MEASUREMENT),
+            (all_finite(predicted), Cause.MEASUREMENT),
+            passed(system.sensors.measurement_cov(state.t, state.mean, row.u, every)[1]),
+            (is_valid(diagonal(S)), Cause.MEASUREMENT),
         )
         status = with_cause(state.status, code, state._row)
         state = dataclasses.replace(state, status=status, _row=state._row + 1)
-        after, jump = jump_update(system, method, state, row.u, row.event)
-        measurement = Gaussian(found.predicted, cov)
-        results = outputs.of(state._belief), measurement, moments_after(jump, outputs)
-        return (after, solved), results
+        after, jump = jump_update(system, filter, state, row.u, row.event)
+        measurement = Gaussian(predicted, S if outputs.full_cov else diagonal(S))
+        return after, (outputs.of(state._belief), measurement, outputs.after(jump))
 
     # Rows count from the forecast's first, and a state that has failed fails there.
-    status = dataclasses.replace(start.status, row=jnp.minimum(start.status.row, 0))
-    first = dataclasses.replace(
-        start, status=status, _row=jnp.zeros_like(start._row), _history=None
+    state = dataclasses.replace(
+        start,
+        _belief=filter.preallocated(system, start._belief, Call.for_row(first)),
+        _row=jnp.zeros_like(start._row),
+        status=dataclasses.replace(start.status, row=jnp.minimum(start.status.row, 0)),
+        _history=None,
     )
-    first = ready_for(system, first, first_row(plan))
-    solved = unsolved(system, method.solver, first_row(plan), sampled=method.draws)
-    (state, _), results = system.fast_path.scan(step, (first, solved), rows)
+    state, results = method._dynamics(system, first.interval).scan(step, state, rows.interval, rows)
     (mean, cov, particles, weights), measurement, after_jump = nan_from_failure(
         state.status, results
     )

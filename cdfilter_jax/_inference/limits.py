@@ -4,7 +4,7 @@ import math
 import numbers
 from typing import Any
 
-from .._problem.checks import check_type, working_dtype
+from .._data.checks import check_type, working_dtype
 
 MAX_BYTES = 4e9
 

@@ -11,12 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._compiler import map_over_devices
+from .._data.checks import is_traced, working_dtype
+from .._data.data import Data
+from .._data.records import Records, as_records, holds_many
 from .._methods.base import Method
-from .._problem.checks import is_traced, working_dtype
-from .._problem.data import Data
-from .._problem.fingerprint import Contents
-from .._problem.model import Model, present_contents
-from .._problem.population import (
+from .._methods.refusals import Feature
+from .._model.fingerprint import Contents
+from .._model.model import Model, present_contents
+from .._model.population import (
     Population,
     check_effects,
     effect_count,
@@ -24,8 +26,7 @@ from .._problem.population import (
     structural_model,
     subject_model,
 )
-from .._problem.records import Records, as_records, holds_many
-from .._problem.system import check_known_values
+from .._model.prior import check_known_values
 from .._solvers.fixed import FixedStepSolver
 from .by_record import Estimates
 from .calls import check_filter_call, raise_on_row
@@ -50,11 +51,8 @@ def checked_records(model: Any, method: Any, data: Any) -> Records:
     records = as_records(data)
     for own, record in zip(_model_of_each(model, records), records.items, strict=True):
         check_filter_call(structural_model(own), method, record)
-    if has_effects(model) and method.draws:
-        raise ValueError(
-            f"Random effects need a Gaussian filter, such as `EKF()`; got {method.label}, whose "
-            "likelihood is too noisy to have a mode."
-        )
+    if has_effects(model):
+        method._require(Feature.RANDOM_EFFECTS)
     return records
 
 

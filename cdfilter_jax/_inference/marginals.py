@@ -8,9 +8,9 @@ import numpy as np
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from .._data.checks import as_numbers, refuse
 from .._numerics.arrays import safe_sqrt
 from .._numerics.samples import weighted_quantile
-from .._problem.checks import as_numbers, refuse
 
 
 def marginal_std(cov: Float[Array, "..."], values: Float[Array, "*rows n"]) -> Array:

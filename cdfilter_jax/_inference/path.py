@@ -1,22 +1,23 @@
 """Draws one path of a model's states, and its measurements. For traced code."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._compiler import Seed
-from .._methods.linear import Solved, with_exact_solution
-from .._methods.stability import is_stable
-from .._methods.time_update import propagate, solver_cause
-from .._numerics.arrays import Channels, Observed, Vector, all_finite
-from .._numerics.channels import restrict
-from .._numerics.random import as_seed, draw_normal, next_seed
-from .._problem.algebraic import blame_root, consistent, differential_chart, root_cause
-from .._problem.charts import chart_about
-from .._problem.data import Data
-from .._problem.status import (
+from .._compiler import Seed, if_any
+from .._data.checks import in_working_type
+from .._data.data import Data
+from .._data.events import Event
+from .._data.rows import Row, rows_of
+from .._dynamics.base import Dynamics, solver_cause
+from .._dynamics.choice import dynamics_for
+from .._model.geometry.algebraic import blame_root, consistent, differential_chart, root_cause
+from .._model.geometry.charts import chart_about
+from .._model.prior import checked_prior
+from .._model.status import (
     Cause,
     Code,
     Status,
@@ -26,15 +27,15 @@ from .._problem.status import (
     success,
     with_cause,
 )
-from .._problem.system import System
-from .._problem.time import Time
+from .._model.system import System
+from .._numerics.arrays import Channels, Observed, Scalar, Vector, all_finite, take
+from .._numerics.channels import restrict
+from .._numerics.moments import Moments
+from .._numerics.random import as_seed, draw_normal, next_seed
 from .._solvers.base import Solver
-from .calls import Row, first_row, in_working_type, rows_of, unsolved
-from .jumps import jumped_state
 from .limits import check_memory
-from .steps import interval_cause
 
-_Carry = tuple[Time, Vector, Seed, Status, Solved | None]
+_Carry = tuple[Vector, Seed, Status]
 
 
 def draw_path(
@@ -45,37 +46,33 @@ def draw_path(
     What is missing in the design stays missing. A design without channels is measured throughout.
     """
     design = in_working_type(design)
-    first, (count, given) = first_row(design), design.ys.shape
-    mean, cov, prior_code = system.prior()
-    ny = system.channel_count(first.time.rounded, mean, first.u)
+    rows, (count, given) = rows_of(design), design.ys.shape
+    (mean, cov, _), prior_code = checked_prior(system.model, system.prior, verified=system.verified)
+    first = take(rows, 0)
+    ny = system.sensors.channel_count(first.time.rounded, mean, first.u)
     if given not in (0, ny):
         raise ValueError(f"`measurement` returns {ny} channel(s), but the design has {given}.")
     check_memory(limit, len(mean), solver.least_paths, 0, count, len(mean) + ny)
 
-    def step(carry: _Carry, inputs: tuple[Row, Observed, Int[Array, ""]]) -> tuple[_Carry, PyTree]:
-        (time, x, path_seed, status, solved), (row, observed, index) = carry, inputs
+    def step(carry: _Carry, dynamics: Dynamics, inputs: PyTree) -> tuple[_Carry, PyTree]:
+        (x, path_seed, status), (row, observed, index) = carry, inputs
         sensor_seed = next_seed(path_seed)
-        interval, solved = with_exact_solution(system, row.interval_from(time), solved)
-        chart = differential_chart(system, time.rounded, x, row.u)
-        z = chart.coordinates(x)
-        starts = jnp.tile(z, (solver.least_paths if solved is None else 1, 1))
-        ends, accurate = propagate(chart.system, solver, starts, interval, path_seed)
-        exact = jnp.zeros_like(z)
-        stable = is_stable(chart.system, solver, 1, interval, (z, exact), (ends[0], exact))
-        guess = chart.state(jnp.where(interval.duration == 0, z, ends[0]))
+        chart = differential_chart(system, row.interval.start, x, row.u)
+        z, dynamics = chart.coordinates(x), replace(dynamics, system=chart.system)
+        ends, accurate = dynamics.sample(jnp.tile(z, (dynamics.least_paths, 1)), path_seed)
+        before, end = (Moments(x, jnp.zeros_like(z)) for x in (z, ends[0]))
+        guess = chart.state(jnp.where(row.interval.duration == 0, z, ends[0]))
         x = consistent(system, row.time.rounded, guess, row.u)
         y, measurement_code = _measure(system, row, x, observed, sensor_seed)
-        after, jump_code = jumped_state(system, x, row.time.rounded, row.u, row.event)
+        after, jump_code = _jumped(system, x, row.time.rounded, row.u, row.event)
         code = first_cause(
-            passed(
-                interval_cause(system, interval, blame_root(system, solver_cause(accurate, guess)))
-            ),
-            (stable, Cause.UNSTABLE),
+            passed(dynamics.cause(blame_root(system, solver_cause(accurate, guess)))),
+            dynamics.stability(before, end),
             passed(root_cause(system, row.time.rounded, guess, row.u, x)),
             passed(measurement_code),
             passed(jump_code),
         )
-        carry = row.time, after, next_seed(sensor_seed), with_cause(status, code, index), solved
+        carry = after, next_seed(sensor_seed), with_cause(status, code, index)
         return carry, (x, None if row.event is None else after, y)
 
     seed = ~as_seed(key)  # a filter that is given the same key must not draw the same noise
@@ -86,9 +83,9 @@ def draw_path(
     x = chart.state(chart.system.bounds.clip(z))
     differential = differential_chart(system, first.time.rounded, mean, first.u)
     x = differential.state(differential.coordinates(x))  # a guess is not drawn
-    solved = unsolved(system, solver, first, sampled=True)
-    start = first.time, x, next_seed(seed), with_cause(success(), prior_code, indices[0]), solved
-    (*_, status, _), results = lax.scan(step, start, (rows_of(design), observed, indices))
+    start = x, next_seed(seed), with_cause(success(), prior_code, indices[0])
+    dynamics = dynamics_for(system, solver, first.interval, sampled=True)
+    (*_, status), results = dynamics.scan(step, start, rows.interval, (rows, observed, indices))
     return nan_from_failure(status, results), status
 
 
@@ -97,13 +94,24 @@ def _measure(
 ) -> tuple[Channels, Code]:
     """Draw y, with NaN where it is not observed, and give the cause of any failure."""
     t = row.time.rounded
-    if system.has_sample:
+    if system.model.measurement_sample is not None:
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
-        y = system.measurement_sample(t, x, row.u, key)
+        y = system.sensors.measurement_sample(t, x, row.u, key)
         code = first_cause((all_finite(jnp.where(observed, y, 0)), Cause.MEASUREMENT_SAMPLE))
     else:
-        value = jnp.where(observed, system.measurement(t, x, row.u), 0)
-        R, code = system.measurement_cov(t, x, row.u, observed)
+        value = jnp.where(observed, system.sensors.measurement(t, x, row.u), 0)
+        R, code = system.sensors.measurement_cov(t, x, row.u, observed)
         y = draw_normal(seed, value, restrict(R, observed), 1)[0]
         code = first_cause((all_finite(value), Cause.MEASUREMENT), passed(code))
     return jnp.where(observed, y, jnp.nan), code
+
+
+def _jumped(
+    system: System, x: Vector, t: Scalar, u: PyTree, event: Event | None
+) -> tuple[Vector, Code]:
+    """Apply the event to a simulated state, and give the cause of any failure."""
+    if event is None:
+        return x, first_cause()
+    after = if_any(event.happens, lambda: system.jump(t, x, u, event.value), lambda: x)
+    after = jnp.where(event.happens, consistent(system, t, system.bounds.clip(after), u), x)
+    return after, first_cause((event.valid, Cause.EVENT), (all_finite(after), Cause.JUMP))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._data.clock import Clock
 from .._methods.smoothers.line_search import Passes
-from .._problem.clock import Clock
 
 _MOST_LISTED = 8
 _LEAST_EFFECTIVE = 5

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._data.checks import is_traced
+from .._data.clock import Clock
+from .._data.time import Time
+from .._model.gaussian import Gaussian
+from .._model.status import Status
 from .._numerics.arrays import Scalar
 from .._numerics.space import Space
-from .._problem.checks import is_traced
-from .._problem.clock import Clock
-from .._problem.gaussian import Gaussian
-from .._problem.status import Status
-from .._problem.time import Time
 from .marginals import marginal_quantiles, marginal_std
 from .reports import names_or
 from .state import State
@@ -164,7 +164,7 @@ class Estimate(_Rows):
             >>> list(cdf.filter(model, cdf.EKF(), data).to_frame("pandas").columns)
             ['time', 'x0', 'x0_std', 'y0_innovation', 'y0_innovation_std']
         """
-        from .._problem import frames  # narwhals is imported only when a frame is used
+        from .._data import frames  # narwhals is imported only when a frame is used
 
         if is_traced(self) or self.mean.ndim != 2:
             raise ValueError("A frame takes one known estimate, not a traced one or a batch.")

@@ -1,61 +1,59 @@
-"""The one forward loop over the rows of a record."""
+"""The loop over the rows of a record, and the steps of one row. For traced code."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
+from .._compiler import Seed
+from .._data.checks import in_working_type
+from .._data.data import Data
+from .._data.rows import Row, rows_of
+from .._dynamics.base import Dynamics
 from .._methods.base import Method
-from .._methods.local import adapted
-from .._methods.smoothers.relinearised import Nominal
-from .._numerics.arrays import Channels
-from .._problem.data import Data
-from .._problem.gaussian import Gaussian
-from .._problem.status import nan_from_failure
-from .._problem.system import System
-from .calls import Row, first_row, in_working_type, rows_of, unsolved
-from .jumps import jump_update, moments_after
-from .noting import ready_for
+from .._methods.features import filter_for
+from .._methods.filter import Filter
+from .._methods.measurement import Measurement
+from .._methods.smoothers.base import FilterStep
+from .._model.gaussian import Gaussian
+from .._model.status import (
+    Cause,
+    finite_inputs,
+    first_cause,
+    nan_from_failure,
+    passed,
+    success,
+    with_cause,
+)
+from .._model.system import System
+from .._numerics.arrays import Channels, all_finite, diagonal, select, take
+from .._numerics.random import as_seed, next_seed
+from .jumps import jump_update
 from .outputs import Outputs
 from .results import Estimate
-from .steps import Carry, initial_state, measurement_update, nan_if_failed, time_update
+from .state import State, UpdateInfo, nan_if_failed
+
+_LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
 
 
 def run_filter(
-    system: System,
-    method: Method,
-    data: Data,
-    key: PRNGKeyArray | None,
-    outputs: Outputs,
-    *,
-    for_smoothing: bool = False,
-    nominals: Nominal | None = None,
+    system: System, method: Method, data: Data, key: PRNGKeyArray | None, outputs: Outputs
 ) -> tuple[Estimate, Any]:
-    """Filter a record in traced code.
+    """Filter a record, and give each row's `FilterStep` too, if `outputs` asks for those."""
+    data, filter = in_working_type(data), filter_for(system, method)
+    rows = rows_of(data)
 
-    With `for_smoothing`, each row's `FilterStep` is returned too. With `nominals`, each row is
-    linearised about those states, as in the later passes of an iterated smoother.
-    """
-    data = in_working_type(data)
-
-    def step(carry: Carry, inputs: tuple[Row, Channels, Nominal | None]) -> tuple[Carry, PyTree]:
-        (state, solved), (row, y, nominal) = carry, inputs
-        local = adapted(system, method, nominal)
-        state, solved = time_update(system, local, state, row, solved)
-        state, info, done = measurement_update(system, local, state, y, row.u, outputs.full_cov)
-        state, jump = jump_update(system, local, state, row.u, row.event)
+    def step(state: State, dynamics: Dynamics, inputs: tuple[Row, Channels]) -> PyTree:
+        state, info, done = filter_row(filter, dynamics, state, *inputs, outputs.full_cov)
         predicted = Gaussian(done.predicted.mean, outputs.cov(done.predicted))
-        results = predicted, outputs.of(done.before_resampling), moments_after(jump, outputs), info
-        return (state, solved), (results, done._replace(jump=jump) if for_smoothing else None)
+        results = predicted, outputs.of(done.before_resampling), outputs.after(done.jump), info
+        return state, (results, done if outputs.steps else None)
 
-    first = first_row(data)
-    solved = unsolved(system, method.solver, first, sampled=method.draws)
-    start = (
-        ready_for(system, initial_state(system, method, first.time, first.u, key), first),
-        solved,
-    )
-    inputs = rows_of(data), data.ys, nominals
-    (state, _), (results, steps) = system.fast_path.scan(step, start, inputs)
+    start = initial_state(system, filter, method.label, take(rows, 0), key)
+    dynamics = method._dynamics(system, take(rows.interval, 0))
+    state, (results, steps) = dynamics.scan(step, start, rows.interval, (rows, data.ys))
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
     mean, cov, particles, weights = filtered
     estimate = Estimate(
@@ -74,9 +72,88 @@ def run_filter(
         state=nan_if_failed(state),
         _times=data._times,
         _clock=data._clock,
-        _state_names=system.state_names,
-        _channel_names=data.channel_names or system.channel_names,
-        _has_density=system.has_density,
+        _state_names=system.model.state_names,
+        _channel_names=data.channel_names or system.model.channel_names,
+        _has_density=system.sensors.has_density,
         _space=system.space,
     )
     return estimate, steps
+
+
+def filter_row(
+    filter: Filter, dynamics: Dynamics, state: State, row: Row, y: Channels, full_cov: bool
+) -> tuple[State, UpdateInfo, FilterStep]:
+    """Do a row's time update, its measurement update, and the jump of any event."""
+    state = time_update(filter, dynamics, state, row)
+    state, info, done = measurement_update(dynamics.system, filter, state, y, row.u, full_cov)
+    state, jump = jump_update(dynamics.system, filter, state, row.u, row.event)
+    return state, info, done._replace(jump=jump)
+
+
+def initial_state(
+    system: System, filter: Filter, label: str, row: Row, key: PRNGKeyArray | None
+) -> State:
+    """Make the state that stands for the prior at a row, for the method of that `label`."""
+    seed, draw = _draw(None if key is None else as_seed(key))
+    belief, code = filter.first_belief(system, row, draw)
+    zero = jnp.zeros((), np.int32)
+    return State(row.time, belief, zero, seed, with_cause(success(), code, zero), label)
+
+
+def time_update(filter: Filter, dynamics: Dynamics, state: State, row: Row) -> State:
+    """Carry the state to a row's time. If no time passes, nothing changes, not even the seed."""
+    seed, draw = _draw(state._seed)
+    belief, code = filter.time_update(dynamics, state._belief, row, draw)
+    seed = select(row.interval.duration == 0, state._seed, seed)
+    status = with_cause(state.status, code, state._row)
+    return replace(state, _time=row.time, _belief=belief, _seed=seed, status=status)
+
+
+def measurement_update(
+    system: System, filter: Filter, state: State, y: Channels, u: PyTree, full_cov: bool
+) -> tuple[State, UpdateInfo, FilterStep]:
+    """Update the state with y. Without `full_cov`, the innovation covariance is its diagonal."""
+    check_channels(system, state, y, u)
+    observed = ~jnp.isnan(y)
+    measurement = Measurement(state.t, u, jnp.where(observed, y, 0), observed, full_cov)
+    seed, draw = _draw(state._seed)
+    belief, result = filter.update(system, state._belief, measurement, draw)
+    _, innovation, innovation_cov, used, gated = result.statistics
+    measured = jnp.any(used)
+    code = first_cause(
+        finite_inputs(u), (all_finite(measurement.y), Cause.INFINITE_Y), passed(result.code)
+    )
+    info = UpdateInfo(
+        innovation=jnp.where(observed, innovation, jnp.nan),
+        innovation_cov=innovation_cov if full_cov else diagonal(innovation_cov),
+        log_likelihood=jnp.where(measured, result.log_likelihood, 0),
+        gated=gated,
+        effective_size=result.effective_size,
+    )
+    weighted = result.before_resampling or belief
+    step = FilterStep(
+        state._belief, measurement, draw, measured, weighted, result.ancestors, belief
+    )
+    status = with_cause(state.status, code, state._row)
+    updated = replace(state, _belief=belief, _row=next_row(state._row), _seed=seed, status=status)
+    return updated, info, step
+
+
+def check_channels(system: System, state: State, y: Channels, u: PyTree) -> None:
+    """Refuse a measurement that does not fit the model."""
+    channels = system.sensors.channel_count(state.t, state.mean, u)
+    if len(y) != channels:
+        raise ValueError(
+            f"`measurement` returns {channels} channel(s), but the measurements `ys` have "
+            f"{len(y)} in a row. Give NaN for a channel that was not measured."
+        )
+
+
+def next_row(row: Int[Array, ""]) -> Int[Array, ""]:
+    """Count one more update."""
+    return jnp.minimum(row, _LAST_ROW - 1) + 1
+
+
+def _draw(seed: Seed | None) -> tuple[Any, Any]:
+    """Give the seed to keep, and the one to use now."""
+    return None if seed is None else next_seed(seed), seed

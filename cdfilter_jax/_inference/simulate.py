@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._compiler import map_over_devices
-from .._problem.batches import replaced
-from .._problem.checks import as_key, is_traced
-from .._problem.data import Data
-from .._problem.fingerprint import Contents
-from .._problem.model import Model, present_contents
-from .._problem.population import (
+from .._data.batches import replaced
+from .._data.checks import as_key, is_traced
+from .._data.data import Data
+from .._data.records import Records, as_records, holds_many
+from .._model.fingerprint import Contents
+from .._model.model import Model, present_contents
+from .._model.population import (
     Population,
     check_effects,
     effect_count,
@@ -24,9 +25,9 @@ from .._problem.population import (
     structural_model,
     subject_model,
 )
-from .._problem.records import Records, as_records, holds_many
-from .._problem.status import Status, raise_on_failure
-from .._problem.system import System, check_known_values
+from .._model.prior import check_known_values
+from .._model.status import Status, raise_on_failure
+from .._model.system import bind
 from .._solvers.base import Solver
 from .._solvers.default import as_solver
 from . import reports
@@ -229,6 +230,6 @@ def _simulate(
         key, own = jax.random.split(key)
         effects = scaled_effects(model, jax.random.normal(own, (effect_count(model),)))
     subject = subject_model(model, design.covariates, effects)
-    (xs, after_jump, ys), status = draw_path(System(subject, verified), solver, design, key, limit)
+    (xs, after_jump, ys), status = draw_path(bind(subject, verified), solver, design, key, limit)
     data = replaced(design, ys=ys, channel_names=design.channel_names or subject.channel_names)
     return Simulation(xs, data, status, after_jump, effects)

@@ -4,17 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, final
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from .._compiler import Seed
-from .._methods.belief import Belief
+from .._data.time import Time
+from .._model.status import Status, nan_unless
 from .._numerics.arrays import Matrix, Scalar, Vector, safe_sqrt
-from .._problem.status import Status
-from .._problem.time import Time
-from .history import History
+from .._numerics.belief import Belief
 from .marginals import marginal_quantiles
+from .online.history import History
 
 
 @final
@@ -120,3 +121,8 @@ class UpdateInfo:
     log_likelihood: Scalar
     gated: Bool[Array, " ny"] | None
     effective_size: Scalar | None
+
+
+def nan_if_failed(state: State) -> State:
+    """Make the state's estimate NaN if its status is bad."""
+    return eqx.tree_at(lambda x: x._belief, state, nan_unless(state.status.ok, state._belief))

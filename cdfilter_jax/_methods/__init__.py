@@ -1,4 +1,5 @@
-"""The filters, each in a file of its own, behind the abstract class in `base`.
+"""The filters, each in a file of its own.
 
-`gaussian` and `sampled` hold what the filters of each kind have in common, and their options.
+A `Method` holds a user's settings, and a `Filter` does the steps. `features.py` wraps a method's
+filter in whatever the model needs.
 """

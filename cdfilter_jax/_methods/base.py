@@ -1,26 +1,26 @@
-"""What every filter must provide."""
+"""The settings that every method has."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 
-from .._compiler import Seed
-from .._numerics.arrays import Channels, FullOrDiagonal, Vector
-from .._numerics.linearisation import Linearisation
-from .._problem.checks import as_probability
-from .._problem.status import Cause, Code, first_cause, passed
-from .._problem.system import System
-from .._problem.time import Interval
+from .._data.checks import as_probability
+from .._data.time import Interval
+from .._dynamics.base import Dynamics
+from .._dynamics.choice import dynamics_for
+from .._model.system import System
+from .._numerics.moments import Moments
 from .._solvers.base import Solver
 from .._solvers.default import as_solver
-from .belief import Belief
-from .gates import channel_gate, chi_square_gate
-from .measurement import InnovationStatistics, Measurement, UpdateResult
-from .smoothers.base import Smoother
-from .stability import blame_jacobian, is_stable, mean_and_std
+from .filter import Filter
+from .gates import Gates
+from .refusals import Feature
+
+Nominal = tuple[Moments, Moments]
+"""The smoothed states about which a row is linearised: at its interval's start, and its own."""
 
 
 def _as_gate(name: str, gate: Any) -> float | None:
@@ -28,23 +28,14 @@ def _as_gate(name: str, gate: Any) -> float | None:
 
 
 class Method(eqx.Module):
-    """A filter: a way to approximate the distribution of the state given the measurements so far.
+    """A way to approximate the distribution of the state, given the measurements so far.
 
     Attributes:
-        draws: whether it draws random numbers. If not, the seeds that it gets are None.
-        takes_density: whether it can use a model's `measurement_log_density`.
-        keeps_constraints: whether its update keeps a model's `constraints`, measured or not.
-        linearises: whether it linearises the model, and so has an iterated smoother.
-        needs_jacobian: whether its time update takes the Jacobian of the drift at the mean.
-        rate_multiple: how many times as fast as the drift its solver's equations can decay.
+        draws: whether it draws random numbers, and so needs a key.
     """
 
     draws: ClassVar[bool]
-    takes_density: ClassVar[bool] = False
-    keeps_constraints: ClassVar[bool] = False
-    linearises: ClassVar[bool] = False
-    needs_jacobian: ClassVar[bool] = False
-    rate_multiple: ClassVar[int] = 1
+    _refusals: ClassVar[Mapping[Feature, str]]
 
     solver: Solver = eqx.field(default=None, converter=as_solver, kw_only=True)
     gate: float | None = eqx.field(
@@ -55,46 +46,21 @@ class Method(eqx.Module):
     )
 
     @abc.abstractmethod
-    def start(self, system: System, mean: Vector, cov: FullOrDiagonal, seed: Seed) -> Belief:
-        """Make the belief that stands for the prior."""
+    def _filter(self, system: System, nominal: Nominal | None = None) -> Filter:
+        """Give its steps. A method that takes iterated smoothing linearises about any `nominal`."""
 
-    @abc.abstractmethod
-    def predict(
-        self, system: System, belief: Any, interval: Interval, seed: Seed
-    ) -> tuple[Belief, Code]:
-        """Do the time update."""
+    def _dynamics(self, system: System, interval: Interval) -> Dynamics:
+        """Give the time update over an interval."""
+        return dynamics_for(system, self.solver, interval, sampled=self.draws)
 
-    @abc.abstractmethod
-    def update(
-        self, system: System, belief: Any, measurement: Measurement, seed: Seed
-    ) -> tuple[Belief, UpdateResult]:
-        """Do the measurement update."""
+    def _require(self, feature: Feature) -> None:
+        """Refuse a feature that it does not take, with the reason."""
+        if feature in self._refusals:
+            raise ValueError(self._refusals[feature].format(method=self.label))
 
-    @abc.abstractmethod
-    def jump(
-        self, system: System, belief: Any, function: Callable[[Vector], Vector]
-    ) -> tuple[Belief, Linearisation | None]:
-        """Carry the belief through x ← function(x), and give the linearisation if one was used."""
-
-    @abc.abstractmethod
-    def smoother(self, system: System, paths: int) -> Smoother:
-        """Make the filter's backward pass, which also draws that many whole paths."""
-
-    def checked_predict(
-        self, system: System, belief: Any, interval: Interval, seed: Seed
-    ) -> tuple[Belief, Code]:
-        """Do the time update, and look in the drift for failures that the solver cannot tell."""
-        predicted, code = self.predict(system, belief, interval, seed)
-        if self.needs_jacobian and interval.exact is None:
-            code = blame_jacobian(system, interval, belief.mean, code)
-        stable = is_stable(
-            system,
-            self.solver,
-            self.rate_multiple,
-            interval,
-            *map(mean_and_std, (belief, predicted)),
-        )
-        return predicted, first_cause(passed(code), (stable, Cause.UNSTABLE))
+    @property
+    def _gates(self) -> Gates:
+        return Gates(self.gate, self.joint_gate)
 
     @property
     def label(self) -> str:
@@ -113,14 +79,3 @@ class Method(eqx.Module):
     def matrix_size(self, n: int) -> int:
         """Count the floats that it works on beside its sample, for n states."""
         return n * n
-
-    def _innovation_statistics(
-        self, system: System, measurement: Measurement, predicted: Channels, S: FullOrDiagonal
-    ) -> InnovationStatistics:
-        """Compute the innovation y - ŷ, and put it to the gates."""
-        innovation, used = system.residual(measurement.y, predicted), measurement.observed
-        if self.gate is not None:
-            used = channel_gate(innovation, S, used, self.gate)
-        if self.joint_gate is not None:
-            used = chi_square_gate(innovation, S, used, self.joint_gate)
-        return InnovationStatistics(predicted, innovation, S, used)

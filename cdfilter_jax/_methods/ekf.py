@@ -1,32 +1,28 @@
 """The continuous-discrete extended Kalman filter.
 
-Time update, in `moment_rates`, with A = ∂f/∂x and G = g at the mean:
+It is the Kalman filter for the rule below, which expands a function to first order about the mean.
 
-    dm/dt = f(m)
-    dP/dt = A P + P Aᵀ + G Gᵀ
+Time update, in `_dynamics/stepped.py`, with A = ∂f/∂x and G = g at the mean:
 
-Measurement update, in `kalman_update`, with H = ∂h/∂x at the predicted mean:
+    dm/dt = f(m)            dΦ/dt = A Φ               dQ/dt = A Q + Q Aᵀ + G Gᵀ
+    P ← Φ P Φᵀ + Q,         which solves dP/dt = A P + P Aᵀ + G Gᵀ
+
+Measurement update, in `_numerics/kalman.py`, with H = ∂h/∂x at the predicted mean:
 
     e = y - h(m)            S = H P Hᵀ + R            K = P Hᵀ S⁻¹
     m ← m + K e             P ← (I - K H) P (I - K H)ᵀ + K R Kᵀ
-
-Both functions are in `_numerics/kalman.py`. This file gives them their f, A, G Gᵀ, h and H.
 """
 
-from typing import ClassVar, final
+from typing import final
 
-from jaxtyping import PyTree
-
-from .._numerics.arrays import Matrix, Scalar, Vector
+from .._model.rule import Function, Rule, TaylorRule
+from .._numerics.arrays import Matrix, Vector
 from .._numerics.linearisation import Linearisation, value_and_jacobian
-from .._numerics.moments import Moments
-from .._problem.system import System
-from .gaussian.moment_equations import MomentFilter
-from .measurement import Measurement
+from .gaussian.base import GaussianFilter
 
 
 @final
-class EKF(MomentFilter):
+class EKF(GaussianFilter):
     """The continuous-discrete extended Kalman filter, which linearises the model at the mean.
 
     Between rows it solves dm/dt = f(m) and dP/dt = A P + P Aᵀ + G Gᵀ, with A = ∂f/∂x. At a row it
@@ -50,17 +46,9 @@ class EKF(MomentFilter):
         [0.5 1.4 1.4]
     """
 
-    needs_jacobian: ClassVar[bool] = True
+    def linearise(self, function: Function, mean: Vector, cov: Matrix) -> Linearisation:
+        """Give the function's value and Jacobian at the mean."""
+        return value_and_jacobian(function, mean)
 
-    def _linearise_dynamics(
-        self, system: System, t: Scalar, belief: Moments, u: PyTree, point: Vector
-    ) -> tuple[Linearisation, Matrix]:
-        """Give f and A = ∂f/∂x at the point, which is normally the mean, and G Gᵀ."""
-        drift = value_and_jacobian(system.drift_at(t, u), point)
-        return drift, system.process_cov(t, belief.mean, u)
-
-    def _linearise_measurement(
-        self, system: System, belief: Moments, measurement: Measurement
-    ) -> Linearisation:
-        """Give ŷ = h(m) and H = ∂h/∂x at the mean."""
-        return system.measurement_and_jacobian(measurement.t, belief.mean, measurement.u)
+    def _rule(self) -> Rule:
+        return TaylorRule(self.linearise)

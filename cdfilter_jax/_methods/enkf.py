@@ -1,6 +1,6 @@
 """The continuous-discrete ensemble Kalman filter.
 
-Time update, in `predict` below. Each member follows a path of its own:
+Time update, in `_dynamics/paths.py`. Each member follows a path of its own:
 
     dxᵢ = f(xᵢ) dt + g(xᵢ) dwᵢ
 
@@ -11,25 +11,30 @@ Measurement update, or analysis, in `update` below. Its gain is in `observation_
     xᵢ ← xᵢ + K (y + vᵢ - zᵢ)                       with vᵢ ~ N(0, R)
 """
 
-from collections.abc import Callable
+from collections.abc import Mapping
 from functools import partial
-from typing import Literal, final
+from typing import ClassVar, Literal, final
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._compiler import Seed
+from .._data.checks import as_count, as_switch, check_choice, check_type, working_dtype
+from .._model.prior import Prior
+from .._model.status import Cause, Code, first_cause, passed
+from .._model.system import System
 from .._numerics.arrays import (
+    Channels,
     Flag,
     FullOrDiagonal,
     Observed,
     Points,
     Scalar,
-    Vector,
     all_finite,
     dense,
     diagonal,
+    select,
 )
 from .._numerics.ensemble_analysis import (
     EnsembleTransform,
@@ -39,19 +44,14 @@ from .._numerics.ensemble_analysis import (
 from .._numerics.moments import centred
 from .._numerics.random import draw_normal, standard_normal
 from .._numerics.samples import Ensemble
-from .._problem.checks import as_count, as_switch, check_choice, check_type
-from .._problem.status import Cause, Code, first_cause, passed
-from .._problem.system import System
-from .._problem.time import Interval
-from .angles import unwrapped_measurements
 from .measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
+from .refusals import NO_DENSITY, Feature
 from .sampled.base import SampledFilter
 from .sampled.inflation import as_inflation, inflated_and_rotated
 from .sampled.large_ensembles import analyse_among_members
 from .sampled.localization import GaspariCohn
 from .smoothers.base import Smoother
 from .smoothers.ensemble import EnsembleKalmanSmoother, EnsembleRauchTungStriebel
-from .time_update import solver_cause
 
 _MOST_ROTATED = 2000  # a rotation takes members³ operations
 
@@ -84,6 +84,8 @@ class EnKF(SampledFilter):
         1.4
     """
 
+    _refusals: ClassVar[Mapping[Feature, str]] = {**SampledFilter._refusals, **NO_DENSITY}
+
     members: int = eqx.field(static=True, converter=partial(as_count, "members", least=2))
     inflation: Scalar | float = eqx.field(default=1.0, converter=as_inflation, kw_only=True)
     analysis: Literal["perturbed", "transform"] = eqx.field(
@@ -106,38 +108,49 @@ class EnKF(SampledFilter):
     def matrix_size(self, n: int) -> int:
         return 0 if self.localization is None else n * self.members**2 // 4
 
-    def start(self, system: System, mean: Vector, cov: FullOrDiagonal, seed: Seed) -> Ensemble:
-        return _ensemble(system, self._sharded(draw_normal(seed, mean, cov, self.members)))
+    def start(self, system: System, prior: Prior, seed: Seed) -> Ensemble:
+        return _ensemble(
+            system, self._sharded(draw_normal(seed, prior.mean, prior.cov, self.members))
+        )
 
-    def predict(
-        self, system: System, belief: Ensemble, interval: Interval, seed: Seed
-    ) -> tuple[Ensemble, Code]:
-        members, accurate = self._propagate(system, belief.members, interval, seed)
-        belief = _ensemble(system, members)
-        return belief, solver_cause(accurate, belief.mean, belief.variances)
+    def _moved(self, system: System, belief: Ensemble, points: Points) -> Ensemble:
+        return _ensemble(system, points)
+
+    def predict_measurement(
+        self, system: System, belief: Ensemble, measurement: Measurement
+    ) -> tuple[Channels, FullOrDiagonal]:
+        z, _, S, _ = self._measured(system, belief, measurement, measurement.full_cov)
+        return z.mean, S
+
+    def _measured(
+        self, system: System, belief: Ensemble, measurement: Measurement, full_cov: bool
+    ) -> tuple[Ensemble, FullOrDiagonal, FullOrDiagonal, Code]:
+        """Give z = h(x), R, S = Cov(z) + R, and why R is not valid."""
+        (t, u, _, observed, _), sensors = measurement, system.sensors
+        each = partial(sensors.measurements, t, u=u)
+        z = Ensemble.of(sensors.angles.unwrapped(each, belief.mean, belief.members))
+        R, code = sensors.measurement_cov(t, belief.mean, u, observed)
+        return z, R, z.cov + dense(R) if full_cov else z.variances + diagonal(R), code
 
     def update(
         self, system: System, belief: Ensemble, measurement: Measurement, seed: Seed
     ) -> tuple[Ensemble, UpdateResult]:
         transform, result = self._analyse(system, belief, measurement, seed)
         members = belief.members + transform.increments(centred(belief.members))
-        inflation = self._inflation(system, result.statistics.used)
+        inflation = self._inflation(result.statistics.used)
         members = inflated_and_rotated(members, inflation, seed if self.rotate else None)
-        belief = _ensemble(system, self._sharded(members))
-        code = first_cause(passed(result.code), (all_finite(belief.variances), Cause.ANALYSIS))
-        return belief, result._replace(code=code)
+        updated = _ensemble(system, self._sharded(members))
+        code = first_cause(passed(result.code), (all_finite(updated.variances), Cause.ANALYSIS))
+        return select(jnp.any(result.statistics.used), updated, belief), result._replace(code=code)
 
     def _analyse(
         self, system: System, belief: Ensemble, measurement: Measurement, seed: Seed
     ) -> tuple[EnsembleTransform, UpdateResult]:
         """Find the combination of the anomalies by which each member moves."""
-        t, u, y, observed, full_cov = measurement
-        z = Ensemble.of(unwrapped_measurements(system, belief.mean, belief.members, measurement))
-        R, code = system.measurement_cov(t, belief.mean, u, observed)
-        forms_gain = len(y) <= self.members and self.localization is None
-        full_cov = forms_gain or full_cov or self.joint_gate is not None
-        S = z.cov + dense(R) if full_cov else z.variances + diagonal(R)
-        statistics = self._innovation_statistics(system, measurement, z.mean, S)
+        forms_gain = len(measurement.y) <= self.members and self.localization is None
+        full_cov = forms_gain or measurement.full_cov or self.joint_gate is not None
+        z, R, S, code = self._measured(system, belief, measurement, full_cov)
+        statistics = self._gates.statistics(system, measurement, z.mean, S)
         seen, used = self._observation_ensemble(z, statistics, seed), statistics.used
         if forms_gain:
             transform, log_likelihood, precise = observation_space_analysis(seen, S, R, used)
@@ -163,24 +176,19 @@ class EnKF(SampledFilter):
         innovation = jnp.where(used, statistics.innovation, 0)
         return self._replicated(ObservationEnsemble(anomalies, innovation, perturbations))
 
-    def _inflation(self, system: System, used: Observed | None = None) -> Array | None:
+    def _inflation(self, used: Observed | None = None) -> Array | None:
         """Give the factor, or None for 1. Under localisation it fades away from the channels."""
         if isinstance(self.inflation, float) and self.inflation == 1:
             return None
-        inflation = jnp.asarray(self.inflation, system.dtype)
+        inflation = jnp.asarray(self.inflation, working_dtype())
         if self.localization is None or used is None:
             return inflation
-        return 1 + (inflation - 1) * self.localization._reach(used).astype(system.dtype)[None]
-
-    def jump(
-        self, system: System, belief: Ensemble, function: Callable[[Vector], Vector]
-    ) -> tuple[Ensemble, None]:
-        return _ensemble(system, self._mapped(system, function, belief.members)), None
+        return 1 + (inflation - 1) * self.localization._reach(used).astype(working_dtype())[None]
 
     def smoother(self, system: System, paths: int) -> Smoother:
         local = self.localization is not None
-        if not local and self.members > system.state_count() + 1:
-            return EnsembleRauchTungStriebel(system, paths, self._inflation(system))
+        if not local and self.members > system.size + 1:
+            return EnsembleRauchTungStriebel(system, paths, self._inflation())
         analyse = partial(self._analyse, system)
         return EnsembleKalmanSmoother(system, paths, analyse, local, self.rotate)
 

@@ -1,6 +1,7 @@
 """Gates, which drop outliers from a row. A probability and its complement mean the same."""
 
 from statistics import NormalDist
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,36 @@ from jaxtyping import Array, Float
 from scipy.special import chdtri
 
 from .._compiler import matmul
+from .._model.system import System
 from .._numerics.arrays import Channels, Flag, FullOrDiagonal, Observed, diagonal
 from .._numerics.channels import restrict
 from .._numerics.cholesky import ldl
 from .._numerics.rounding import underflow
+from .measurement import InnovationStatistics, Measurement
 
 
 def _tail(probability: float) -> float:
     return min(probability, 1 - probability)
+
+
+class Gates(NamedTuple):
+    """The probabilities of a method's `gate` and `joint_gate`, or None where it has none."""
+
+    channel: float | None = None
+    joint: float | None = None
+
+    def statistics(
+        self, system: System, measurement: Measurement, predicted: Channels, S: FullOrDiagonal
+    ) -> InnovationStatistics:
+        """Compute the innovation y - ŷ, and put it to the gates."""
+        innovation = system.sensors.angles.residual(measurement.y, predicted)
+        used = measurement.observed
+        if self.channel is not None:
+            used = channel_gate(innovation, S, used, self.channel)
+        if self.joint is not None:
+            used = chi_square_gate(innovation, S, used, self.joint)
+        gated = None if self == Gates() else measurement.observed & ~used
+        return InnovationStatistics(predicted, innovation, S, used, gated)
 
 
 def channel_gate(

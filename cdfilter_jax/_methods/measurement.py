@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._model.status import Cause, Code, first_cause, passed
 from .._numerics.arrays import Channels, FullOrDiagonal, Observed, Scalar, all_finite
-from .._problem.status import Cause, Code, first_cause, passed
-from .belief import Belief
+from .._numerics.belief import Belief
 
 
 class Measurement(NamedTuple):
@@ -26,13 +26,15 @@ class Measurement(NamedTuple):
 class InnovationStatistics(NamedTuple):
     """The predicted measurement ŷ, the innovation y - ŷ, and its covariance S.
 
-    The channels that are `used` were observed, and have passed any gate.
+    The channels that are `used` were observed, and have passed any gate. Those that a gate
+    dropped are `gated`, which is None without one.
     """
 
     predicted: Channels
     innovation: Channels
     cov: FullOrDiagonal
     used: Observed
+    gated: Observed | None
 
 
 class UpdateResult(NamedTuple):

@@ -1,6 +1,6 @@
 """The continuous-discrete particle filter.
 
-Time update, in `predict` below. Each particle follows a path of its own:
+Time update, in `_dynamics/paths.py`. Each particle follows a path of its own:
 
     dxᵢ = f(xᵢ) dt + g(xᵢ) dwᵢ
 
@@ -14,9 +14,8 @@ replaces them all by equally weighted copies.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Literal, final
+from typing import Literal, final
 
 import equinox as eqx
 import jax
@@ -25,7 +24,12 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._compiler import Seed, matmul
+from .._data.checks import as_count, as_setting, check_choice
+from .._model.prior import Prior
+from .._model.status import Cause, Code, first_cause, passed
+from .._model.system import System
 from .._numerics.arrays import (
+    Channels,
     Flag,
     FullOrDiagonal,
     Observed,
@@ -34,22 +38,18 @@ from .._numerics.arrays import (
     Vector,
     Weights,
     dense,
+    select,
 )
 from .._numerics.channels import decorrelate, log_density
 from .._numerics.moments import weighted_moments
 from .._numerics.random import draw_normal
 from .._numerics.resampling import systematic_resample
 from .._numerics.samples import WeightedParticles
-from .._problem.checks import as_count, as_setting, check_choice
-from .._problem.status import Cause, Code, first_cause, passed
-from .._problem.system import System
-from .._problem.time import Interval
 from .measurement import Measurement, UpdateResult, update_cause
 from .sampled.base import SampledFilter
 from .sampled.kernels import guided_draw, regularised
 from .smoothers.ancestry import AncestrySmoother
 from .smoothers.base import Smoother
-from .time_update import solver_cause
 
 
 @final
@@ -80,7 +80,6 @@ class ParticleFilter(SampledFilter):
         1.4
     """
 
-    takes_density: ClassVar[bool] = True
     particles: int = eqx.field(static=True, converter=partial(as_count, "particles", least=2))
     resample_below: float = eqx.field(
         default=0.5,
@@ -104,34 +103,32 @@ class ParticleFilter(SampledFilter):
     def sample_size(self) -> int:
         return self.particles
 
-    def start(
-        self, system: System, mean: Vector, cov: FullOrDiagonal, seed: Seed
-    ) -> WeightedParticles:
-        log_weights = jnp.full(self.particles, -math.log(self.particles), mean.dtype)
-        particles = system.bounds.clip(draw_normal(seed, mean, cov, self.particles))
+    def start(self, system: System, prior: Prior, seed: Seed) -> WeightedParticles:
+        log_weights = jnp.full(self.particles, -math.log(self.particles), prior.mean.dtype)
+        particles = system.bounds.clip(draw_normal(seed, prior.mean, prior.cov, self.particles))
         return _weighted(system, self._sharded(particles), log_weights)
 
-    def predict(
-        self, system: System, belief: WeightedParticles, interval: Interval, seed: Seed
-    ) -> tuple[WeightedParticles, Code]:
-        particles, accurate = self._propagate(system, belief.particles, interval, seed)
-        belief = _weighted(system, particles, belief.log_weights)
-        return belief, solver_cause(accurate, belief.mean, belief.cov)
+    def _moved(
+        self, system: System, belief: WeightedParticles, points: Points
+    ) -> WeightedParticles:
+        return _weighted(system, points, belief.log_weights)
+
+    def predict_measurement(
+        self, system: System, belief: WeightedParticles, measurement: Measurement
+    ) -> tuple[Channels, FullOrDiagonal]:
+        return _measured(system, belief, measurement)[1:3]
 
     def update(
         self, system: System, belief: WeightedParticles, measurement: Measurement, seed: Seed
     ) -> tuple[WeightedParticles, UpdateResult]:
         t, u, *_ = measurement
         particles, log_weights = belief.particles, belief.log_weights
-        weights = jnp.exp(log_weights)
-        z = system.measurements(t, particles, u)
-        predicted, z_cov = weighted_moments(system.wrap_about_mean(z, weights), weights)
-        R, noise_code = _mean_measurement_cov(system, belief, measurement)
-        statistics = self._innovation_statistics(system, measurement, predicted, z_cov + dense(R))
+        z, predicted, S, noise_code = _measured(system, belief, measurement)
+        statistics = self._gates.statistics(system, measurement, predicted, S)
         if self.proposal == "guided":
             particles, log_ratios = guided_draw(system, belief, measurement, statistics.used, seed)
             particles, log_weights = system.bounds.clip(particles), log_weights + log_ratios
-            z = system.measurements(t, particles, u)
+            z = system.sensors.measurements(t, particles, u)
 
         log_densities, code = _log_densities(system, particles, z, measurement, statistics.used)
         log_weights, log_likelihood = _normalised(log_weights + log_densities)
@@ -139,7 +136,11 @@ class ParticleFilter(SampledFilter):
         effective_size = 1 / jnp.sum(jnp.exp(log_weights) ** 2)
         code = first_cause(passed(noise_code), passed(code))
         code = update_cause(measurement, predicted[None], code, log_likelihood)
-        belief, ancestors = self._resample(system, weighted, effective_size, seed)
+        resampled, ancestors = self._resample(system, weighted, effective_size, seed)
+        unmoved = belief, belief, jnp.arange(self.particles, dtype=ancestors.dtype)
+        belief, weighted, ancestors = select(
+            jnp.any(statistics.used), (resampled, weighted, ancestors), unmoved
+        )
         result = UpdateResult(statistics, log_likelihood, code, effective_size, weighted, ancestors)
         return belief, result
 
@@ -163,14 +164,19 @@ class ParticleFilter(SampledFilter):
         )
         return resampled, jnp.where(due, ancestors, jnp.arange(len(copies), dtype=ancestors.dtype))
 
-    def jump(
-        self, system: System, belief: WeightedParticles, function: Callable[[Vector], Vector]
-    ) -> tuple[WeightedParticles, None]:
-        particles = self._mapped(system, function, belief.particles)
-        return _weighted(system, particles, belief.log_weights), None
-
     def smoother(self, system: System, paths: int) -> Smoother:
         return AncestrySmoother(system, paths, self.proposal == "guided" or self.regularization > 0)
+
+
+def _measured(
+    system: System, belief: WeightedParticles, measurement: Measurement
+) -> tuple[Float[Array, "count ny"], Channels, Float[Array, "ny ny"], Code]:
+    """Give z = h(x), its mean, S = Cov(z) + R, and why R is not valid."""
+    sensors, weights = system.sensors, jnp.exp(belief.log_weights)
+    z = sensors.measurements(measurement.t, belief.particles, measurement.u)
+    predicted, z_cov = weighted_moments(sensors.angles.wrap_about_mean(z, weights), weights)
+    R, code = _mean_measurement_cov(system, belief, measurement)
+    return z, predicted, z_cov + dense(R), code
 
 
 def _log_densities(
@@ -182,15 +188,17 @@ def _log_densities(
 ) -> tuple[Weights, Code]:
     """Compute log p(y | x) at each particle, where h(x) = z."""
     t, u, y, *_ = measurement
-    if system.has_density:
-        own = jax.vmap(system.log_density, (None, 0, None, None, None, 0))
+    if system.sensors.has_density:
+        own = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, 0))
         densities = own(t, particles, u, y, used, z)
         return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:
         """Weigh some values of h by the noise at x."""
-        R = system.measurement_cov(t, x, u, used)[0]
-        variances, residuals = decorrelate(R, used, jax.vmap(system.residual, (None, 0), 1)(y, z))
+        R = system.sensors.measurement_cov(t, x, u, used)[0]
+        variances, residuals = decorrelate(
+            R, used, jax.vmap(system.sensors.angles.residual, (None, 0), 1)(y, z)
+        )
         densities = jax.vmap(log_density, (1, None, None))(residuals, variances, used)
         return densities, jnp.all(variances > 0)
 
@@ -215,8 +223,10 @@ def _mean_measurement_cov(
     """Average R over the particles."""
     t, u, _, observed, _ = measurement
     if not system.depends_on_state("measurement_cov", t, belief.mean, u):
-        return system.measurement_cov(t, belief.mean, u, observed)
-    covs, codes = jax.vmap(lambda x: system.measurement_cov(t, x, u, observed))(belief.particles)
+        return system.sensors.measurement_cov(t, belief.mean, u, observed)
+    covs, codes = jax.vmap(lambda x: system.sensors.measurement_cov(t, x, u, observed))(
+        belief.particles
+    )
     mean = matmul(jnp.exp(belief.log_weights)[None], covs.reshape(len(covs), -1))
     return mean.reshape(covs.shape[1:]), jnp.max(codes)
 

@@ -3,38 +3,31 @@
 It is the Kalman filter for a statistical linearisation: the regression of f or h on sigma points,
 in `SigmaPoints.regress`. E and Cov are weighted sums over those points.
 
-Time update, in `moment_rates`, with A = Cov(f, x) P⁻¹:
+Time update, in `_dynamics/stepped.py`, with A = Cov(f, x) P⁻¹:
 
     dm/dt = E[f]
     dP/dt = A P + P Aᵀ + E[g gᵀ] = Cov(f, x) + Cov(x, f) + E[g gᵀ]
 
-Measurement update, in `kalman_update`, with H = Cov(h, x) P⁻¹ and R increased by the
+Measurement update, in `_numerics/kalman.py`, with H = Cov(h, x) P⁻¹ and R increased by the
 linearisation-error covariance Cov(h) - H P Hᵀ. That comes to:
 
     e = y - E[h]            S = Cov(h) + R            K = Cov(x, h) S⁻¹
     m ← m + K e             P ← P - K S Kᵀ
-
-Both functions are in `_numerics/kalman.py`.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import final
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from .._numerics.arrays import Matrix, Scalar, Vector
-from .._numerics.linearisation import Linearisation
-from .._numerics.moments import Moments
-from .._problem.system import System
-from .gaussian.moment_equations import MomentFilter
+from .._model.rule import Function
+from .._numerics.arrays import Vector
 from .gaussian.unscented import UnscentedFilter
 
 
 @final
-class UKF(UnscentedFilter, MomentFilter):
+class UKF(UnscentedFilter):
     """The continuous-discrete unscented Kalman filter, which averages the model over sigma points.
 
     Between rows it solves dm/dt = E[f] and dP/dt = Cov(f, x) + Cov(x, f) + E[g gᵀ] (Särkkä 2007).
@@ -56,23 +49,7 @@ class UKF(UnscentedFilter, MomentFilter):
         [0.5 0.6 1.6]
     """
 
-    def _linearise_dynamics(
-        self, system: System, t: Scalar, belief: Moments, u: PyTree, point: Vector
-    ) -> tuple[Linearisation, Matrix]:
-        """Give E[f], A and E[g gᵀ] from sigma points about the point, normally the mean."""
-
-        def f(x: Vector) -> Vector:
-            return system.drift(t, x, u)
-
-        sigma = self._sigma_points(system, Moments(point, belief.cov))
-        jacobian = system.fast_path.function("Jacobian", partial(self._jacobian, f), point)
-        drift = sigma.regress(jax.vmap(f)(sigma.points), jacobian(point))
-        process_covs = jax.vmap(system.process_cov, (None, 0, None))(t, sigma.points, u)
-        return drift, sigma.transform.mean(process_covs)
-
-    def _jacobian(
-        self, function: Callable[[Vector], Float[Array, " k"]], point: Vector
-    ) -> Float[Array, "k n"]:
+    def _jacobian(self, function: Function, point: Vector) -> Float[Array, "k n"]:
         """Give the Jacobian, which stands in for the regression where P has no variance."""
         jacobian = jax.jacfwd(function)(point)
         return jnp.where(jnp.isfinite(jacobian), jacobian, 0)

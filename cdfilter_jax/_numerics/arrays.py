@@ -1,5 +1,7 @@
 """The names of array shapes, and small operations on arrays that keep their derivatives finite."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -75,3 +77,8 @@ def all_finite(*arrays: Float[Array, "..."]) -> Flag:
 def select(flag: Flag, if_true: PyTree, if_false: PyTree) -> PyTree:
     """Choose between two pytrees of the same shape."""
     return jax.tree.map(lambda x, y: jnp.where(flag, x, y), if_true, if_false)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index each array of a pytree."""
+    return jax.tree.map(lambda x: x[index], tree)

@@ -1,7 +1,4 @@
-"""The Kalman filter's time update and measurement update, for a model that has been linearised.
-
-The extended and the unscented filter both use them, and differ only in how they linearise.
-"""
+"""The Kalman filter's measurement update, for a model that has been linearised."""
 
 from typing import Any
 
@@ -10,22 +7,10 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from .._compiler import divide, matvec
-from .arrays import Channels, Flag, FullOrDiagonal, Matrix, Observed, Scalar, diagonal, symmetric
+from .arrays import Channels, Flag, FullOrDiagonal, Observed, Scalar, diagonal, symmetric
 from .channels import decorrelate, log_density
-from .linearisation import LinearDynamics
 from .moments import Moments
 from .rounding import keeps_each_channel, survives_rounding, without_residue
-
-
-def moment_rates(dynamics: LinearDynamics, P: Matrix) -> Moments:
-    """Give the time update's differential equations for the mean m and the covariance P.
-
-    dm/dt = f
-    dP/dt = A P + P Aᵀ + G Gᵀ
-    """
-    f, A, process_cov = dynamics
-    AP = A @ P
-    return Moments(f, AP + AP.T + process_cov)
 
 
 def kalman_update(

@@ -11,10 +11,21 @@ from .arrays import FullOrDiagonal, Matrix, Vector, dense
 
 
 class Linearisation(NamedTuple):
-    """A function near a point x̄, as value + jacobian (x - x̄) plus an error.
+    """A function F with k results, approximated for a Gaussian state x with the mean m.
 
-    A statistical linearisation knows the covariance of that error, `error_cov`. A Taylor expansion
-    ignores it, and has None.
+        F(x) ≈ value + jacobian (x - m) + e,      e ~ N(0, error_cov)
+
+    A `GaussianFilter`'s `linearise` returns it.
+
+    Attributes:
+        value: F(m), or the mean of F(x), `(k,)`.
+        jacobian: ∂F/∂x, or the regression Cov(F, x) P⁻¹, `(k, n)`.
+        error_cov: the covariance of what that leaves over, `(k, k)`; or None to ignore it.
+
+    Examples:
+        The square of x ~ N(1, 1) has the mean 2, the regression 2, and a variance of 2 left over.
+
+        >>> square = cdf.Linearisation(jnp.array([2.0]), jnp.array([[2.0]]), jnp.array([[2.0]]))
     """
 
     value: Float[Array, " k"]

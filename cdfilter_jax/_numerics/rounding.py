@@ -86,3 +86,10 @@ def keeps_each_channel(H: Float[Array, "ny n"], sizes: Channels, r: Channels, P:
     """
     eps, final = float(jnp.finfo(sizes.dtype).eps), matmul(H**2, diagonal(P))
     return ~jnp.any((r > 0) & (eps * (sizes - _NARROWED * final) > _MOST_LOST * r))
+
+
+def is_covariance(cov: FullOrDiagonal) -> Flag:
+    """Test that a matrix of the user's is valid, and symmetric up to rounding."""
+    std = jnp.sqrt(diagonal(cov))
+    scale = std if cov.ndim == 1 else jnp.outer(std, std)
+    return is_valid(cov) & jnp.all(jnp.abs(cov - cov.T) <= eigenvalue_tolerance(cov.dtype) * scale)

@@ -10,14 +10,18 @@ covariance of a function's values z is Σ Wc (z - ẑ) (z - ẑ)ᵀ = D Dᵀ + `
 covariance with x is L Dᵀ, where D are the `central_differences`.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._compiler import matmul, once
-from .arrays import Matrix, Vector, flushed
+from .arrays import Matrix, Vector, flushed, reciprocal, safe_sqrt
+from .cholesky import ldl
 from .linearisation import Linearisation
+from .moments import Moments
 
 Values = Float[Array, "2*n+1 k"]
 """A function's values at the centre, at the points on the plus side, and on the minus side."""
@@ -76,3 +80,25 @@ class SigmaPoints(NamedTuple):
         fitted = fitted if jacobian is None else once(jacobian + fitted)
         mean = values[0] + self.transform.mean(rest)
         return Linearisation(mean, fitted, self.transform.error_cov(rest))
+
+
+def sigma_points(
+    transform: UnscentedTransform,
+    belief: Moments,
+    least: float = 0,
+    shrinkage: Callable[[Vector, Matrix], Vector | None] = lambda mean, offsets: None,
+) -> SigmaPoints:
+    """Place the points m ± √c Lᵢ, each pair drawn in by any factor that `shrinkage` gives it.
+
+    No pivot of the covariance counts as less than the fraction `least` of its variance.
+    """
+    mean, cov = belief
+    lower, pivots, lower_inverse = ldl(cov, jnp.asarray(np.eye(len(mean)), mean.dtype))
+    floors = least * belief.variances if least else 0
+    lengths = safe_sqrt(jnp.where(pivots < floors, floors, pivots))
+    factors = shrinkage(mean, transform.c**0.5 * lower * lengths[None])
+    lengths = lengths if factors is None else lengths * factors
+    # Points within the rounding of the mean see no change, and their derivatives are noise.
+    apart = lengths > float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
+    inverse = lower_inverse * reciprocal(lengths, apart)[:, None]
+    return SigmaPoints(transform, mean, transform.points(mean, lower * lengths[None]), inverse)

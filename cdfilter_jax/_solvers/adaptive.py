@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .._data.checks import as_count, as_setting, as_switch
 from .._numerics.arrays import Scalar, Vector
-from .._problem.checks import as_count, as_setting, as_switch
 from .base import Ode, Sde
 from .controlled import ControlledSolver, Settings
 from .kvaerno import kvaerno

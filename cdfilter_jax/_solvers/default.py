@@ -4,7 +4,7 @@ from typing import Any, final
 
 import numpy as np
 
-from .._problem.checks import check_type
+from .._data.checks import check_type
 from .base import Solver
 from .controlled import ControlledSolver, Settings
 from .step_size import Budget

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import Block, FastPath, Seed, in_blocks
+from .._data.checks import as_count, check_choice
 from .._numerics.arrays import Flag, Points, Scalar, Vector, safe_sqrt
 from .._numerics.random import random_signs, standard_normal
-from .._problem.checks import as_count, check_choice
 from .base import TIME_UPDATE, Ode, Sde, Solver
 
 Rates = Callable[[float, PyTree], PyTree]

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from .. import use_all_cores
+from .._compiler import use_all_cores
 from . import four_tank
 from ._device import add_device_flag, describe_device
 from ._study import Score, Study, run_study

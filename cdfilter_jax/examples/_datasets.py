@@ -8,7 +8,7 @@ import numpy as np
 import scipy.io
 from jaxtyping import Bool, Float
 
-from .._problem.checks import check_choice
+from .._data.checks import check_choice
 
 
 class _Source(NamedTuple):

@@ -46,17 +46,22 @@ def with_own_derivative(
         return chosen([x for array in found for x in jnp.unstack(jnp.ravel(array))], live)
 
     jacobian = jax.jacrev if "vjp" in eqn.primitive.name else jax.jacfwd
-    compute = partial(_attached, partial(_partials, operation, jacobian), sum(live))
+    compute = partial(
+        _attached, partial(_partials, graph.subprogram, operation, jacobian), sum(live)
+    )
     attached = graph.apply_together(compute, chosen(outputs, live), chosen(inputs, unknown))
     entries = iter(merged(outputs, live, attached))
     return [objects([next(entries) for _ in x.flat]).reshape(x.shape) for x in results]
 
 
 def _partials(
-    operation: Callable[..., Any], jacobian: Any, inputs: Sequence[jax.Array], moving: list[bool]
+    subprogram: Callable[..., Any],
+    operation: Callable[..., Any],
+    jacobian: Any,
+    inputs: Sequence[jax.Array],
+    moving: list[bool],
 ) -> list[list[Any]]:
     """Give each result's derivatives by the moving inputs, with None for a known zero."""
-    from .program import Program  # which replays operations like this one
 
     def table(*inputs: jax.Array) -> jax.Array:
         def of_moving(vector: jax.Array) -> jax.Array:
@@ -66,7 +71,7 @@ def _partials(
         return jacobian(of_moving)(jnp.array([x.astype(float) for x in chosen(inputs, moving)]))
 
     try:
-        program = Program(table, *inputs)
+        program = subprogram(table, *inputs)
     except NotScalarisable:
         return [list(row) for row in table(*inputs)]
     pairs = zip(program.on_scalars(list(inputs)), program.nonzero(), strict=True)

@@ -103,9 +103,13 @@ def _exposed(value: Value) -> int:
 
 
 class Graph:
-    """Builds nodes in order, folding constants, zeros and ones, and sharing repeats."""
+    """Builds nodes in order, folding constants, zeros and ones, and sharing repeats.
 
-    def __init__(self, most_nodes: int) -> None:
+    `subprogram` makes a `Program` of a function within an operation, such as a loop's body.
+    """
+
+    def __init__(self, most_nodes: int, subprogram: Callable[..., Any]) -> None:
+        self.subprogram = subprogram
         self.nodes: list[Node] = []
         self.captured: list[tuple[list[Value], Any]] = []
         self._most_nodes = most_nodes

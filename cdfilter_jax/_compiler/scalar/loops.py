@@ -17,8 +17,6 @@ from .movement import Elements
 
 def while_loop(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
     """Give the loop's results. Its test and its body become programs of their own."""
-    from .program import Program  # which replays operations like this one
-
     params, arrays = eqn.params, [as_elements(x) for x in args]
     tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     closure, start = (
@@ -46,7 +44,9 @@ def while_loop(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
 
     held = chosen(closure, unknown)
     shapes = [[jax.ShapeDtypeStruct((), x.dtype) for x in part] for part in (held, start)]
-    compute = partial(_run, Program(test, *shapes), Program(body, *shapes), len(start))
+    compute = partial(
+        _run, graph.subprogram(test, *shapes), graph.subprogram(body, *shapes), len(start)
+    )
     ends = iter(
         graph.apply_together(compute, *([Element(x) for x in part] for part in (start, held)))
     )

@@ -40,7 +40,7 @@ class Program:
         needed = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)[0]
         resting = [] if zeros is None else self.result.pick(map(np.ravel, jax.tree.leaves(zeros)))
         while True:
-            graph = Graph(most_nodes=2 * MOST_OPERATIONS)
+            graph = Graph(most_nodes=2 * MOST_OPERATIONS, subprogram=Program)
             inputs = [graph.input(x) for x in self.arguments.dtypes]
             closed_over = [captured(graph, value) for value in closure]
             results = self._replay(graph, needed, closed_over, inputs, resting)

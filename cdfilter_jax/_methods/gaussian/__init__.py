@@ -1,1 +1,1 @@
-"""What the filters that keep a mean and a covariance have in common, and their options."""
+"""The Kalman filter that every Gaussian method runs, and the features that wrap or vary it."""

@@ -4,42 +4,54 @@ The posterior is replaced by the Gaussian with the same mean and covariance. Cha
 densities of their own are taken one at a time.
 """
 
+from typing import final
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._compiler import matmul
+from ..._compiler import Seed, matmul
+from ..._model.status import Cause, first_cause, passed
+from ..._model.system import System
 from ..._numerics.arrays import Flag, Matrix, Observed, Scalar, Vector, diagonal, select
+from ..._numerics.forms import Normal, form_of
 from ..._numerics.laplace import standard_posterior
-from ..._problem.status import Cause, Code, first_cause, passed
-from ..._problem.system import System
 from ..measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
-from .bounds import clipped
-from .forms import Form, Normal
+from .kalman_filter import KalmanFilter, LinearSensor
 
 _Factored = tuple[Vector, Matrix]
 
 
-def density_update(
+@final
+class DensityFilter(KalmanFilter):
+    """The Kalman filter, for which h and R give only the statistics and a first guess."""
+
+    def update(
+        self, system: System, belief: Normal, measurement: Measurement, seed: Seed
+    ) -> tuple[Normal, UpdateResult]:
+        sensor = self._sensor(system, belief, measurement)
+        statistics = self.gates.statistics(system, measurement, sensor.predicted, sensor.S)
+        posterior, result = _update(system, belief, measurement, sensor, statistics)
+        return select(jnp.any(statistics.used), posterior, belief), result
+
+
+def _update(
     system: System,
-    form: Form,
     prior: Normal,
     measurement: Measurement,
-    H: Float[Array, "ny n"],
+    sensor: LinearSensor,
     statistics: InnovationStatistics,
-    code: Code,
 ) -> tuple[Normal, UpdateResult]:
-    """Do the update. H and the statistics come from h and R, and `code` is R's cause of failure."""
-    t, u, y, *_ = measurement
-    predicted, innovation, _, used = statistics
-    noise = diagonal(system.measurement_cov(t, prior.mean, u, used)[0])
+    (t, u, y, *_), H, form = measurement, sensor.H, form_of(prior)
+    predicted, innovation, _, used, _ = statistics
+    noise = diagonal(system.sensors.measurement_cov(t, prior.mean, u, used)[0])
 
     def update(state: _Factored, channels: Observed) -> tuple[_Factored, tuple[Scalar, Flag, Flag]]:
         mean, L = state
 
         def log_likelihood(z: Vector) -> Scalar:
-            return system.log_density(t, mean + matmul(L, z), u, y, channels, predicted)
+            return system.sensors.log_density(t, mean + matmul(L, z), u, y, channels, predicted)
 
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
@@ -49,13 +61,15 @@ def density_update(
         state = select(absent, state, (mean + matmul(L, z), matmul(L, F)))
         return state, (jnp.where(absent, 0, term), found | absent, precise | absent)
 
-    joint = system.is_joint_density(t, prior.mean, u, y)
+    joint = system.sensors.is_joint_density(t, prior.mean, u, y)
     groups = used[None] if joint else used[None] & np.eye(len(y), dtype=bool)
     start = prior.mean, form.square_root(prior)
     (mean, L), (terms, found, precise) = lax.scan(update, start, groups)
-    code = first_cause(passed(code), (precise.all(), Cause.PRECISION), (found.all(), Cause.NO_MODE))
+    code = first_cause(
+        passed(sensor.code), (precise.all(), Cause.PRECISION), (found.all(), Cause.NO_MODE)
+    )
     code = update_cause(measurement, predicted[None], code, jnp.sum(terms))
-    posterior = clipped(system, form.from_square_root(mean, L, jnp.zeros_like(L)))
+    posterior = form.from_square_root(mean, L, jnp.zeros_like(L))
     return posterior, UpdateResult(statistics, jnp.sum(terms), code)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from typing import final
 
 import jax
 import jax.numpy as jnp
@@ -10,66 +10,62 @@ import numpy as np
 from jax import lax
 
 from ..._compiler import matmul
-from ..._numerics.arrays import FullOrDiagonal, Matrix, Scalar, Vector, diagonal
+from ..._model.system import System
+from ..._numerics.arrays import Scalar, Vector, diagonal
 from ..._numerics.channels import decorrelate
 from ..._numerics.cholesky import cholesky_and_inverse
-from ..._numerics.linearisation import Linearisation, with_error_cov
+from ..._numerics.forms import Normal, Posterior
+from ..._numerics.linearisation import with_error_cov
 from ..._numerics.moments import Moments
-from ..._problem.system import System
 from ..measurement import InnovationStatistics, Measurement
-from .forms import Form, Normal, Posterior
+from .kalman_filter import KalmanFilter, LinearSensor
 
 _STEP_LENGTHS = 2.0 ** -np.arange(12)
 
 
+@final
 @dataclass(frozen=True)
-class IteratedUpdate:
+class IteratedFilter(KalmanFilter):
     """Gauss–Newton's method for the most probable state, given the prior and one measurement.
 
     Whole steps can overshoot a strongly nonlinear h without end. So a line search moves the point
     of linearisation to the most probable of several places along each step. The gate and the
-    reported innovation stay those of the first linearisation, in `statistics`.
+    reported innovation stay those of the first linearisation.
     """
 
-    system: System
-    form: Form
-    prior: Normal
-    measurement: Measurement
-    R: FullOrDiagonal
-    statistics: InnovationStatistics
+    iterations: int
 
-    def run(
+    def _condition(
         self,
-        linearise: Callable[[System, Moments, Measurement], Linearisation],
-        first: Posterior,
-        count: int,
+        system: System,
+        prior: Normal,
+        measurement: Measurement,
+        sensor: LinearSensor,
+        statistics: InnovationStatistics,
     ) -> Posterior:
-        """Update the prior `count` more times, starting from the `first` update's posterior."""
-        system, prior, measurement = self.system, self.prior, self.measurement
-        cost = partial(self._cost, cholesky_and_inverse(prior.cov)[1])
+        (t, u, y, *_), sensors, used = measurement, system.sensors, statistics.used
+        whitener = cholesky_and_inverse(prior.cov)[1]
+        if_exact = float(jnp.finfo(y.dtype).eps) * diagonal(sensor.S)
+
+        def cost(x: Vector) -> Scalar:
+            """Compute (y - h(x))ᵀ R⁻¹ (y - h(x)) + (x - m)ᵀ P⁻¹ (x - m)."""
+            residual = sensors.angles.residual(y, sensors.measurement(t, x, u))
+            variances, residuals = decorrelate(sensor.R, used, residual[:, None])
+            total = jnp.sum(residuals[:, 0] ** 2 / jnp.where(variances > 0, variances, if_exact))
+            total += jnp.sum(matmul(whitener, x - prior.mean) ** 2)
+            return jnp.where(jnp.isnan(total), jnp.inf, total)
 
         def iterate(carry: tuple[Vector, Posterior], _: None) -> tuple[tuple, None]:
             point, posterior = carry[0], carry[1][0]
             point = system.bounds.clip(_line_search(cost, point, posterior.mean - point))
-            value, H, error_cov = linearise(system, Moments(point, posterior.cov), measurement)
-            innovation = system.residual(measurement.y, value) - matmul(H, prior.mean - point)
-            noise = with_error_cov(self.R, error_cov)
-            return (
-                point,
-                self.form.update(prior, H, innovation, noise, self.statistics.used),
-            ), None
+            about = Moments(point, posterior.cov)
+            value, H, error_cov = self.linearise_measurement(system, about, t, u)
+            innovation = sensors.angles.residual(y, value) - matmul(H, prior.mean - point)
+            noise = with_error_cov(sensor.R, error_cov)
+            return (point, self.form.update(prior, H, innovation, noise, used)), None
 
-        return lax.scan(iterate, (prior.mean, first), length=count)[0][1]
-
-    def _cost(self, prior_whitener: Matrix, x: Vector) -> Scalar:
-        """Compute (y - h(x))ᵀ R⁻¹ (y - h(x)) + (x - m)ᵀ P⁻¹ (x - m)."""
-        t, u, y, *_ = self.measurement
-        residual = self.system.residual(y, self.system.measurement(t, x, u))
-        variances, residuals = decorrelate(self.R, self.statistics.used, residual[:, None])
-        if_exact = float(jnp.finfo(x.dtype).eps) * diagonal(self.statistics.cov)
-        cost = jnp.sum(residuals[:, 0] ** 2 / jnp.where(variances > 0, variances, if_exact))
-        cost += jnp.sum(matmul(prior_whitener, x - self.prior.mean) ** 2)
-        return jnp.where(jnp.isnan(cost), jnp.inf, cost)
+        first = super()._condition(system, prior, measurement, sensor, statistics)
+        return lax.scan(iterate, (prior.mean, first), length=self.iterations - 1)[0][1]
 
 
 def _line_search(cost: Callable[[Vector], Scalar], point: Vector, step: Vector) -> Vector:

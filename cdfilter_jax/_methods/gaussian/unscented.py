@@ -1,23 +1,23 @@
-"""What the two unscented filters have in common: their sigma points, and how they linearise h."""
+"""What the two unscented filters have in common: the regression on sigma points."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ..._numerics.arrays import Vector, reciprocal, safe_sqrt
-from ..._numerics.cholesky import ldl
-from ..._numerics.linearisation import Linearisation
+from ..._compiler import Jacobian
+from ..._data.checks import as_setting, working_dtype
+from ..._model.rule import Function, Rule
+from ..._model.system import System
+from ..._numerics.arrays import Matrix, Scalar, Vector
+from ..._numerics.linearisation import LinearDynamics, Linearisation
 from ..._numerics.moments import Moments
-from ..._numerics.sigma_points import SigmaPoints, UnscentedTransform
-from ..._problem.checks import as_setting, working_dtype
-from ..._problem.system import System
-from ..angles import unwrapped_measurements
-from ..measurement import Measurement
+from ..._numerics.sigma_points import SigmaPoints, UnscentedTransform, sigma_points
 from .base import GaussianFilter
 
 _MOST_ROUNDING = 1e-4
@@ -30,7 +30,7 @@ def _setting(name: str, default: float, **limits: float) -> float:
 
 
 class UnscentedFilter(GaussianFilter):
-    """A Gaussian filter that linearises h by regression on sigma points."""
+    """A Gaussian filter that linearises by regression on sigma points."""
 
     alpha: float = _setting("alpha", 1.0, low=0)
     beta: float = _setting("beta", 2.0)
@@ -39,6 +39,18 @@ class UnscentedFilter(GaussianFilter):
     def __check_init__(self) -> None:
         if self.alpha == 0:
             raise ValueError("`alpha` must be positive; got 0.")
+
+    def linearise(self, function: Function, mean: Vector, cov: Matrix) -> Linearisation:
+        """Give E[F], Cov(F, x) P⁻¹ and the linearisation-error covariance, from sigma points."""
+        sigma = sigma_points(self._transform(len(mean)), Moments(mean, cov))
+        return sigma.regress(jax.vmap(function)(sigma.points), self._jacobian(function, mean))
+
+    def _rule(self) -> Rule:
+        return _UnscentedRule(self.linearise, self._transform, self._jacobian)
+
+    def _jacobian(self, function: Function, point: Vector) -> Float[Array, "k n"] | None:
+        """Give the function's Jacobian, if this filter uses one."""
+        return None
 
     def _transform(self, size: int) -> UnscentedTransform:
         if size + self.kappa <= 0:
@@ -53,43 +65,33 @@ class UnscentedFilter(GaussianFilter):
             )
         return UnscentedTransform(c, self.beta - self.alpha**2)
 
-    def _linearise_measurement(
-        self, system: System, belief: Moments, measurement: Measurement
-    ) -> Linearisation:
-        """Give ŷ = E[h], H = Cov(h, x) P⁻¹, and the linearisation-error covariance."""
-        t, u, *_ = measurement
+
+@dataclass(frozen=True)
+class _UnscentedRule(Rule):
+    """The same regression, on points that stay within the model's domain and are placed once."""
+
+    transform: Callable[[int], UnscentedTransform]
+    jacobian: Callable[[Function, Vector], Any]
+
+    def function(self, system: System, belief: Moments, function: Function) -> Linearisation:
+        sigma = self._points(system, belief)
+        return sigma.regress(jax.vmap(function)(sigma.points), self.jacobian(function, belief.mean))
+
+    def measurement(self, system: System, belief: Moments, t: Scalar, u: PyTree) -> Linearisation:
         # The update can tell that rounding has swamped a direction only if it knows h along it.
-        sigma = self._sigma_points(system, belief, float(jnp.finfo(belief.cov.dtype).eps))
-        values = unwrapped_measurements(system, belief.mean, sigma.points, measurement)
-        jacobian = self._jacobian(lambda x: system.measurement(t, x, u), belief.mean)
+        sigma = self._points(system, belief, float(jnp.finfo(belief.cov.dtype).eps))
+        sensors = system.sensors
+        each = partial(sensors.measurements, t, u=u)
+        values = sensors.angles.unwrapped(each, belief.mean, sigma.points)
+        jacobian = self.jacobian(partial(sensors.measurement, t, u=u), belief.mean)
         return sigma.regress(values, jacobian)
 
-    def _linearise(
-        self, system: System, function: Callable[[Vector], Vector], belief: Moments
-    ) -> Linearisation:
-        sigma = self._sigma_points(system, belief)
-        values = jax.vmap(function)(sigma.points)
-        return sigma.regress(values, self._jacobian(function, belief.mean))
+    def equation(self, system: System, belief: Moments, t: Scalar, u: PyTree) -> LinearDynamics:
+        sigma, drift = self._points(system, belief), partial(system.equation.drift, t, u=u)
+        jacobian = system.fast_path.function("Jacobian", partial(self.jacobian, drift), belief.mean)
+        f, A, _ = sigma.regress(jax.vmap(drift)(sigma.points), jacobian(belief.mean))
+        process_covs = jax.vmap(system.equation.process_cov, (None, 0, None))(t, sigma.points, u)
+        return LinearDynamics(f, Jacobian(A), sigma.transform.mean(process_covs))
 
-    def _jacobian(
-        self, function: Callable[[Vector], Float[Array, " k"]], point: Vector
-    ) -> Float[Array, "k n"] | None:
-        """Give the function's Jacobian, if this filter uses one."""
-        return None
-
-    def _sigma_points(self, system: System, belief: Moments, least: float = 0) -> SigmaPoints:
-        """Place the points m ± √c Lᵢ. Near a bound, each pair is drawn in until it fits.
-
-        No pivot of the covariance counts as less than the fraction `least` of its variance.
-        """
-        (mean, cov), n = belief, len(belief.mean)
-        transform = self._transform(n)
-        lower, pivots, lower_inverse = ldl(cov, jnp.asarray(np.eye(n), mean.dtype))
-        floors = least * belief.variances if least else 0
-        lengths = safe_sqrt(jnp.where(pivots < floors, floors, pivots))
-        shrinkage = system.bounds.shrinkage(mean, transform.c**0.5 * lower * lengths[None])
-        lengths = lengths if shrinkage is None else lengths * shrinkage
-        # Points within the rounding of the mean see no change, and their derivatives are noise.
-        apart = lengths > float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
-        inverse = lower_inverse * reciprocal(lengths, apart)[:, None]
-        return SigmaPoints(transform, mean, transform.points(mean, lower * lengths[None]), inverse)
+    def _points(self, system: System, belief: Moments, least: float = 0) -> SigmaPoints:
+        return sigma_points(self.transform(len(belief.mean)), belief, least, system.shrinkage)

@@ -11,26 +11,32 @@ prediction of x₀ from the rows that have left the window, each linearised abou
 last path that it was part of.
 """
 
-from collections.abc import Callable
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..._compiler import Seed
-from ..._numerics.arrays import FullOrDiagonal, Vector, dense
+from ..._data.checks import as_count
+from ..._data.time import Interval
+from ..._dynamics.base import Dynamics
+from ..._model.prior import Prior
+from ..._model.status import Code, first_cause, passed
+from ..._model.system import System
+from ..._numerics.arrays import Channels, FullOrDiagonal, Scalar, dense
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
-from ..._problem.checks import as_count
-from ..._problem.status import Code, first_cause, passed
-from ..._problem.system import System
-from ..._problem.time import Interval
-from ..base import Method
+from ..arguments import Call
+from ..base import Method, Nominal
 from ..ekf import EKF
+from ..filter import Filter, Jump
 from ..measurement import Measurement, UpdateResult
+from ..refusals import NO_DENSITY, NO_ITERATED_SMOOTHING, NO_SAMPLE, Feature
 from ..smoothers.base import Smoother
 from .problem import WindowProblem
 from .search import most_probable_path
@@ -67,50 +73,80 @@ class MHE(Method):
     """
 
     draws: ClassVar[bool] = False
-    keeps_constraints: ClassVar[bool] = True
-    needs_jacobian: ClassVar[bool] = True
-    rate_multiple: ClassVar[int] = 2
-    horizon: int = eqx.field(static=True, converter=partial(as_count, "horizon", least=1))
+    _refusals: ClassVar[Mapping[Feature, str]] = {
+        **NO_DENSITY,
+        **NO_SAMPLE,
+        **NO_ITERATED_SMOOTHING,
+        Feature.QUATERNIONS: "{method} cannot take `quaternions`: its search moves the states of a "
+        "whole window as ordinary vectors. Use `EKF` with `iterations`.",
+        Feature.LAG: "{method} smooths the whole record as one window, so leave `lag` out.",
+        Feature.PATHS: "{method} cannot draw `paths`, since they would not keep its constraints.",
+    }
 
-    @property
-    def _ekf(self) -> EKF:
-        return EKF(solver=self.solver, gate=self.gate, joint_gate=self.joint_gate)
+    horizon: int = eqx.field(static=True, converter=partial(as_count, "horizon", least=1))
 
     def matrix_size(self, n: int) -> int:
         return (self.horizon + 1) * n * (n + 3)
 
-    def start(self, system: System, mean: Vector, cov: FullOrDiagonal, seed: Seed) -> WindowBelief:
-        window = Window.of(Moments(mean, dense(cov)), self.horizon + 1)
-        return WindowBelief(system.bounds.clip(mean), dense(cov), window)
+    def _filter(self, system: System, nominal: Nominal | None = None) -> Filter:
+        ekf = EKF(solver=self.solver, gate=self.gate, joint_gate=self.joint_gate)
+        return _WindowFilter(ekf, self.horizon)
+
+
+@dataclass(frozen=True)
+class _WindowFilter(Filter):
+    """An EKF that notes each step in a window, and solves that window after each measurement."""
+
+    ekf: EKF
+    horizon: int
+
+    def start(self, system: System, prior: Prior, seed: Seed) -> WindowBelief:
+        mean, cov = prior.mean, dense(prior.cov)
+        window = Window.of(Moments(mean, cov), self.horizon + 1)
+        return WindowBelief(system.bounds.clip(mean), cov, window)
 
     def predict(
-        self, system: System, belief: WindowBelief, interval: Interval, seed: Seed
+        self, dynamics: Dynamics, belief: WindowBelief, seed: Seed
     ) -> tuple[WindowBelief, Code]:
-        predicted, code = self._ekf.predict(system, belief.moments, interval, seed)
-        moments = Moments(predicted.mean, predicted.cov)
-        return WindowBelief(*moments, belief.window.with_interval(system, interval, moments)), code
+        system, interval = dynamics.system, dynamics.interval
+        predicted, code = self.ekf._filter(system).predict(dynamics, belief.moments, seed)
+        now = Moments(predicted.mean, predicted.cov)
+        new = Call(interval=(interval.u, interval.u_end)).arguments(system)
+        return WindowBelief(*now, belief.window.noted(new, interval, now)), code
+
+    def predict_measurement(
+        self, system: System, belief: WindowBelief, measurement: Measurement
+    ) -> tuple[Channels, FullOrDiagonal]:
+        return self.ekf._filter(system).predict_measurement(system, belief.moments, measurement)
 
     def update(
         self, system: System, belief: WindowBelief, measurement: Measurement, seed: Seed
     ) -> tuple[WindowBelief, UpdateResult]:
-        guess, result = self._ekf.update(system, belief.moments, measurement, seed)
+        guess, result = self.ekf._filter(system).update(system, belief.moments, measurement, seed)
         y = jnp.where(result.statistics.used, measurement.y, jnp.nan)
-        window = belief.window.with_measurement(system, belief.moments, measurement._replace(y=y))
+        new = Call(measurement=(measurement.u, y)).arguments(system)
+        window = belief.window.noted(new, _instant(measurement.t), belief.moments)
         window = window._replace(x=jnp.concatenate([window.x[:-1], guess.mean[None]]))
-        x, kalman, *_, codes = most_probable_path(WindowProblem(system, self._ekf, window))
-        window = window._replace(
-            x=x, std=jax.lax.stop_gradient(kalman.std()), prior=kalman.predicted
-        )
+        x, kalman, *_, codes = most_probable_path(WindowProblem(system, self.ekf, window))
+        window = window._replace(x=x, std=lax.stop_gradient(kalman.std()), prior=kalman.predicted)
         code = first_cause(passed(result.code), passed(jnp.max(codes).astype(np.int32)))
         return WindowBelief(x[-1], kalman.filtered.cov[-1], window), result._replace(code=code)
 
     def jump(
-        self, system: System, belief: WindowBelief, function: Callable[[Vector], Vector]
-    ) -> tuple[WindowBelief, Linearisation]:
-        after, linearisation = self._ekf.jump(system, belief.moments, function)
-        return WindowBelief(after.mean, after.cov, belief.window), linearisation
+        self, system: System, belief: WindowBelief, jump: Jump
+    ) -> tuple[WindowBelief, Linearisation | None]:
+        new = Call(jump=(jump.u, jump.event)).arguments(system)
+        window = belief.window.noted(new, _instant(jump.t), belief.moments)
+        after, linearisation = self.ekf._filter(system).jump(system, belief.moments, jump)
+        return WindowBelief(after.mean, after.cov, window), linearisation
 
     def smoother(self, system: System, paths: int) -> Smoother:
-        if paths:
-            raise ValueError("MHE cannot draw `paths`, since they would not keep its constraints.")
-        return WholeRecord(system, self._ekf)
+        return WholeRecord(system, self.ekf)
+
+    def preallocated(self, system: System, belief: WindowBelief, call: Call) -> WindowBelief:
+        past = belief.window.past.preallocated(call.arguments(system))
+        return belief._replace(window=belief.window._replace(past=past))
+
+
+def _instant(t: Scalar) -> Interval:
+    return Interval(t, t, jnp.zeros_like(t), None, None)

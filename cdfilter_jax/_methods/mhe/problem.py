@@ -6,22 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..._compiler import matmul
-from ..._numerics.arrays import Flag, Vector, dense, reciprocal, select
+from ..._dynamics.base import Dynamics, solver_cause
+from ..._model.status import Cause, Code, first_cause, passed
+from ..._model.system import System
+from ..._numerics.arrays import Flag, Vector, dense, reciprocal, select, take
 from ..._numerics.channels import decorrelate
 from ..._numerics.linearisation import Linearisation, value_and_jacobian
 from ..._numerics.moments import Moments
 from ..._numerics.trajectory_qp import Path, Sensors, TrajectoryQP
-from ..._problem.given import value_of
-from ..._problem.status import Cause, Code, first_cause, passed
-from ..._problem.system import System
 from ..._solvers.base import MEAN_WEIGHT
+from ..arguments import value_of
 from ..ekf import EKF
-from ..linear import Solved, nothing_solved, with_exact_solution
-from ..time_update import solver_cause
 from .window import Window
 
 
@@ -45,6 +45,17 @@ def _cause(transition: Code, sensors: Code, constraints_defined: Flag) -> Code:
     )
 
 
+def _jump(system: System, x: Vector, row: Window) -> Linearisation:
+    """Linearise a row's jump, which is the identity if it has no event."""
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    still = Linearisation(x, identity, 0 * identity)
+    if (event := row.past.arguments.event) is None:
+        return still
+    u = value_of(row.past.arguments.u_event)
+    own = value_and_jacobian(lambda x: system.jump(row.t, x, u, event.value), x)
+    return select(row.past.has_event, own._replace(error_cov=still.error_cov), still)
+
+
 @dataclass(frozen=True)
 class WindowProblem:
     """The rows of a window under a model. `ekf` gives the transition from one row to the next."""
@@ -57,19 +68,10 @@ class WindowProblem:
         """Linearise the dynamics, the measurements and the inequalities."""
         # The bounds are constraints here, and must not bend the dynamics as well.
         system, window = self.system.without_bounds(), self._rows()
-        before, rows = (
-            jax.tree.map(lambda x, own=own: x[own], window) for own in (slice(-1), slice(1, None))
-        )
-        step = partial(self._transition, system)
-        solved = None
-        if rows.arguments.u is not None:
-            solved = nothing_solved(
-                system, self.ekf.solver, window.row(0).interval(), sampled=False
-            )
         Q: Any
-        (ends, transition, Q), moves = lax.scan(step, solved, (x[:-1], before, rows))[1]
+        (ends, transition, Q), moves = self._transitions(system, x, window)
 
-        arrival = window.row(0).prior
+        arrival = take(window.prior, 0)
         first = arrival.mean, jnp.zeros_like(arrival.cov), arrival.cov, first_cause()
         ends, transition, Q, moves = (
             jnp.concatenate([x[None], xs])
@@ -83,55 +85,55 @@ class WindowProblem:
 
     def _rows(self) -> Window:
         """Give the rows that only fill the window a time and inputs that the model can take."""
-        window, last = self.window, self.window.row(-1)
+        window, last = self.window, take(self.window, -1)
 
         def filled(row: Window) -> Window:
-            stand_in = row._replace(start=last.t, t=last.t, arguments=last.arguments)
-            return select(row.begun | row.has_event, row, stand_in)
+            past = row.past._replace(arguments=last.past.arguments)
+            stand_in = row._replace(past=past, start=last.t, t=last.t)
+            return select(row.begun | row.past.has_event, row, stand_in)
 
         return jax.vmap(filled)(window)
 
-    def _transition(
-        self, system: System, solved: Solved | None, inputs: tuple[Vector, Window, Window]
-    ) -> tuple[Solved | None, tuple[Linearisation, Code]]:
-        """Linearise the jump that ends one row, and the interval that leads to the next."""
-        x, before, row = inputs
-        identity = jnp.eye(len(x), dtype=x.dtype)
-        jumped = Linearisation(x, identity, 0 * identity)
-        if (event := before.arguments.event) is not None:
-            u = value_of(before.arguments.u_event)
-            own = value_and_jacobian(lambda x: system.jump(before.t, x, u, event.value), x)
-            jumped = select(before.has_event, own._replace(error_cov=jumped.error_cov), jumped)
-        if row.arguments.u is None:  # no time has passed yet
-            return solved, (jumped, first_cause())
+    def _transitions(self, system: System, x: Path, window: Window) -> tuple[Linearisation, Code]:
+        """Linearise the way from each row to the next: the first one's jump, then the interval."""
+        before, intervals = take(window, np.s_[:-1]), take(window.interval(), np.s_[1:])
+        jumps = jax.vmap(partial(_jump, system))(x[:-1], before)
+        if window.past.arguments.u is None:  # no time has passed yet
+            return jumps, jnp.zeros(len(x) - 1, np.int32)
 
-        interval, solved = with_exact_solution(system, row.interval(), solved)
-        x = jumped.value
-        scale = scales(x, matmul(jnp.abs(jumped.jacobian), before.std))
-        belief = Moments(x, dense(scale**2))
-        (end, propagated, Q), accurate = self.ekf._transition(
-            system, belief, dense(scale), interval
-        )
-        transition = matmul(propagated * reciprocal(scale, scale > 0)[None], jumped.jacobian)
-        found = select(interval.duration == 0, jumped, Linearisation(end, transition, Q))
-        return solved, (found, solver_cause(accurate, *jax.tree.leaves(found)))
+        def cross(_: None, dynamics: Dynamics, row: tuple[Linearisation, Vector]) -> PyTree:
+            jumped, std = row
+            scale = scales(jumped.value, matmul(jnp.abs(jumped.jacobian), std))
+            belief, rule = Moments(jumped.value, dense(scale**2)), self.ekf._rule()
+            (end, propagated, Q), accurate = dynamics.transition(rule, belief, dense(scale))
+            transition = matmul(propagated * reciprocal(scale, scale > 0)[None], jumped.jacobian)
+            found = Linearisation(end, transition, Q)
+            found = select(dynamics.interval.duration == 0, jumped, found)
+            return None, (found, solver_cause(accurate, *jax.tree.leaves(found)))
+
+        dynamics = self.ekf._dynamics(system, take(intervals, 0))
+        return dynamics.scan(cross, None, intervals, (jumps, before.std))[1]
 
     def _sensors(
         self, system: System, x: Vector, row: Window
     ) -> tuple[Sensors, Array, Array, Code]:
-        y, u = value_of(row.arguments.y), value_of(row.arguments.u_measured)
-        used = row.measured & ~jnp.isnan(y)
-        predicted, H, _ = system.measurement_and_jacobian(row.t, x, u)
-        residual = jnp.where(used, system.residual(jnp.where(used, y, 0), predicted), 0)
-        R, code = system.measurement_cov(row.t, x, u, used)
+        y, u = value_of(row.past.arguments.y), value_of(row.past.arguments.u_measured)
+        used = row.past.measured & ~jnp.isnan(y)
+        predicted, H, _ = system.sensors.measurement_and_jacobian(row.t, x, u)
+        residual = jnp.where(
+            used, system.sensors.angles.residual(jnp.where(used, y, 0), predicted), 0
+        )
+        R, code = system.sensors.measurement_cov(row.t, x, u, used)
         r, columns = decorrelate(R, used, jnp.column_stack([H, residual]))
         code = first_cause((jnp.isfinite(columns).all(), Cause.MEASUREMENT), passed(code))
         return Sensors(columns[:, :-1], columns[:, -1], r, used), residual, R, code
 
     def _inequalities(self, system: System, x: Vector, row: Window) -> Linearisation:
         def margins(x: Vector) -> Float[Array, " count"]:
-            own = system.constraints(row.t, x, value_of(row.arguments.u_measured))
-            return jnp.concatenate([self.system.bounds.margins(x), own])
+            bounds, u = self.system.bounds.margins(x), value_of(row.past.arguments.u_measured)
+            if system.model.constraints is None:
+                return bounds
+            return jnp.concatenate([bounds, system.evaluate("constraints", row.t, x, u).ravel()])
 
         c, C, _ = value_and_jacobian(margins, x)
         return Linearisation(jnp.where(row.begun, c, jnp.inf), jnp.where(row.begun, C, 0))

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from ..._compiler import as_pytree, matmul, with_implicit_derivative, with_surrogate_derivative
+from ..._model.status import Cause, first_cause, passed
 from ..._numerics.arrays import Flag, Scalar, reciprocal, select
 from ..._numerics.channels import decorrelate
 from ..._numerics.relaxation import remaining, secant_length, solve_by_relaxation
@@ -27,7 +28,6 @@ from ..._numerics.trajectory_qp import (
     unconstrained,
     with_sensors_for,
 )
-from ..._problem.status import Cause, first_cause, passed
 from .problem import Linearised, WindowProblem, scales
 
 _MOST_STEPS = 200

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 
 from ..._compiler import Seed, matmul
+from ..._dynamics.base import Dynamics
+from ..._model.status import Code, Status, first_cause, with_cause
+from ..._model.system import System
 from ..._numerics.arrays import Matrix, diagonal, transformed_cov
 from ..._numerics.cholesky import cholesky
 from ..._numerics.rounding import without_vanished
 from ..._numerics.smoother_gain import smoother_gain_from_factors
-from ..._problem.status import Code, Status, first_cause, with_cause
-from ..._problem.system import System
-from ..._problem.time import Interval
 from ..ekf import EKF
 from ..smoothers.base import FilterStep, SmoothedEstimate, Smoother
 from .problem import WindowProblem
@@ -31,8 +31,6 @@ class WholeRecord(Smoother):
     ekf: EKF
 
     def prepared(self, steps: FilterStep, status: Status, lag: int | None) -> tuple[Any, Status]:
-        if lag is not None:
-            raise ValueError("MHE smooths the whole record as one window, so leave `lag` out.")
         ends = steps.filtered if steps.jump is None else steps.jump.belief
         record = jax.tree.map(lambda x: x[:, -1], ends.window)
         found = most_probable_path(WindowProblem(self.system, self.ekf, record))
@@ -45,7 +43,7 @@ class WholeRecord(Smoother):
         return None
 
     def backward_step(
-        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+        self, before: FilterStep, after: FilterStep, dynamics: Dynamics, seed: Seed
     ) -> tuple[Callable[[None], None], Code]:
         return lambda later: later, first_cause()
 

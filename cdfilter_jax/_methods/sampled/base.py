@@ -1,6 +1,7 @@
 """What the filters that carry a sample of states have in common."""
 
-from collections.abc import Callable
+import abc
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,13 +9,17 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxtyping import PyTree
 
 from ..._compiler import Seed, replicated, sharded, spare_devices
-from ..._numerics.arrays import Flag, Points, Vector
-from ..._problem.checks import check_type
-from ..._problem.system import System
-from ..._problem.time import Interval
+from ..._data.checks import check_type
+from ..._dynamics.base import Dynamics, solver_cause
+from ..._model.rule import Function
+from ..._model.status import Code, first_cause, passed
+from ..._model.system import System
+from ..._numerics.arrays import Flag, Points
+from ..._numerics.belief import Belief
 from ..._solvers.fixed import FixedStepSolver
-from ..base import Method
-from ..time_update import propagate
+from ..base import Method, Nominal
+from ..filter import Filter, Jump
+from ..refusals import NO_CONSTRAINTS, NO_ITERATED_SMOOTHING, Feature
 
 _LEAST_SPREAD = 1000  # the devices meet at every row, which a smaller sample does not repay
 
@@ -32,10 +37,17 @@ def _as_sharding(sharding: Any) -> NamedSharding | None:
     return NamedSharding(Mesh(mesh.devices, mesh.axis_names, axis_types=automatic), spec)
 
 
-class SampledFilter(Method):
+class SampledFilter(Method, Filter):
     """A filter whose belief is a sample, which may be split over devices."""
 
     draws: ClassVar[bool] = True
+    _refusals: ClassVar[Mapping[Feature, str]] = {
+        **NO_CONSTRAINTS,
+        **NO_ITERATED_SMOOTHING,
+        Feature.RANDOM_EFFECTS: "Random effects need a Gaussian filter, such as `EKF()`; got "
+        "{method}, whose likelihood is too noisy to have a mode.",
+    }
+
     sharding: NamedSharding | None = eqx.field(
         default=None, converter=_as_sharding, static=True, kw_only=True
     )
@@ -51,6 +63,28 @@ class SampledFilter(Method):
                 f"{self.sharding.spec} on a mesh of {dict(self.sharding.mesh.shape)}."
             ) from error
 
+    @abc.abstractmethod
+    def _moved(self, system: System, belief: Any, points: Points) -> Belief:
+        """Give the belief whose points have moved to these."""
+
+    def _filter(self, system: System, nominal: Nominal | None = None) -> Filter:
+        return self
+
+    def predict(self, dynamics: Dynamics, belief: Any, seed: Seed) -> tuple[Belief, Code]:
+        """Move each point along a path of its own of dx = f dt + g dw."""
+        points, accurate = self._propagate(dynamics, belief.sample[0], seed)
+        predicted = self._moved(dynamics.system, belief, points)
+        code = solver_cause(accurate, predicted.mean, predicted.variances)
+        return predicted, first_cause(passed(code), dynamics.stability(belief, predicted))
+
+    def jump(self, system: System, belief: Any, jump: Jump) -> tuple[Belief, None]:
+        return self.mapped(system, belief, jump.function), None
+
+    def mapped(self, system: System, belief: Any, function: Function) -> Belief:
+        """Apply a function to each point."""
+        points = system.fast_path.vmap("jump", function, belief.sample[0])
+        return self._moved(system, belief, self._sharded(system.bounds.clip(points)))
+
     def _sharded(self, points: Points) -> Points:
         """Place the points on their devices."""
         return sharded(points, self.sharding)
@@ -59,26 +93,15 @@ class SampledFilter(Method):
         """Place a whole copy on each device."""
         return replicated(tree, self.sharding)
 
-    def _propagate(
-        self, system: System, points: Points, interval: Interval, seed: Seed
-    ) -> tuple[Points, Flag]:
-        """Move each point along a path of its own of dx = f dt + g dw."""
+    def _propagate(self, dynamics: Dynamics, points: Points, seed: Seed) -> tuple[Points, Flag]:
         if (spare := self._spare_devices()) is not None:
             # Only the paths are split. Every other step would cost more in meetings than it gains.
-            points = sharded(replicated(points, spare), spare)
-            ends, accurate = propagate(system, self.solver, points, interval, seed, spare)
+            ends, accurate = dynamics.sample(sharded(replicated(points, spare), spare), seed, spare)
             return replicated(sharded(ends, spare), spare), accurate
-        points = self._sharded(points)
-        ends, accurate = propagate(system, self.solver, points, interval, seed, self.sharding)
+        ends, accurate = dynamics.sample(self._sharded(points), seed, self.sharding)
         return self._sharded(ends), accurate
 
     def _spare_devices(self) -> NamedSharding | None:
         """Give the devices of `use_all_cores`, if they pay. Under error control they do not."""
         pays = self.sample_size() >= _LEAST_SPREAD and isinstance(self.solver, FixedStepSolver)
         return spare_devices() if pays and self.sharding is None else None
-
-    def _mapped(
-        self, system: System, function: Callable[[Vector], Vector], points: Points
-    ) -> Points:
-        """Apply a jump to each point."""
-        return self._sharded(system.bounds.clip(system.fast_path.vmap("jump", function, points)))

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compiler import Seed, matmul
+from ..._data.checks import as_floats, as_numbers, refuse
 from ..._numerics.arrays import Points, Scalar
 from ..._numerics.ensemble_space import random_rotation
 from ..._numerics.moments import centred
-from ..._problem.checks import as_floats, as_numbers, refuse
 
 
 def as_inflation(value: Any) -> Scalar | float:

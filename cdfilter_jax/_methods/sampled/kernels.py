@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compiler import Seed, matmul
+from ..._model.system import System
 from ..._numerics.arrays import Matrix, Observed, Points, Scalar, Vector, Weights, dense
 from ..._numerics.channels import decorrelate, log_density, restrict
 from ..._numerics.cholesky import cholesky, colour
 from ..._numerics.random import standard_normal
 from ..._numerics.samples import WeightedParticles
-from ..._problem.system import System
 from ..measurement import Measurement
 
 _DEFENSIVE, _DEFENSIVE_QUANTILE = 0.1, -1.2815516  # a fraction, and its normal quantile
@@ -52,12 +52,12 @@ def guided_draw(
 
     def propose(centre: Vector, white: Float[Array, " n+ny+1"]) -> tuple[Vector, Scalar]:
         # The state is centre + L ξ, where ξ is standard normal under the kernel.
-        z = jax.vmap(system.measurement, (None, 0, None))(t, centre[None] + offsets, u)
-        z = jnp.where(used[None], system.wrap_near(z, z[0]), 0)
+        z = jax.vmap(system.sensors.measurement, (None, 0, None))(t, centre[None] + offsets, u)
+        z = jnp.where(used[None], system.sensors.angles.wrap_near(z, z[0]), 0)
         H = (z[1 : n + 1] - z[n + 1 :]).T / 2
         second_differences = (z[1 : n + 1] + z[n + 1 :]) / 2 - z[:1]
-        innovation = system.residual(y, z[0]) - jnp.sum(second_differences, axis=0)
-        R = restrict(system.measurement_cov(t, centre, u, used)[0], used)
+        innovation = system.sensors.angles.residual(y, z[0]) - jnp.sum(second_differences, axis=0)
+        R = restrict(system.sensors.measurement_cov(t, centre, u, used)[0], used)
         # The linearisation error counts as noise, or a precise sensor would aim the draw amiss.
         error_variances = 2 * jnp.sum(second_differences**2, axis=0)
         R += error_variances if R.ndim == 1 else dense(error_variances)

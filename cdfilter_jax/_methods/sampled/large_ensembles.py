@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from ..._model.status import Cause, Code, first_cause
 from ..._numerics.arrays import FullOrDiagonal, Observed, Scalar, dense, diagonal
 from ..._numerics.ensemble_analysis import EnsembleTransform, ObservationEnsemble
 from ..._numerics.ensemble_space import (
@@ -10,7 +11,6 @@ from ..._numerics.ensemble_space import (
     low_rank_log_density,
     whitened,
 )
-from ..._problem.status import Cause, Code, first_cause
 from .localization import GaspariCohn
 
 

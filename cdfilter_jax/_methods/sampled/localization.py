@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._problem.checks import as_floats, as_numbers, as_setting, check_finite, is_traced, refuse
+from ..._data.checks import as_floats, as_numbers, as_setting, check_finite, is_traced, refuse
 
 
 def _taper(r: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

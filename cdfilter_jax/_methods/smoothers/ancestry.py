@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from ..._compiler import Seed
+from ..._model.status import Code, first_cause
+from ..._model.system import System
 from ..._numerics.arrays import Flag, Points, Weights, select
 from ..._numerics.resampling import multinomial_resample
 from ..._numerics.samples import WeightedParticles
 from ..._numerics.smoother_gain import regressed_back
-from ..._problem.status import Code, first_cause
-from ..._problem.system import System
-from ..._problem.time import Interval
 from .base import FilterStep, SmoothedEstimate, Smoother
 
 
@@ -52,7 +51,7 @@ class AncestrySmoother(Smoother):
         return _Lineage(particles, indices, log_weights, drawn, jnp.array(True))
 
     def backward_step(
-        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+        self, before: FilterStep, after: FilterStep, dynamics: Any, seed: Seed
     ) -> tuple[Callable[[_Lineage], _Lineage], Code]:
         particles, predicted = before.filtered.particles, after.predicted.particles
 

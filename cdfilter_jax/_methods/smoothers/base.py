@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 from jaxtyping import PyTree
 
 from ..._compiler import Seed
+from ..._model.status import Code, Status
 from ..._numerics.arrays import Flag, Points, Scalar
+from ..._numerics.belief import Belief
 from ..._numerics.linearisation import Linearisation
-from ..._problem.status import Code, Status
-from ..._problem.time import Interval
-from ..belief import Belief
 from ..measurement import Measurement
 
 
@@ -45,12 +44,12 @@ class FilterStep(NamedTuple):
 
 
 class SmoothedEstimate(NamedTuple):
-    """The smoothed belief at one row, with the drawn paths' states there."""
+    """The smoothed belief at one row, with the drawn paths' states there and any failure."""
 
     belief: Belief
     paths: Points | None
     effective_size: Scalar | None = None
-    valid: Flag | bool = True
+    code: Code | None = None
 
 
 class Smoother(abc.ABC):
@@ -66,9 +65,9 @@ class Smoother(abc.ABC):
 
     @abc.abstractmethod
     def backward_step(
-        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+        self, before: FilterStep, after: FilterStep, dynamics: Any, seed: Seed
     ) -> tuple[Callable[[PyTree], PyTree], Code]:
-        """Make the function that takes what it carries one row back."""
+        """Make the function that takes what it carries one row back, over these `Dynamics`."""
 
     @abc.abstractmethod
     def estimate(self, step: FilterStep, carried: PyTree) -> SmoothedEstimate:

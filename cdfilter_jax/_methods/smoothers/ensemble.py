@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compiler import Seed
+from ..._data.checks import working_dtype
+from ..._model.status import Code, first_cause
+from ..._model.system import System
 from ..._numerics.arrays import Points, Scalar
 from ..._numerics.ensemble_analysis import EnsembleTransform
 from ..._numerics.ensemble_space import random_rotation
 from ..._numerics.moments import centred
 from ..._numerics.samples import Ensemble
 from ..._numerics.smoother_gain import regressed_back
-from ..._problem.status import Code, first_cause
-from ..._problem.system import System
-from ..._problem.time import Interval
 from ..measurement import Measurement, UpdateResult
 from .base import FilterStep, SmoothedEstimate, Smoother
 
@@ -38,7 +39,7 @@ class EnsembleRauchTungStriebel(Smoother):
         return last.filtered.members
 
     def backward_step(
-        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+        self, before: FilterStep, after: FilterStep, dynamics: Any, seed: Seed
     ) -> tuple[Callable[[Points], Points], Code]:
         members, predicted = before.filtered.members, after.predicted.members
         equal = jnp.full(len(members), 1 / len(members), members.dtype)
@@ -71,10 +72,10 @@ class EnsembleKalmanSmoother(Smoother):
     def start(self, last: FilterStep, seed: Seed) -> _Transform:
         count, n = last.filtered.members.shape
         shape = (n, count, count) if self.local else (count, count)
-        return jnp.broadcast_to(jnp.eye(count, dtype=self.system.dtype), shape)
+        return jnp.broadcast_to(jnp.eye(count, dtype=working_dtype()), shape)
 
     def backward_step(
-        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+        self, before: FilterStep, after: FilterStep, dynamics: Any, seed: Seed
     ) -> tuple[Callable[[_Transform], _Transform], Code]:
         matrix = self._transform_at(after)
         # Rows that sum to one carry the mean along, so that these matrices compose.
@@ -96,7 +97,7 @@ class EnsembleKalmanSmoother(Smoother):
         measurement = step.measurement._replace(full_cov=False)  # the stored flag is an array
         transform, _ = self.analyse(step.predicted, measurement, step.seed)
         count, axes = len(step.predicted.members), (None,) * (transform.weights.ndim - 2)
-        matrix = transform.matrix() + np.eye(count, dtype=self.system.dtype)[axes]
+        matrix = transform.matrix() + np.eye(count, dtype=working_dtype())[axes]
         if self.rotate:
             rotation = random_rotation(step.seed, matrix, count)
             matrix = jnp.einsum("ij,...jk->...ik", rotation, matrix, precision="highest")

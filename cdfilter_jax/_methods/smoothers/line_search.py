@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from ..._model.system import System
 from ..._numerics.arrays import Scalar, reciprocal, safe_sqrt, select
 from ..._numerics.moments import Moments
 from ..._numerics.relaxation import remaining, secant_length
-from ..._problem.system import System
-from .relinearised import Nominal
+from ..base import Nominal
 
 _OVERSHOT = -0.5  # of the step, by which the next one leads back
 

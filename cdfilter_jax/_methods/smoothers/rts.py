@@ -9,22 +9,18 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
 from ..._compiler import Seed, matmul
-from ..._numerics.arrays import Flag, Matrix, dense, flushed, select, transformed_cov
-from ..._numerics.linearisation import Linearisation
+from ..._dynamics.base import GaussianDynamics, solver_cause
+from ..._model.rule import Rule
+from ..._model.status import Cause, Code, first_cause
+from ..._model.system import System
+from ..._numerics.arrays import Matrix, dense, select, transformed_cov
+from ..._numerics.forms import Normal, form_of
 from ..._numerics.moments import Moments
 from ..._numerics.random import draw_normal, next_seed
-from ..._numerics.rounding import eigenvalue_tolerance, is_valid, rounding_error, without_vanished
+from ..._numerics.rounding import eigenvalue_tolerance, is_valid, without_vanished
 from ..._numerics.smoother_gain import smoother_gain_from_factors
 from ..._numerics.square_root import LDL, factorise_product
-from ..._numerics.transition import standard_deviations
-from ..._problem.status import Code
-from ..._problem.system import System
-from ..._problem.time import Interval
-from ..gaussian.forms import Form, Normal
-from ..time_update import solver_cause
 from .base import FilterStep, SmoothedEstimate, Smoother
-
-Transition = Callable[[Moments, Matrix, Interval], tuple[Linearisation, Flag]]
 
 
 class _Smoothed(NamedTuple):
@@ -43,15 +39,13 @@ class RauchTungStriebel(Smoother):
         P ← Cov(x - J x') + J P' Jᵀ
 
     This equals the usual P + J (P' - P⁻) Jᵀ, whose subtraction would lose a narrow posterior after
-    a wide prior. Unless the filter is `consistent`, its P⁻ differs from Φ P Φᵀ + Q by the error of
-    fixed steps, which must not be taken for something that later rows have found.
+    a wide prior. With fixed steps, the filter's P⁻ differs from Φ P Φᵀ + Q by their truncation
+    error, which must not be taken for something that later rows have found.
     """
 
     system: System
     paths: int
-    form: Form
-    transition: Transition
-    consistent: bool
+    rule: Rule
 
     def _draw(self, seed: Seed, cov: Matrix) -> Float[Array, "paths n"] | None:
         return draw_normal(seed, jnp.zeros_like(cov[0]), cov, self.paths) if self.paths else None
@@ -60,16 +54,17 @@ class RauchTungStriebel(Smoother):
         return _Smoothed(last.filtered, self._draw(seed, last.filtered.cov))
 
     def backward_step(
-        self, before: FilterStep, after: FilterStep, interval: Interval, seed: Seed
+        self, before: FilterStep, after: FilterStep, dynamics: GaussianDynamics, seed: Seed
     ) -> tuple[Callable[[_Smoothed], _Smoothed], Code]:
         start = before.filtered if before.jump is None else before.jump.belief
-        L = self.form.square_root(start)
-        (_, propagated, Q), accurate = self.transition(Moments(start.mean, start.cov), L, interval)
+        moments, L = Moments(start.mean, start.cov), form_of(start).square_root(start)
+        (_, propagated, Q), accurate = dynamics.transition(self.rule, moments, L)
         assert Q is not None
+        error = dynamics.truncation_error(matmul(propagated, propagated.T) + Q, after.predicted.cov)
 
         def step(later: _Smoothed) -> _Smoothed:
-            earlier = self._back(start, after.predicted, (L, propagated, Q), seed, later)
-            earlier = select(interval.duration == 0, later, earlier)
+            earlier = self._back(start, after.predicted, (L, propagated, Q), seed, later, error)
+            earlier = select(dynamics.interval.duration == 0, later, earlier)
             return self._before_jump(before, seed, earlier)
 
         return step, solver_cause(accurate, propagated, Q)
@@ -81,6 +76,7 @@ class RauchTungStriebel(Smoother):
         transition: tuple[Matrix, Matrix, Matrix],
         seed: Seed,
         carried: _Smoothed,
+        truncation_error: Matrix | None = None,
     ) -> _Smoothed:
         """Take the equations' step, given a square root L of P, Φ L and Q."""
         (later, offsets), (L, propagated, Q) = carried, transition
@@ -92,9 +88,7 @@ class RauchTungStriebel(Smoother):
             W = jnp.hstack([W, matmul(J, later.L)])
             smoothed = factorise_product(mean, W, block_diag(D, later.D))
         else:
-            cov = later.cov
-            if not self.consistent:
-                cov += _difference(matmul(propagated, propagated.T) + Q, predicted.cov)
+            cov = later.cov if truncation_error is None else later.cov + truncation_error
             cov = conditional_cov + transformed_cov(J, cov)
             smoothed = Moments(mean, without_vanished(cov, filtered.variances))
         if offsets is not None and (fresh := self._draw(seed, conditional_cov)) is not None:
@@ -105,7 +99,8 @@ class RauchTungStriebel(Smoother):
         """Step back over the row's jump, as over a transition that takes no time."""
         if step.jump is None or step.jump.linearisation is None:
             return later
-        L, (_, jacobian, error_cov) = self.form.square_root(step.filtered), step.jump.linearisation
+        L = form_of(step.filtered).square_root(step.filtered)
+        _, jacobian, error_cov = step.jump.linearisation
         transition = L, matmul(jacobian, L), jnp.zeros_like(L) if error_cov is None else error_cov
         seed = next_seed(seed) if self.paths else seed
         earlier = self._back(step.filtered, step.jump.belief, transition, seed, later)
@@ -117,10 +112,4 @@ class RauchTungStriebel(Smoother):
         # Errors come in at the size of the filter's covariance, so they are judged against that.
         margin = dense(eigenvalue_tolerance(belief.mean.dtype) * step.filtered.variances)
         valid = is_valid(belief.cov + margin) & jnp.all(belief.variances >= 0)
-        return SmoothedEstimate(belief, paths, valid=valid)
-
-
-def _difference(first: Matrix, second: Matrix) -> Matrix:
-    """Subtract two covariances, with zero where the result is just their rounding."""
-    std = standard_deviations(first)
-    return flushed(first - second, jnp.abs(first - second) <= rounding_error(jnp.outer(std, std)))
+        return SmoothedEstimate(belief, paths, code=first_cause((valid, Cause.SMOOTHED_COV)))

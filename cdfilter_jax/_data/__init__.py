@@ -1,0 +1,1 @@
+"""What was recorded: `Data`, frames, streams, clocks and batches, and the checks of arguments."""

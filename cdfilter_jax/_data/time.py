@@ -1,0 +1,94 @@
+"""Times that keep their differences exact in float32, and the inputs between two of them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._compiler import rounded_sum
+from .._numerics.arrays import Scalar
+from .checks import Numbers, as_floats, check_finite, working_dtype
+
+
+class Time(NamedTuple):
+    """A time as its nearest float and the remainder: float32 alone rounds Unix time to minutes."""
+
+    rounded: Float[Array, "*rows"]
+    remainder: Float[Array, "*rows"]
+
+    def since(self, earlier: "Time") -> Float[Array, "*rows"]:
+        """Compute the time that has passed."""
+        return (self.rounded - earlier.rounded) + (self.remainder - earlier.remainder)
+
+    def after(self, duration: Scalar) -> "Time":
+        """Add a duration. What the sum rounds off goes into the remainder, by Knuth's two-sum."""
+        step = self.remainder + duration
+        rounded = rounded_sum(self.rounded, step)
+        taken = rounded - self.rounded
+        return Time(rounded, (self.rounded - (rounded - taken)) + (step - taken))
+
+    def nan_where(self, unusable: Bool[Array | np.ndarray, "*rows"]) -> "Time":
+        """Make the unusable times NaN, which the status then reports."""
+        return Time(self.rounded, jnp.where(unusable, jnp.nan, self.remainder))
+
+    def precise(self) -> Float[np.ndarray, "*rows"]:
+        """Give a known time in float64."""
+        return np.asarray(self.rounded, float) + np.asarray(self.remainder, float)
+
+
+def as_time(name: str, times: Numbers) -> Time:
+    """Finite times in the working type."""
+    check_finite(name, times)
+    rounded = as_floats(name, times)
+    if isinstance(times, np.ndarray):
+        remainder = times.astype(float) - times.astype(working_dtype()).astype(float)
+        return Time(rounded, jnp.asarray(remainder, rounded.dtype))
+    if jnp.issubdtype(times.dtype, jnp.signedinteger):
+        return Time(rounded, (times - rounded.astype(times.dtype)).astype(rounded.dtype))
+    return Time(rounded, jnp.zeros_like(rounded))
+
+
+def is_too_coarse(times: Any, gaps: Any) -> Bool[Array | np.ndarray, "..."]:
+    """Where float32 times that cannot tell whole units apart have moved by just a last digit.
+
+    That is what is left of a Unix time that was rounded before it got here.
+    """
+    grain = abs(times) * 2.0**-23
+    return (grain >= 1) & (gaps > 0) & (gaps <= grain)
+
+
+class Interval(NamedTuple):
+    """The time between two rows. The input runs from `u` to `u_end`, or holds if that is None."""
+
+    start: Float[Array, "*rows"]
+    end: Float[Array, "*rows"]
+    duration: Float[Array, "*rows"]
+    u: PyTree
+    u_end: PyTree
+
+    @staticmethod
+    def between(first: Time, last: Time, u: PyTree, u_end: PyTree) -> "Interval":
+        """Make the interval from one time to another."""
+        return Interval(first.rounded, last.rounded, last.since(first), u, u_end)
+
+    def at(self, fraction: Scalar) -> tuple[Scalar, PyTree]:
+        """Give the time and the input when this fraction of the interval has passed."""
+
+        def between(first: Array, last: Array) -> Array:
+            first, last = first.astype(fraction.dtype), last.astype(fraction.dtype)
+            return first + fraction * (last - first)
+
+        u = self.u if self.u_end is None else jax.tree.map(between, self.u, self.u_end)
+        return self.start + fraction * self.duration, u
+
+    def during(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Turn a function of `(t, x, u, ...)` into one of `(fraction of the interval, x, ...)`."""
+
+        def at_fraction(fraction: Scalar, x: PyTree, *rest: Any) -> Any:
+            t, u = self.at(fraction)
+            return function(t, x, u, *rest)
+
+        return at_fraction

@@ -1,0 +1,153 @@
+"""A linear equation, dx = (A x + b) dt + G dw, which is solved exactly by the matrix exponential.
+
+    m ← Φ m + Γ b            P ← Φ P Φᵀ + Q
+
+Every rule for linearising gives the same for it, so none is asked.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
+from jaxtyping import PyTree
+
+from .._compiler import Seed, checkpointed, if_any, in_float64, is_unperturbed, matmul, reads
+from .._data.checks import working_dtype
+from .._data.time import Interval
+from .._model.rule import Rule
+from .._model.status import Cause, Code
+from .._numerics.arrays import Flag, Matrix, Points, Scalar, Vector, select
+from .._numerics.exponential import Discretisation, ExactSolution, discretise
+from .._numerics.forms import Normal, form_of
+from .._numerics.linearisation import Linearisation
+from .._numerics.moments import Moments
+from .._numerics.random import draw_normal
+from .._numerics.rounding import is_valid
+from .._solvers.base import TIME_UPDATE
+from .base import Dynamics, RowStep, prediction_cause
+from .breakpoints import breakpoint_checks
+
+_SAME_GAP = 1e-10  # the gaps of an even record differ by the rounding of its times
+
+
+class DiscretisationCache(NamedTuple):
+    """The last discretisation, with the gap, and the input, A and G Gᵀ if those can change."""
+
+    duration: Scalar
+    u: PyTree
+    coefficients: tuple[Matrix, Matrix] | None
+    discretisation: Discretisation
+
+
+@dataclass(frozen=True)
+class LinearSde(Dynamics):
+    """The exact time update. Within `scan`, it is handed its interval's `discretisation`."""
+
+    discretisation: Discretisation | None = None
+
+    def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
+        solution = self._solution()
+        predicted = form_of(belief).transform(belief, solution.linearisation(belief.mean))
+        return predicted, prediction_cause(solution.accurate, predicted, is_valid(predicted.cov))
+
+    def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
+        solution = self._solution()
+        mean, transition, Q = solution.linearisation(belief.mean)
+        return Linearisation(mean, matmul(transition, L), Q), solution.accurate
+
+    def sample(
+        self, points: Points, seed: Seed, sharding: NamedSharding | None = None
+    ) -> tuple[Points, Flag]:
+        solution = self._solution()
+        noise = draw_normal(seed, self._origin(), solution.discretisation.Q, len(points))
+        means = self.system.fast_path.vmap(TIME_UPDATE, solution.mean, points)
+        return means + noise, solution.accurate
+
+    def scan(
+        self, step: RowStep, start: PyTree, intervals: Interval, inputs: PyTree, **options: bool
+    ) -> tuple[PyTree, PyTree]:
+        """Carry the last discretisation along, and reuse it for as long as it holds."""
+
+        def with_cache(carry: PyTree, dynamics: LinearSde, row: PyTree) -> tuple[PyTree, PyTree]:
+            cache = dynamics._refreshed(carry[1])
+            own, results = step(carry[0], replace(dynamics, discretisation=cache[-1]), row)
+            return (own, cache), results
+
+        first = start, self._empty_cache()
+        (end, _), results = super().scan(with_cache, first, intervals, inputs, **options)
+        return end, results
+
+    def cause(self, code: Code) -> Code:
+        """The only solver here is the exponential, so that is what has lost its accuracy."""
+        inexact = code == Cause.STEP_SIZE.value
+        return super().cause(jnp.where(inexact, np.int32(Cause.EXPONENTIAL), code))
+
+    def _interval_checks(self) -> list[tuple[Flag, Cause]]:
+        return breakpoint_checks(self.system, self.interval)
+
+    def _solution(self) -> ExactSolution:
+        discretisation = self.discretisation or self._discretise(*self._coefficients())
+        origin, start = self._origin(), jnp.zeros_like(self.interval.duration)
+        drift = self.interval.during(self.system.equation.drift)
+        drift = self.system.fast_path.function("drift", drift, start, origin)
+        b = drift(start, origin)
+        c = None if discretisation.ramp_gain is None else drift(start + 1, origin) - b
+        return ExactSolution(discretisation, partial(drift, start), b, c)
+
+    def _discretise(self, A: Matrix, process_cov: Matrix) -> Discretisation:
+        # In float32, the doublings would soon lose a sum that the model conserves.
+        exact = partial(discretise, fast_path=self.system.fast_path, ramp=self._has_ramp())
+        return in_float64(exact, A, process_cov, self.interval.duration)
+
+    def _empty_cache(self) -> DiscretisationCache:
+        x, (t, _, _, u, _) = self._origin(), self.interval
+        zeros = jnp.outer(x, x)
+        blank = Discretisation(x, zeros, zeros, zeros if self._has_ramp() else None, zeros, x)
+        varies = reads(partial(self._linear_parts, t), u)
+        u, coefficients = (u, (zeros, zeros)) if varies else (None, None)
+        return DiscretisationCache(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank)
+
+    def _refreshed(self, last: DiscretisationCache) -> DiscretisationCache:
+        """Discretise this interval, unless the last discretisation still holds."""
+        duration = self.interval.duration
+        tolerance = max(_SAME_GAP, 2 * float(jnp.finfo(duration.dtype).eps))
+        holds = jnp.abs(duration - last.duration) <= tolerance * duration
+        holds &= is_unperturbed(duration)
+        u, coefficients = None, None
+        if last.coefficients is not None:
+            u, coefficients = self.interval.u, self._coefficients()
+            holds &= _interchangeable(u, last.u) | _interchangeable(coefficients, last.coefficients)
+        holds |= duration == 0  # nothing happens then, so any solution will do
+
+        @checkpointed  # or a gradient would fill in its intermediate results on every row
+        def solve() -> DiscretisationCache:
+            found = self._discretise(*(coefficients or self._coefficients()))
+            return select(holds, last, DiscretisationCache(duration, u, coefficients, found))
+
+        return if_any(~holds, solve, lambda: last)
+
+    def _origin(self) -> Vector:
+        return jnp.zeros(self.system.size, working_dtype())
+
+    def _has_ramp(self) -> bool:
+        """Test whether b changes over the interval."""
+        drift = self.interval.during(self.system.equation.drift)
+        return reads(lambda fraction: drift(fraction, self._origin()), self.interval.duration)
+
+    def _linear_parts(self, t: Scalar, u: PyTree) -> tuple[Matrix, Matrix]:
+        x, equation = self._origin(), self.system.equation
+        return jax.jacfwd(equation.drift, 1)(t, x, u), equation.process_cov(t, x, u)
+
+    def _coefficients(self) -> tuple[Matrix, Matrix]:
+        """Give A and G Gᵀ over the interval."""
+        t, u = self.interval.at(jnp.zeros_like(self.interval.duration))
+        return self.system.fast_path.function("Jacobian", partial(self._linear_parts, u=u), t)(t)
+
+
+def _interchangeable(first: PyTree, second: PyTree) -> Flag:
+    equal = jax.tree.leaves(jax.tree.map(jnp.array_equal, first, second))
+    return jnp.all(jnp.array([*equal, is_unperturbed((first, second))]))

@@ -1,0 +1,154 @@
+"""A stochastic differential equation that a solver crosses in steps.
+
+With f, A and G Gᵀ from the filter's rule, a Gaussian follows
+
+    dm/dt = f              dP/dt = A P + P Aᵀ + G Gᵀ
+
+Under error control, the second equation is solved through the transition matrix Φ, which keeps the
+narrow directions of a wide covariance:
+
+    dΦ/dt = A Φ            dQ/dt = A Q + Q Aᵀ + G Gᵀ            P ← Φ P Φᵀ + Q
+
+In the square-root form, Φ starts as a square root of P in place of the identity. Unlike an equation
+for a triangular factor, this holds at a singular P.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding
+from jaxtyping import PyTree
+
+from .._compiler import Seed, matmul
+from .._data.time import Interval
+from .._model.rule import Rule
+from .._model.status import Cause, Code
+from .._model.system import System
+from .._numerics.arrays import Flag, Matrix, Points, Scalar, dense, symmetric
+from .._numerics.belief import Belief
+from .._numerics.forms import Normal
+from .._numerics.implicit import fastest_rate
+from .._numerics.linearisation import LinearDynamics, Linearisation
+from .._numerics.moments import Moments
+from .._numerics.rounding import is_valid, without_vanished
+from .._numerics.square_root import LDL
+from .._numerics.transition import TransitionState, error_scales, standard_deviations
+from .._solvers.base import MEAN_WEIGHT, Ode, Scale, Solver
+from .base import Dynamics, prediction_cause
+from .breakpoints import breakpoint_checks, breakpoints_of, in_pieces
+from .paths import sample_paths
+from .resolution import resolution_of
+from .stability import blame_jacobian, drift_jacobian, is_stable
+
+LineariseEquation = Callable[[Rule, System, Moments, Scalar, PyTree], LinearDynamics]
+
+
+def moment_rates(dynamics: LinearDynamics, P: Matrix) -> Moments:
+    """Give dm/dt = f and dP/dt = A P + P Aᵀ + G Gᵀ."""
+    f, A, process_cov = dynamics
+    AP = A @ P
+    return Moments(f, AP + AP.T + process_cov)
+
+
+@dataclass(frozen=True)
+class SteppedSde(Dynamics):
+    """The equations above. `linearise(rule, system, belief, t, u)` gives their f, A and G Gᵀ."""
+
+    solver: Solver
+    linearise: LineariseEquation
+
+    def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
+        predicted: Normal
+        if isinstance(belief, LDL):
+            end, accurate = self._solve_on_factors(rule, belief)
+            predicted = end.factors()
+        else:
+            predicted, accurate = self._predict_moments(rule, belief)
+        code = prediction_cause(accurate, predicted, is_valid(predicted.cov))
+        return predicted, blame_jacobian(self.system, self.interval, rule, belief.mean, code)
+
+    def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
+        start = TransitionState(Moments(belief.mean, jnp.zeros_like(L)), L, None)
+        end, accurate = self._solve_transition(rule, start, zeros=start.mask(Q=True, F=False))
+        return Linearisation(end.moments.mean, end.F, symmetric(end.moments.cov)), accurate
+
+    def sample(
+        self, points: Points, seed: Seed, sharding: NamedSharding | None = None
+    ) -> tuple[Points, Flag]:
+        return sample_paths(self.system, self.solver, self.interval, points, seed, sharding)
+
+    @property
+    def least_paths(self) -> int:
+        return self.solver.least_paths
+
+    def stability(self, before: Belief, after: Belief) -> tuple[Flag, Cause]:
+        limit = self.solver.unstable_beyond()
+        return is_stable(self.system, self.interval, limit, before, after), Cause.UNSTABLE
+
+    def _predict_moments(self, rule: Rule, belief: Moments) -> tuple[Moments, Flag]:
+        """Compute P ← Φ P Φᵀ + Q.
+
+        A state that is known exactly gets no column in Φ, which nothing would keep stable. Its
+        entries of P are zero, and go into Q for the sake of their derivatives.
+        """
+        mean, P = belief
+        std = standard_deviations(P)
+        unknown = std > 0
+        Q = jnp.where(unknown[:, None] & unknown[None], 0, P)
+        start = TransitionState(Moments(mean, Q), dense(unknown.astype(std.dtype)), None)
+        zeros = start.mask(Q=False, F=~np.eye(len(std), dtype=bool))
+        end, accurate = self._solve_transition(rule, start, P, zeros=zeros)
+        mean, P = end.combined(P)
+        return Moments(mean, without_vanished(P, matmul(jnp.abs(end.F), std) ** 2)), accurate
+
+    def _solve_on_factors(self, rule: Rule, belief: LDL) -> tuple[TransitionState, Flag]:
+        start = TransitionState.of(belief)
+        return self._solve_transition(rule, start, refactorise=TransitionState.refactorised)
+
+    def _solve_transition(
+        self, rule: Rule, start: TransitionState, W: Matrix | None = None, **options: Any
+    ) -> tuple[TransitionState, Flag]:
+        """Solve for P = F W Fᵀ + Q. The options are those of `Ode`."""
+
+        def rates(t: Scalar, state: TransitionState, u: PyTree) -> TransitionState:
+            f, A, process_cov = self.linearise(rule, self.system, state.combined(W), t, u)
+            A = replace(A, products=2)
+            moments = moment_rates(LinearDynamics(f, A, process_cov), state.moments.cov)
+            constant = jax.tree.map(jnp.zeros_like, state.least_std)
+            return TransitionState(moments, A @ state.F, constant)
+
+        def rate_of_Q() -> Scalar:
+            return 2 * fastest_rate(drift_jacobian(self.system, self.interval, start.moments.mean))
+
+        scale = error_scales(start, W, MEAN_WEIGHT, self.system.space)
+        return self._solve(rates, scale, start, fastest_rate=rate_of_Q, **options)
+
+    def _solve(
+        self,
+        rates: Callable[[Scalar, PyTree, PyTree], PyTree],
+        scale: Scale | None,
+        start: PyTree,
+        newton: Callable[..., Any] | None = None,
+        **options: Any,
+    ) -> tuple[PyTree, Flag]:
+        """Solve dy/dt = rates(t, y, u), and say whether the solver kept its accuracy.
+
+        The other arguments are those of `Ode`, with `(t, y, u)` for `(fraction, y)`.
+        """
+        resolution = resolution_of(self.system, self.interval, paths=False)
+
+        def solve(piece: Interval, y: PyTree, *_: Any) -> tuple[PyTree, Flag]:
+            ode = Ode(piece.during(rates), scale, piece.duration, resolution, **options)
+            ode = ode._replace(newton=newton and piece.during(newton))
+            return self.solver.solve(ode, y, self.system.fast_path)
+
+        if (breakpoints := breakpoints_of(self.system, self.interval.u)) is None:
+            return solve(self.interval, start)
+        return in_pieces(solve, start, self.interval, breakpoints)
+
+    def _interval_checks(self) -> list[tuple[Flag, Cause]]:
+        return breakpoint_checks(self.system, self.interval)

@@ -1,0 +1,1 @@
+"""Fits and diagnostics of a population, whose subjects have random effects."""

@@ -1,0 +1,1 @@
+"""Filtering one step at a time, with late measurements and saved states."""

@@ -1,0 +1,53 @@
+"""Checks that a state fits the model and the method that are to go on from it. For traced code."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._data.checks import in_working_type
+from ..._methods.arguments import Given
+from ..._methods.base import Method
+from ..._methods.coordinates.base import ChartBelief
+from ..._methods.features import filter_for
+from ..._methods.filter import Filter
+from ..._model.model import Model
+from ..._model.prior import checked_prior
+from ..._model.system import System, bind
+from ..._numerics.belief import Belief
+from ..state import State
+
+
+def belief_shapes(model: Model, method: Method, roots: int) -> Any:
+    """Find the shapes of the method's belief. Any algebraic states are `roots` in number."""
+
+    def start(model: Model) -> Belief:
+        system = bind(model)
+        prior = checked_prior(model, system.prior, verified=True)[0]  # values do not matter here
+        seed = jnp.zeros(2, np.uint32)
+        return filter_for(system, method).start(system, prior._replace(roots=roots), seed)
+
+    return eqx.filter_eval_shape(start, model)
+
+
+def resumed(model: Model, method: Method, state: State) -> tuple[System, Filter, State]:
+    """Give the system, the filter and the state to go on with, if the state fits them."""
+
+    def outline(belief: PyTree) -> str:
+        leaves = jax.tree.leaves(belief, lambda x: isinstance(x, Given))
+        return f"{type(belief).__name__}{[x.shape for x in leaves if not isinstance(x, Given)]}"
+
+    # Only a call that has the input can count the algebraic equations, so the state is believed.
+    roots = len(state._belief.reference) if isinstance(state._belief, ChartBelief) else 1
+    held, needed = outline(state._belief), outline(belief_shapes(model, method, roots))
+    if held != needed:
+        raise ValueError(
+            f"`state` comes from another model or method: it holds {held}, "
+            f"and this {method.label} needs {needed}."
+        )
+    system = bind(model)
+    return system, filter_for(system, method), replace(in_working_type(state), _method=method.label)

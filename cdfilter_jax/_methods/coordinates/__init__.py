@@ -1,0 +1,1 @@
+"""Runs any filter in the coordinates of a chart, where the states are not ordinary vectors."""

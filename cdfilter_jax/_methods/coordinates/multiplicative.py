@@ -1,0 +1,119 @@
+"""The multiplicative filters, for a model with quaternions.
+
+A measurement update estimates the error e in x = reference ⊞ e. The next time update starts with a
+reset, which moves the reference to the mean and takes the covariance with it:
+
+    x̂ = reference ⊞ m            P ← J P Jᵀ            J = ∂((reference ⊞ e) ⊟ x̂) / ∂e at m
+
+Between rows the mean follows the drift, and P the error dynamics of `ErrorChart`.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, final
+
+import jax
+import jax.numpy as jnp
+
+from ..._compiler import Seed, matmul
+from ..._dynamics.base import Dynamics, GaussianDynamics
+from ..._model.geometry.charts import Chart, ErrorChart, chart_about
+from ..._model.rule import Rule
+from ..._model.status import Cause, Code
+from ..._model.system import System
+from ..._numerics.arrays import Flag, Matrix, Points, Vector, Weights, select, transformed_cov
+from ..._numerics.belief import Belief
+from ..._numerics.forms import Normal, form_of
+from ..._numerics.linearisation import Linearisation, value_and_jacobian
+from ..._numerics.moments import Moments, weighted_moments
+from ..measurement import Measurement, UpdateResult
+from ..sampled.base import SampledFilter
+from .base import ChartBelief, ChartFilter
+
+
+def _reset(chart: Chart, mean: Vector) -> Linearisation:
+    """Give x̂ and J."""
+    assert isinstance(chart, ErrorChart)
+    x, jacobian, _ = value_and_jacobian(chart.state, mean)
+    return Linearisation(x, matmul(jax.jacfwd(chart.space.to_first_order().minus)(x, x), jacobian))
+
+
+class _Multiplicative(ChartFilter):
+    def chart(self, system: System, reference: Vector) -> Chart:
+        return chart_about(system, reference)
+
+    def between(self, dynamics: Dynamics, start: Chart, end: Chart) -> GaussianDynamics:
+        assert isinstance(end, ErrorChart)
+        return _BetweenCharts(start.system, dynamics.interval, dynamics, start, end)
+
+    def update(
+        self, system: System, belief: ChartBelief, measurement: Measurement, seed: Seed
+    ) -> tuple[ChartBelief, UpdateResult]:
+        # The way through the chart would round a belief that nothing was measured of.
+        updated, result = super().update(system, belief, measurement, seed)
+        measured = jnp.any(result.statistics.used)
+        if (weighted := result.before_resampling) is not None:
+            result = result._replace(before_resampling=select(measured, weighted, belief))
+        return select(measured, updated, belief), result
+
+
+@final
+class MultiplicativeGaussian(_Multiplicative):
+    """A Kalman filter whose covariance is that of the errors."""
+
+    def _predict(
+        self, dynamics: Dynamics, start: Chart, local: Normal, seed: Seed
+    ) -> tuple[Chart, Normal, Code]:
+        reset = form_of(local).transform(local, _reset(start, local.mean))
+        predicted: Any
+        predicted, code = self.inner(start).predict(dynamics, reset, seed)
+        end = start.near(predicted.mean)
+        return end, predicted._replace(mean=end.centre), code
+
+
+@final
+class MultiplicativeSampled(_Multiplicative):
+    """A sampled filter whose paths run on the sphere, and are averaged there."""
+
+    def _predict(
+        self, dynamics: Dynamics, start: Chart, local: Any, seed: Seed
+    ) -> tuple[Chart, Any, Code]:
+        assert isinstance(start, ErrorChart)
+        assert isinstance(sampled := self.method, SampledFilter)
+        on_sphere = sampled.mapped(dynamics.system, local, start.state)
+        predicted: Any
+        predicted, code = sampled.predict(dynamics, on_sphere, seed)
+        end = start.near(start.space.average(*predicted.sample))
+        return end, sampled.mapped(end.system, predicted, end.coordinates), code
+
+    def _sample_moments(self, chart: Chart, points: Points, weights: Weights) -> Moments:
+        assert isinstance(chart, ErrorChart)
+        near = chart_about(chart.outer, chart.space.average(points, weights))
+        errors = weighted_moments(jax.vmap(near.coordinates)(points), weights)
+        mean, J, _ = value_and_jacobian(near.state, errors.mean)
+        return Moments(mean, transformed_cov(J, errors.cov))
+
+
+@final
+@dataclass(frozen=True)
+class _BetweenCharts(GaussianDynamics):
+    """The `base` dynamics of the states, from the errors in one chart to those in another."""
+
+    base: Dynamics
+    start: Chart
+    end: ErrorChart
+
+    def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
+        x, J, _ = _reset(self.start, belief.mean)
+        reset = Moments(x, transformed_cov(J, belief.cov))
+        (x, propagated, Q), accurate = self.base.transition(rule, reset, matmul(J, L))
+        z, K, _ = value_and_jacobian(
+            lambda error: self.end.coordinates(self.end.space.plus(x, error)), jnp.zeros_like(x)
+        )
+        assert Q is not None
+        return Linearisation(z, matmul(K, propagated), transformed_cov(K, Q)), accurate
+
+    def stability(self, before: Belief, after: Belief) -> tuple[Flag, Cause]:
+        return replace(self.base, system=self.system).stability(before, after)
+
+    def truncation_error(self, cov: Matrix, predicted: Matrix) -> Matrix | None:
+        return self.base.truncation_error(cov, predicted)

@@ -1,0 +1,1 @@
+"""What the system is: `Model` and `Population`, and `System`, which is how a filter sees them."""

@@ -1,0 +1,108 @@
+"""The mark on a parameter that `fit` may change."""
+
+from typing import Any, final
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._data.checks import as_covariance, as_floats, as_numbers, check_finite, is_traced, refuse
+
+
+def _as_limit(name: str, limit: Any, shape: tuple[int, ...]) -> Float[Array, "..."] | None:
+    if limit is None:
+        return None
+    limit = as_numbers(name, limit)
+    if limit.shape not in ((), shape):
+        raise ValueError(
+            f"`{name}` must be a scalar or have the value's shape, {shape}; got {limit.shape}."
+        )
+    return as_floats(name, limit)
+
+
+@final
+class Free(eqx.Module):
+    """A mark on a leaf of `params` that `fit` may change. The model's callables see just its value.
+
+    Args:
+        value: where the search starts: a number, an array, or an Equinox module, whose float
+            arrays are then all free.
+        lower: a limit that always holds, as a scalar or shaped like the value. Give `lower=0` to
+            whatever is positive.
+        upper: the same, from above.
+
+    Raises:
+        ValueError: if the value lies outside its limits.
+
+    Examples:
+        >>> params = {"rate": cdf.Free(0.5, lower=0), "gains": cdf.Free([1.0, -1.0]), "mass": 2.0}
+    """
+
+    value: PyTree
+    lower: Float[Array, "..."] | None
+    upper: Float[Array, "..."] | None
+    _is_covariance: bool = eqx.field(static=True, default=False, repr=False)
+
+    def __init__(
+        self, value: Any, lower: Any = None, upper: Any = None, *, _covariance: bool = False
+    ) -> None:
+        self._is_covariance = _covariance
+        if isinstance(value, eqx.Module):
+            if lower is not None or upper is not None:
+                raise ValueError("A module in `Free` takes no `lower` or `upper`; got a limit.")
+            self.value, self.lower, self.upper = value, None, None
+            return
+        value = as_numbers("value", value)
+        check_finite("value", value)
+        self.value = as_floats("value", value)
+        self.lower = _as_limit("lower", lower, value.shape)
+        self.upper = _as_limit("upper", upper, value.shape)
+        if not is_traced((self.value, self.lower, self.upper)):
+            self.check("value")
+
+    @staticmethod
+    def covariance(matrix: Any) -> "Free":
+        """Mark a full covariance matrix, which stays symmetric and positive definite in a fit.
+
+        Args:
+            matrix: where the search starts, `(n, n)`.
+
+        Examples:
+            >>> params = {"R": cdf.Free.covariance([[1.0, 0.2], [0.2, 0.5]])}
+        """
+        matrix = as_covariance("matrix", matrix)
+        if matrix.ndim != 2:
+            raise ValueError(
+                f"`matrix` must have shape (n, n); got {matrix.shape}. For variances alone, use "
+                "`Free(variances, lower=0)`."
+            )
+        return Free(matrix, _covariance=True)
+
+    def limits(self, shape: tuple[int, ...]) -> tuple[Float[np.ndarray, "..."], ...]:
+        """Give the known limits for an array of the value, infinite where there is none."""
+        return tuple(
+            np.broadcast_to(np.asarray(end if limit is None else limit, float), shape)
+            for limit, end in [(self.lower, -np.inf), (self.upper, np.inf)]
+        )
+
+    def check(self, name: str) -> None:
+        """Refuse a known value that lies outside its limits."""
+        for value in map(np.asarray, filter(eqx.is_inexact_array, jax.tree.leaves(self.value))):
+            lower, upper = self.limits(value.shape)
+            check_finite(name, value)
+            refuse("lower", lower, ~(lower < upper), "below `upper`")
+            outside = (value < lower) | (value > upper)
+            if outside.any():
+                need = f"within its bounds, [{lower[outside][0]:g}, {upper[outside][0]:g}]"
+                refuse(name, value, outside, need)
+
+
+def is_free(node: Any) -> bool:
+    """Whether a node of a pytree is a `Free`."""
+    return isinstance(node, Free)
+
+
+def plain(params: PyTree) -> PyTree:
+    """The parameters, with each `Free` replaced by its value."""
+    return jax.tree.map(lambda x: x.value if is_free(x) else x, params, is_leaf=is_free)

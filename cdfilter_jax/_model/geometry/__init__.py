@@ -1,0 +1,1 @@
+"""The states that are not free vectors: bounded ones, quaternions and algebraic ones."""

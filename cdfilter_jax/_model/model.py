@@ -1,0 +1,275 @@
+"""The statement of a continuous-discrete system."""
+
+import inspect
+import types
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, final
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._data.checks import (
+    as_covariance,
+    as_floats,
+    as_indices,
+    as_names,
+    as_numbers,
+    as_switch,
+    check_finite,
+    check_has_no_unit,
+    check_type,
+    fits_integer_type,
+    refuse,
+)
+from .fingerprint import Contents, Fingerprinted, fingerprint
+from .gaussian import Gaussian
+from .geometry.bounds import Limits, as_limits
+from .geometry.quaternion_checks import as_quaternions, check_quaternions
+
+_SIGNATURE = ("t", "x", "u", "p")
+_NOT_TRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@final
+class UserFunction(eqx.Module):
+    """A callable whose only leaves are its arrays, so that `jax.jit` takes a whole model."""
+
+    arrays: PyTree[Array]
+    rest: Fingerprinted = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+
+    def __call__(self, *args: Any) -> Any:
+        """Call it, and name it in any error."""
+        try:
+            return eqx.combine(self.arrays, self.rest.item)(*args)
+        except _NOT_TRACEABLE as error:
+            raise TypeError(
+                f"`{self.name}` needs the value of an argument, which JAX does not know while "
+                "it compiles. Use `jax.numpy` in place of NumPy or `math`, and `jnp.where` in "
+                "place of `if`, `min` or `max`."
+            ) from error
+        except Exception as error:
+            shapes = jax.tree.map(lambda x: getattr(x, "shape", x), args)
+            error.add_note(f"Raised in the model's `{self.name}`, on arguments shaped {shapes}.")
+            raise
+
+
+def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
+    """Check that a callable takes these arguments, and wrap it."""
+    if isinstance(function, UserFunction):
+        function = eqx.combine(function.arrays, function.rest.item)
+    need = f"a callable ({', '.join(arguments)})"
+    check_type(name, function, Callable, need)
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+        signature.bind(*arguments)
+    except ValueError:  # it has no signature to inspect
+        pass
+    except TypeError:
+        raise TypeError(f"`{name}` must be {need}; got one that takes {signature}.") from None
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name)
+
+
+def _as_optional(name: str, function: Any, *more: str) -> UserFunction | None:
+    return None if function is None else as_function(name, function, (*_SIGNATURE, *more))
+
+
+def _as_diffusion(value: Any) -> Float[Array, "..."]:
+    diffusion = as_numbers("diffusion", value)
+    check_finite("diffusion", diffusion)
+    return as_floats("diffusion", diffusion)
+
+
+def _as_breakpoints(value: Any) -> UserFunction | Float[Array, "..."] | None:
+    if value is None:
+        return None
+    if callable(value):
+        return as_function("breakpoints", value, ("u", "p"))
+    times = as_numbers("breakpoints", value)
+    if isinstance(times, np.ndarray):
+        refuse("breakpoints", times, np.isnan(times), "times, or infinite for none")
+    return as_floats("breakpoints", times)
+
+
+def as_leaf(value: Any) -> Any:
+    """Turn a number into an array, so that new values do not compile again."""
+    if isinstance(value, bool) or not isinstance(value, int | float | np.number | np.ndarray):
+        return value
+    check_has_no_unit("params", value)
+    if np.ma.is_masked(value):
+        return jnp.asarray(as_numbers("params", value))
+    if isinstance(value, int | np.integer) or np.asarray(value).dtype.kind in "iu":
+        return jnp.asarray(value if fits_integer_type(value) else np.asarray(value, float))
+    return jnp.asarray(value)
+
+
+@final
+class Model(eqx.Module):
+    """A stochastic differential equation and its noisy measurements.
+
+        dx = f(t, x, u, p) dt + g(t, x, u, p) dw      (Itô)
+        y = h(t, x, u, p) + v,   v ~ N(0, R)
+
+    The callables are written in `jax.numpy` for one state vector `x` of shape `(n,)`. They may be
+    functions, callable objects or Equinox modules. Use `dataclasses.replace` to change a field.
+
+    Args:
+        drift: f, a callable `(t, x, u, p)` that returns `(n,)`.
+        diffusion: g itself, not g gᵀ. A scalar (times the identity), a diagonal `(n,)`, a
+            matrix `(n, m)`, or a callable `(t, x, u, p)` that returns one of them.
+        measurement: h, a callable `(t, x, u, p)` that returns `(ny,)`, or a scalar for one channel.
+        measurement_cov: R, a variance. A scalar, `(ny,)`, `(ny, ny)`, or a callable
+            `(t, x, u, p)`, which particles evaluate each at its own state and other methods at
+            the predicted mean.
+        prior: the `Gaussian` state at the first time, or a callable `(p)` that returns it.
+        params: any pytree, which the callables get as `p`. Its numbers are traced, and
+            `Free` marks those that `fit` may change.
+        bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
+            The callables see no state outside them, and no estimate lies outside them.
+        angles: the indices of the measurement channels that are angles in radians.
+        quaternions: each index i says that `x[i:i+4]` is an attitude, as a unit quaternion
+            (w, x, y, z). The part of its drift, diffusion and prior along itself is dropped.
+        measurement_log_density: log p(y | x) in place of the Gaussian, except for `EnKF`. A
+            callable `(t, x, u, p, y)` that returns one value for each channel `(ny,)`, or a scalar
+            for all. h and R then serve as y's mean and covariance, in innovations and forecasts.
+        measurement_sample: a callable `(t, x, u, p, key)` that draws y, for `simulate`.
+        jump: a callable `(t, x, u, p, event)` that returns the state `(n,)` after one of the
+            data's `events`.
+        algebraic: a callable `(t, x, u, p)` that returns `(k,)`, which must be 0 at all times and
+            must determine the last k states. `drift` and `diffusion` then cover the other n - k.
+            The prior's last k means are a first guess, and its last k variances are ignored.
+        constraints: a callable `(t, x, u, p)` whose entries must be at least 0 at the rows. Only
+            `MHE` can keep them; `simulate` ignores them.
+        breakpoints: the times at which f or g is discontinuous: a number, an array, or a callable
+            `(u, p)` that returns one. Steps end on them, each side sees its own value, and
+            derivatives with respect to them are right. An infinite one is never reached.
+        state_names: `n` names for frames, plots and messages.
+        channel_names: `ny` such names, which those of the data override.
+        fast_path: `False` runs plain array code where scalar code would be used; see `explain`.
+
+    Raises:
+        TypeError: if a callable has the wrong signature. What it returns is checked when it runs.
+        ValueError: if a constant is not finite, or a covariance is not positive semidefinite. Also
+            if a quaternion is zero, is bounded or overlaps another.
+
+    Examples:
+        >>> pendulum = cdf.Model(
+        ...     drift=lambda t, x, u, p: jnp.array([x[1], -jnp.sin(x[0]) - p["damping"] * x[1]]),
+        ...     diffusion=[[0.0], [0.2]],
+        ...     measurement=lambda t, x, u, p: x[0],
+        ...     measurement_cov=0.01,
+        ...     prior=cdf.Gaussian([1.0, 0.0], 0.1),
+        ...     params={"damping": 0.3},
+        ...     state_names=["angle", "rate"],
+        ... )
+    """
+
+    drift: UserFunction
+    diffusion: UserFunction | Float[Array, "..."]
+    measurement: UserFunction
+    measurement_cov: UserFunction | Float[Array, "..."]
+    prior: UserFunction | Gaussian
+    params: PyTree
+    bounds: Limits | None
+    measurement_log_density: UserFunction | None
+    measurement_sample: UserFunction | None
+    jump: UserFunction | None
+    algebraic: UserFunction | None
+    constraints: UserFunction | None
+    breakpoints: UserFunction | Float[Array, "..."] | None
+    angles: tuple[int, ...] = eqx.field(static=True)
+    quaternions: tuple[int, ...] = eqx.field(static=True)
+    state_names: tuple[str, ...] | None = eqx.field(static=True)
+    channel_names: tuple[str, ...] | None = eqx.field(static=True)
+    fast_path: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        drift: Callable[..., Any],
+        diffusion: Any,
+        measurement: Callable[..., Any],
+        measurement_cov: Any,
+        prior: Gaussian | Callable[[Any], Gaussian],
+        params: PyTree = None,
+        *,
+        bounds: tuple[Any, Any] | None = None,
+        angles: Sequence[int] = (),
+        quaternions: Sequence[int] = (),
+        measurement_log_density: Callable[..., Any] | None = None,
+        measurement_sample: Callable[..., Any] | None = None,
+        jump: Callable[..., Any] | None = None,
+        algebraic: Callable[..., Any] | None = None,
+        constraints: Callable[..., Any] | None = None,
+        breakpoints: Any = None,
+        state_names: Sequence[str] | None = None,
+        channel_names: Sequence[str] | None = None,
+        fast_path: bool = True,
+    ) -> None:
+        self.drift = as_function("drift", drift, _SIGNATURE)
+        self.measurement = as_function("measurement", measurement, _SIGNATURE)
+        self.diffusion = (
+            as_function("diffusion", diffusion, _SIGNATURE)
+            if callable(diffusion)
+            else _as_diffusion(diffusion)
+        )
+        self.measurement_cov = (
+            as_function("measurement_cov", measurement_cov, _SIGNATURE)
+            if callable(measurement_cov)
+            else as_covariance("measurement_cov", measurement_cov)
+        )
+        check_type("prior", prior, Gaussian | Callable, "a Gaussian, or a callable (p) for one")
+        self.prior = prior if isinstance(prior, Gaussian) else as_function("prior", prior, ("p",))
+        self.params = jax.tree.map(as_leaf, params)
+        self.bounds = as_limits(bounds)
+        self.angles = as_indices("angles", angles, "channels, such as (0, 2)")
+        self.quaternions = as_quaternions(quaternions)
+        if isinstance(prior, Gaussian) and prior.mean.ndim == 1:
+            check_quaternions(self.quaternions, prior.mean, self.bounds)
+        self.measurement_log_density = _as_optional(
+            "measurement_log_density", measurement_log_density, "y"
+        )
+        self.measurement_sample = _as_optional("measurement_sample", measurement_sample, "key")
+        self.jump = _as_optional("jump", jump, "event")
+        self.algebraic = _as_optional("algebraic", algebraic)
+        self.constraints = _as_optional("constraints", constraints)
+        if self.quaternions and algebraic is not None:
+            raise ValueError(
+                "`algebraic` cannot be combined with `quaternions`, since each has coordinates of "
+                "its own. Solve for the algebraic states within the callables."
+            )
+        self.breakpoints = _as_breakpoints(breakpoints)
+        self.state_names = as_names("state_names", state_names)
+        self.channel_names = as_names("channel_names", channel_names)
+        self.fast_path = as_switch("fast_path", fast_path)
+
+    def _functions(self) -> list[UserFunction]:
+        return [x for x in vars(self).values() if isinstance(x, UserFunction)]
+
+
+class HasFunctions(Protocol):
+    """A `Model` or a `Population`."""
+
+    @property
+    def params(self) -> PyTree: ...
+
+    def _functions(self) -> list[UserFunction]: ...
+
+
+def present_contents(model: HasFunctions, *others: Any) -> Contents:
+    """Note what the model's callable objects and parameters hold now, which JAX would not look at.
+
+    Any `others` are further callables that read the parameters.
+    """
+    callables = (*(x.rest.item for x in model._functions()), *others)
+    objects = [x for x in callables if x is not None and not isinstance(x, types.FunctionType)]
+    objects += [x for x in jax.tree.leaves(model.params) if not eqx.is_array(x)]
+    return Contents(tuple(fingerprint(x, callables) for x in objects))

@@ -1,0 +1,110 @@
+"""A model as the filters see it, with its parameters bound, for the length of one trace."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._compiler import FastPath, reads
+from .._data.checks import working_dtype
+from .._numerics.arrays import Matrix, Scalar, Vector
+from .._numerics.space import Space
+from .equation import StateEquation
+from .fields import as_array, evaluate_field
+from .free import plain
+from .gaussian import Gaussian
+from .geometry.bounds import Bounded, Unbounded
+from .geometry.quaternion_checks import space_of
+from .model import Model
+from .prior import evaluate_prior
+from .sensors import Sensors
+
+
+@dataclass(frozen=True)
+class System:
+    """A model's parts as functions of `(t, x, u)`. `bind` makes it.
+
+    Attributes:
+        size: the number of states, n.
+        verified: whether the prior and a constant R have been checked already.
+        refinement: how many times shorter than usual every solver's steps are.
+    """
+
+    model: Model
+    params: PyTree
+    prior: Gaussian
+    size: int
+    bounds: Unbounded
+    space: Space
+    fast_path: FastPath
+    verified: bool
+    refinement: Int[Array, ""] | int
+
+    @property
+    def equation(self) -> StateEquation:
+        """The drift and the diffusion."""
+        return StateEquation(self.model, self.evaluate, self.space, self.fast_path)
+
+    @property
+    def sensors(self) -> Sensors:
+        """The measurement function and its noise."""
+        return Sensors(self.model, self.evaluate, self.fast_path, self.verified)
+
+    def evaluate(
+        self, name: str, t: Scalar, x: Vector, u: PyTree, *more: PyTree
+    ) -> Float[Array, "..."]:
+        """Evaluate the model's field of that name, which sees no state outside its domain."""
+        arguments = t, self.space.normalised(self.bounds.inside(x)), u, self.params, *more
+        return evaluate_field(getattr(self.model, name), partial(as_array, name), *arguments)
+
+    def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
+        """Test whether the model's field of that name depends on the state."""
+        return reads(lambda x: self.evaluate(name, t, x, u), x)
+
+    def jump(self, t: Scalar, x: Vector, u: PyTree, event: PyTree) -> Vector:
+        """Evaluate the state after an event, of shape `(n,)`."""
+        if self.model.jump is None:
+            raise ValueError(
+                "There are `events`, but the model has no `jump` to say what they do. Give it one, "
+                "as in `jump=lambda t, x, u, p, dose: x.at[0].add(dose)`."
+            )
+        after = jnp.atleast_1d(self.evaluate("jump", t, x, u, event))
+        if after.shape != x.shape:
+            raise ValueError(
+                f"`jump` must return shape {x.shape}, like the state; got shape {after.shape}."
+            )
+        return self.space.normalised(after)
+
+    def shrinkage(self, centre: Vector, offsets: Matrix) -> Vector | None:
+        """Find the factor on each column of offsets that keeps centre ± offset in the domain."""
+        return self.bounds.shrinkage(centre, offsets)
+
+    def without_bounds(self) -> "System":
+        """Give the same model, with nothing done to keep its states within their bounds."""
+        return replace(self, bounds=Unbounded())
+
+
+def bind(
+    model: Model,
+    verified: bool = False,
+    *,
+    reverse: bool = True,
+    refinement: Int[Array, ""] | int = 1,
+) -> System:
+    """Make the model's system. Without `reverse` it has only forward derivatives, which compile
+    much sooner.
+    """
+    params = plain(model.params)
+    prior = evaluate_prior(model, params)
+    return System(
+        model=model,
+        params=params,
+        prior=prior,
+        size=len(prior.mean),
+        bounds=Unbounded() if model.bounds is None else Bounded(model.bounds, working_dtype()),
+        space=space_of(model.quaternions),
+        fast_path=FastPath(model.fast_path, reverse=reverse),
+        verified=verified,
+        refinement=refinement,
+    )
