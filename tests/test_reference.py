@@ -55,7 +55,7 @@ def test_each_name_has_an_example_and_a_place():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
-def test_the_example_gives_what_it_shows(name, names, data_file, tmp_path, monkeypatch):
+def test_a_docstring_s_example_gives_what_it_shows(name, names, data_file, tmp_path, monkeypatch):
     if PUBLIC[name] in FILES:
         data_file(FILES[PUBLIC[name]])
     monkeypatch.chdir(tmp_path)

@@ -223,7 +223,7 @@ def check_filter(method, expression, measurement):
 @pytest.mark.slow
 @settings(max_examples=4)
 @given(EXPRESSIONS, st.sampled_from(sorted(PIECES)))
-def test_the_ekf_agrees_on_generated_models(expression, measurement):
+def test_scalar_and_array_code_give_the_same_ekf_on_generated_models(expression, measurement):
     check_filter(cdf.EKF(solver=EULER), expression, measurement)
 
 
@@ -239,7 +239,7 @@ def test_the_ekf_agrees_on_generated_models(expression, measurement):
     ids=lambda method: type(method).__name__,
 )
 @pytest.mark.slow
-def test_the_other_methods_and_solvers_agree(method):
+def test_scalar_and_array_code_agree_for_each_method_and_solver(method):
     check_filter(method, ("sum", "set", "where"), "roll")
 
 

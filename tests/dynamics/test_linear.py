@@ -77,7 +77,7 @@ def test_a_cascade_keeps_every_entry_for_any_gap_stiffness_and_units(seed, decad
         np.testing.assert_allclose(np.tril(ours), np.tril(exact), rtol=1e-10, atol=1e-200)
 
 
-def test_a_chain_of_ten_integrators():
+def test_a_chain_of_ten_integrators_is_discretised_exactly():
     """Its A is singular, and entry (i, j) of Q is T^(i + j + 1) / (i! j! (i + j + 1))."""
     order, gap = np.arange(10), 0.7
     (transition, *_, Q), _ = discretised(np.eye(10, k=-1), np.diag(np.eye(10)[0]), gap)
@@ -112,7 +112,7 @@ def test_a_fast_exchange_conserves_its_sum_in_float32():
 
 
 @pytest.mark.slow
-def test_batched_gradients_in_float32():
+def test_batched_gradients_of_a_linear_model_hold_in_float32():
     def system(s):
         return OSCILLATOR._replace(a=OSCILLATOR.a * (1 + s))
 
@@ -139,7 +139,7 @@ def test_every_method_takes_a_rate_that_no_explicit_step_could(method, hold):
 
 @pytest.mark.slow
 @over(METHODS)
-def test_the_steps_give_the_same_on_a_model_that_is_linear_without_proof(method):
+def test_a_model_that_is_linear_without_proof_gives_the_exact_result_in_steps(method):
     model, data = model_of(OSCILLATOR, bent), cdf.Data(TS, YS, US, hold="linear")
     assert not cdf.explain(model, method, data).exact
     options = {"method": method, "hold": "linear"}
@@ -190,7 +190,7 @@ def test_reused_matrices_have_each_row_s_own_value_and_derivative(moved):
 
 @pytest.mark.slow
 @over({name: GAUSSIAN[name] for name in ("EKF", "EKF-root")})
-def test_second_derivatives_under_vmap(method):
+def test_second_derivatives_of_a_linear_model_hold_under_vmap(method):
     def system(s):
         return OSCILLATOR._replace(a=OSCILLATOR.a * (1 + s), g=OSCILLATOR.g * (1 - s))
 

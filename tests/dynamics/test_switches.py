@@ -39,7 +39,7 @@ def test_a_load_between_two_rows_is_seen_with_no_setting(method, times):
     assert estimate.mean[1, 0] == pytest.approx(expected, abs=tolerance(method, 1e-4) / 2)
 
 
-def test_a_simulation_sees_it_too():
+def test_a_simulation_sees_a_load_between_two_rows():
     model = dataclasses.replace(loaded(8, 18), diffusion=1e-3, prior=cdf.Gaussian(0, 0))
     assert cdf.simulate(model, [0, 24], key=KEY).xs[1, 0] == pytest.approx(10, abs=5e-3 * 24**0.5)
 

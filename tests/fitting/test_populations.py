@@ -99,7 +99,7 @@ def test_linear_effects_with_process_noise_give_the_closed_form_maximum(walkers)
 
 
 @pytest.mark.slow
-def test_their_effects_shrinkage_and_models_are_the_best_linear_predictions(walkers):
+def test_linear_effects_shrinkage_and_models_are_the_best_linear_predictions(walkers):
     p, expected = {name: np.asarray(x) for name, x in walkers.params.items()}, []
     for ts, ys, kg in SUBJECTS:
         mean, V, cross = gaussian(ts, kg, p["start"], p["trend"], p["sigma"], p["omega"])

@@ -75,7 +75,7 @@ def test_a_switch_that_the_search_throws_out_of_the_record_is_fetched_back():
     assert result.params == pytest.approx({"tau": 0.00644, "on": 0.0113}, rel=1e-4)
 
 
-def test_with_fixed_steps_it_says_why_it_cannot():
+def test_a_fit_of_a_switch_time_with_fixed_steps_says_why_it_cannot_converge():
     with pytest.warns(cdf.ConvergenceWarning, match="`breakpoints`|solver's steps"):
         assert not valve_fit(cdf.EKF(solver=cdf.Euler(4))).converged
 

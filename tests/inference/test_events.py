@@ -139,7 +139,7 @@ def test_filters_and_smoothers_equal_the_joint_posterior(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [EKF, EXACT["UKF-root"]], ids=["EKF", "UKF-root"])
-def test_so_do_the_iterated_smoother_and_its_paths(method):
+def test_the_iterated_smoother_and_its_paths_equal_the_joint_posterior_through_jumps(method):
     for seed in range(5):
         options = {"iterations": 2, "paths": 4000}
         smoothed, (mean, cov) = assert_equals_the_joint_posterior(method, seed, **options)

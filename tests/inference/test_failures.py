@@ -82,12 +82,12 @@ FUNCTIONS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_so_is_that_of_every_other_function(name):
+def test_the_gradient_of_a_failed_smoother_forecast_or_simulation_is_nan(name):
     assert_void_where_failed(lambda p: FUNCTIONS[name](fragile(p)), range(4))
 
 
 @pytest.mark.slow
-def test_so_is_the_hessian_while_the_good_runs_of_a_batch_keep_theirs():
+def test_a_failed_run_has_a_nan_hessian_while_the_good_runs_of_its_batch_keep_theirs():
     def log_likelihood(p):
         return cdf.filter(fragile(p), EKF, cdf.Data([0], [0])).log_likelihood
 

@@ -214,6 +214,6 @@ def test_a_request_that_cannot_fit_is_refused_with_its_size(message):
         TOO_LARGE[message]()
 
 
-def test_the_limit_can_be_raised():
+def test_the_limit_on_memory_can_be_raised():
     outline = jax.eval_shape(lambda: cdf.filter(walk(1000), EKF, LONG, max_bytes=2e11))
     assert outline.cov.shape == (10_000, 1000, 1000)

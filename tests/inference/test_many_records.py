@@ -51,7 +51,7 @@ def test_each_form_gives_the_same_results_from_one_compilation(compilations):
 
 @pytest.mark.slow
 @over({name: METHODS[name] for name in ("UKF-root", "EnKF", "ParticleFilter")})
-def test_smoothing(method):
+def test_many_records_are_each_smoothed_to_their_joint_posterior(method):
     found = cdf.smooth(MODEL, method, RECORDS, key=KEY, paths=3)
     for name, n in LENGTHS.items():
         assert_smoothed(found[name], exact(posterior, n), tolerance(method, 1e-5))

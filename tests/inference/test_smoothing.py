@@ -64,13 +64,13 @@ def test_moments_and_paths_are_those_of_the_joint_posterior(method):
     ],
     ids=["known start", "no noise", "rank one", "a mode dies out"],
 )
-def test_singular_covariances(method, change):
+def test_the_smoother_takes_singular_covariances(method, change):
     linear = OSCILLATOR._replace(**change)
     assert_smoothed(run(method, linear), posterior(linear, method=method), tolerance(method, 1e-5))
 
 
 @over(GAUSSIAN, quick=QUICK)
-def test_an_exact_sensor(method):
+def test_the_smoother_takes_an_exact_sensor(method):
     linear, ys = OSCILLATOR._replace(r=np.diag([0.0, 0.8])), YS.copy()
     ys[3] = np.nan
     assert_smoothed(run(method, linear, ys=ys), posterior(linear, ys=ys, method=method), 1e-5)

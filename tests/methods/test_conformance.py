@@ -1,4 +1,4 @@
-"""What every method must do. A new filter is added to `linear.METHODS`."""
+"""What every method must do, on a linear model that is solved exactly and on one in steps."""
 
 import dataclasses
 
@@ -15,6 +15,8 @@ from linear import (
     US,
     YS,
     assert_matches,
+    bent,
+    drift,
     in_units,
     kalman,
     model_of,
@@ -24,14 +26,23 @@ from linear import (
 
 import cdfilter_jax as cdf
 
+ALL = METHODS | {"MHE": cdf.MHE(2)}
+# A linear drift is solved exactly, so only the bent one runs a method's own time update.
+CASES = {name: (method, drift) for name, method in ALL.items()} | {
+    f"{name}-stepped": (ALL[name], bent) for name in ("EKF", "UKF", "AugmentedUKF", "MHE")
+}
 
-@pytest.fixture(params=METHODS.values(), ids=METHODS)
-def method(request):
-    return request.param
+
+def every_case(quick=(*METHODS, "EKF-stepped")):
+    cases = [
+        pytest.param(*case, id=name, marks=() if name in quick else pytest.mark.slow)
+        for name, case in CASES.items()
+    ]
+    return pytest.mark.parametrize(("method", "drift"), cases)
 
 
-def run(method, linear=OSCILLATOR, ts=TS, ys=YS, us=US, key=KEY):
-    return cdf.filter(model_of(linear), method, cdf.Data(ts, ys, us), key=key)
+def run(method, drift, linear=OSCILLATOR, ts=TS, ys=YS, us=US, key=KEY):
+    return cdf.filter(model_of(linear, drift), method, cdf.Data(ts, ys, us), key=key)
 
 
 def assert_same(a, b, atol=1e-11):
@@ -39,8 +50,9 @@ def assert_same(a, b, atol=1e-11):
         np.testing.assert_allclose(x, y, rtol=0, atol=atol)
 
 
-def test_agrees_with_the_kalman_filter(method):
-    estimate, exact = run(method), kalman(OSCILLATOR, method=method)
+@every_case()
+def test_each_method_agrees_with_the_kalman_filter(method, drift):
+    estimate, exact = run(method, drift), kalman(OSCILLATOR, method=method)
     assert_matches(estimate, exact, tolerance(method))
     std = np.sqrt(np.diagonal(exact.cov, axis1=1, axis2=2))
     np.testing.assert_allclose(estimate.std, std, atol=tolerance(method))
@@ -48,24 +60,27 @@ def test_agrees_with_the_kalman_filter(method):
     assert estimate.status.row == -1
 
 
-def test_a_known_start_with_noise_on_one_state(method):
+@every_case()
+def test_a_known_start_with_noise_on_one_state_equals_the_kalman_filter(method, drift):
     linear = OSCILLATOR._replace(cov=np.zeros((2, 2)), g=np.array([[0.0], [1.0]]))
-    assert_matches(run(method, linear), kalman(linear, method=method), tolerance(method))
+    assert_matches(run(method, drift, linear), kalman(linear, method=method), tolerance(method))
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_a_change_of_units_changes_nothing_else(method, unit):
+@every_case()
+def test_a_change_of_units_changes_nothing_else(method, drift, unit):
     states, sensors, clock = np.array([unit, 1 / unit]), np.array([1, unit]), unit
     scaled = in_units(OSCILLATOR, states, sensors, clock)
-    plain, estimate = run(method), run(method, scaled, TS * clock, YS * sensors)
+    plain, estimate = run(method, drift), run(method, drift, scaled, TS * clock, YS * sensors)
     np.testing.assert_allclose(np.array(estimate.mean) / states, plain.mean, atol=1e-9)
     np.testing.assert_allclose(np.array(estimate.std) / states, plain.std, atol=1e-9)
     shift = np.isfinite(YS[:, 1]).sum() * np.log(unit)
     assert estimate.log_likelihood + shift == pytest.approx(float(plain.log_likelihood), abs=1e-9)
 
 
-def test_online_equals_batch(method):
-    model, batch = model_of(OSCILLATOR), run(method)
+@every_case()
+def test_online_equals_batch(method, drift):
+    model, batch = model_of(OSCILLATOR, drift), run(method, drift)
     state, total = cdf.init(model, method, TS[0], key=KEY), 0.0
     for k in range(len(TS)):
         if k:
@@ -80,35 +95,38 @@ def test_online_equals_batch(method):
     assert (state.key is not None) == method.draws
 
 
-def test_an_empty_row_or_no_time_leaves_the_belief_untouched(method):
-    model, state = model_of(OSCILLATOR), run(method).state
+@every_case()
+def test_an_empty_row_or_no_time_leaves_the_belief_untouched(method, drift):
+    model, state = model_of(OSCILLATOR, drift), run(method, drift).state
     updated, info = cdf.update(model, method, state, [np.nan, np.nan], US[0])
     assert_same(updated._belief, state._belief, atol=0)
     assert info.log_likelihood == 0
     assert_same(cdf.predict(model, method, state, TS[-1], US[0]), state, atol=0)
 
 
-def test_the_key_decides_the_result(method):
-    assert_same(run(method), run(method), atol=0)
-    assert_same(run(method), run(method, key=jax.random.PRNGKey(0)), atol=0)
-    differs = (run(method).mean != run(method, key=jax.random.key(1)).mean).any()
+@every_case()
+def test_the_key_decides_the_result(method, drift):
+    assert_same(run(method, drift), run(method, drift), atol=0)
+    assert_same(run(method, drift), run(method, drift, key=jax.random.PRNGKey(0)), atol=0)
+    differs = (run(method, drift).mean != run(method, drift, key=jax.random.key(1)).mean).any()
     assert differs == method.draws
 
 
-def test_new_values_do_not_compile_again(method, compilations):
+@every_case()
+def test_new_values_do_not_compile_again(method, drift, compilations):
     key = jax.random.key(7)
-    run(method)
+    run(method, drift)
     compilations.clear()
-    run(method, jax.tree.map(lambda x: 1.1 * x, OSCILLATOR), 2 * TS, YS[::-1], -US, key)
+    run(method, drift, jax.tree.map(lambda x: 1.1 * x, OSCILLATOR), 2 * TS, YS[::-1], -US, key)
     assert not compilations
     jax.jit(lambda x: x + 1)(0.0)
     assert compilations, "the listener hears nothing"
 
 
-@over(METHODS, quick=["EKF"])
-def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
+@every_case(quick=["EKF"])
+def test_jit_and_vmap_keep_a_failure_to_its_own_run(method, drift):
     def with_gaps(ts, ys):
-        return run(method, ts=ts, ys=ys)
+        return run(method, drift, ts=ts, ys=ys)
 
     falling, infinite = TS.copy(), YS.copy()
     falling[4], infinite[2, 1] = 1.5, np.inf
@@ -127,11 +145,11 @@ def test_jit_and_vmap_keep_a_failure_to_its_own_run(method):
         assert jnp.isnan(batch.state.mean[i]).all()
 
 
-@over(METHODS, quick=["EKF", "EnKF"])
-def test_float32_with_unix_times_and_linear_hold(method):
+@every_case(quick=["EKF", "EnKF"])
+def test_float32_with_unix_times_and_linear_hold_equals_the_kalman_filter(method, drift):
     with jax.enable_x64(False):
         data = cdf.Data(1.7e9 + TS, YS, US, hold="linear")
-        estimate = cdf.filter(model_of(OSCILLATOR), method, data, key=KEY)
+        estimate = cdf.filter(model_of(OSCILLATOR, drift), method, data, key=KEY)
     floats = jax.tree.leaves(eqx.filter(estimate, eqx.is_inexact_array))
     assert {x.dtype for x in floats} == {np.dtype(np.float32)}
     exact = kalman(OSCILLATOR, method=method, hold="linear")
@@ -150,36 +168,41 @@ def test_float32_with_unix_times_and_linear_hold(method):
         ({"cov": np.zeros((2, 2)), "r": np.zeros((2, 2))}, 0, "no finite likelihood|singular"),
     ],
 )
-def test_a_failure_raises_with_its_row_and_cause(method, change, row, message):
+@every_case()
+def test_a_failure_raises_with_its_row_and_cause(method, drift, change, row, message):
     with pytest.raises(cdf.FilterError, match=message) as caught:
-        run(method, OSCILLATOR._replace(**change))
+        run(method, drift, OSCILLATOR._replace(**change))
     assert (caught.value.row, caught.value.time) == (row, TS[row])
 
 
-def test_an_online_failure_leaves_the_last_state_usable(method):
-    state, broken = run(method).state, model_of(OSCILLATOR._replace(b=np.full(2, np.nan)))
+@every_case()
+def test_an_online_failure_leaves_the_last_state_usable(method, drift):
+    state, broken = (
+        run(method, drift).state,
+        model_of(OSCILLATOR._replace(b=np.full(2, np.nan)), drift),
+    )
     with pytest.raises(cdf.FilterError, match=r"between rows 6 and 7 \(t = 5 to 6\)"):
         cdf.predict(broken, method, state, 6.0, US[-1])
-    state = cdf.predict(model_of(OSCILLATOR), method, state, 6.0, US[-1])
+    state = cdf.predict(model_of(OSCILLATOR, drift), method, state, 6.0, US[-1])
     exact = kalman(OSCILLATOR, [*TS, 6], [*YS, YS[4]], [*US, 0], method=method)
     np.testing.assert_allclose(state.mean, exact.mean[-1], atol=tolerance(method))
 
 
 @over(METHODS, quick=["EKF", "ParticleFilter"])
 @pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
-def test_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
+def test_each_method_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
     check_lowering(dataclasses.replace(method, solver=solver))
 
 
 @over({name: METHODS[name] for name in ("EKF", "AugmentedUKF", "ParticleFilter")}, quick=[])
 @pytest.mark.parametrize("stiff", [False, True])
-def test_so_do_the_steps_under_error_control(method, stiff):
+def test_steps_under_error_control_lower_for_cuda(method, stiff):
     check_lowering(dataclasses.replace(method, solver=cdf.Adaptive(stiff=stiff)))
 
 
 def check_lowering(method):
     def score(linear):
-        estimate = run(method, linear)
+        estimate = run(method, drift, linear)
         return estimate.log_likelihood, estimate.mean
 
     program = jax.jit(lambda linear: (score(linear), jax.grad(score, has_aux=True)(linear)))

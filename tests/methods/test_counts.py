@@ -107,7 +107,7 @@ OTHERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
-def test_so_do_heavy_tails_corners_and_limits(name):
+def test_updates_with_heavy_tails_corners_and_limits_equal_quadrature(name):
     model, exact, ys = OTHERS[name]
     for y in ys:
         assert_update(model, EKF, lambda x, y=y: exact(y, x), y, 0, 1, 0.05)

@@ -58,7 +58,7 @@ def test_a_decay_past_underflow_is_no_error(method, solver, double):
 
 @pytest.mark.slow
 @over({name: METHODS[name] for name in ("EKF", "EKF-root", "AugmentedUKF")})
-def test_nor_is_it_with_the_stiff_solver(method):
+def test_a_decay_past_underflow_is_no_error_with_the_stiff_solver(method):
     with jax.enable_x64(False):
         method = dataclasses.replace(method, solver=cdf.Adaptive(1e-5, stiff=True))
         assert_steady(cdf.filter(dosed(), method, week()), method)

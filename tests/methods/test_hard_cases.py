@@ -53,13 +53,13 @@ def test_process_noise_reaches_the_gain(method):
 
 
 @over(METHODS)
-def test_tiny_units(method):
+def test_tiny_units_give_the_closed_form(method):
     estimate = linear(method, STILL._replace(cov=1e-12 * EYE, r=1e-12 * EYE), [0], [1e-6])
     assert_ends(estimate, method, 0.5, 0.5, unit=1e-6)
 
 
 @over(METHODS)
-def test_an_exact_sensor(method):
+def test_an_exact_sensor_pins_the_state(method):
     def run():
         return linear(method, WALK._replace(r=0 * EYE), [0, 1], [2, NAN])
 
@@ -73,7 +73,7 @@ def test_an_exact_sensor(method):
 
 
 @over(METHODS)
-def test_a_known_start(method):
+def test_a_known_start_gives_the_closed_form(method):
     assert_ends(linear(method, WALK._replace(cov=0 * EYE), [0, 1], [NAN, 3]), method, 1.5, 0.5)
 
 
@@ -85,7 +85,7 @@ def test_unix_time_in_float32(method):
 
 
 @over(METHODS)
-def test_a_short_pulse(method):
+def test_a_short_pulse_in_the_input_reaches_the_state(method):
     driven = STILL._replace(b=np.array([1.0, 0.0]))
     estimate = linear(method, driven, [0, 50, 50.001, 100], [NAN] * 4, [0, 1000, 0, 0])
     assert estimate.mean[-1, 0] - estimate.mean[0, 0] == pytest.approx(1, abs=1e-9)
@@ -149,21 +149,21 @@ def physical(method, p, ts, ys, mean=0, variance=1, noise=1, bounds=(-INF, INF),
 
 
 @over(METHODS, quick=["EKF", "ParticleFilter"])
-def test_diagonal_noise(method):
+def test_a_diagonal_diffusion_drives_each_state_alone(method):
     estimate = physical(method, Physical(steady=(1, 2)), [0, 1], [NAN, NAN], variance=0)
     scaled = estimate.cov[-1] / np.outer([1.0, 2.0], [1.0, 2.0])
     np.testing.assert_allclose(scaled, EYE, atol=tolerance(method))
 
 
 @over(METHODS)
-def test_the_clock(method):
+def test_the_drift_reads_the_record_s_own_time(method):
     """Euler's sum for ∫ t dt from 1 to 3 falls short of 4 by 2 / 100."""
     estimate = physical(method, Physical(ramp=1, clock=1), [1, 3], [NAN, 7], variance=0)
     np.testing.assert_allclose([estimate.mean[1, 0], estimate.innovation[1, 0]], [3.98, 0.02])
 
 
 @over(METHODS)
-def test_ito(method):
+def test_state_dependent_noise_has_ito_s_moments(method):
     """The standard deviation is √(e - 1). Stratonovich's mean would be 1.65."""
     estimate = physical(method, Physical(proportional=1), [0, 1], [NAN, NAN], mean=1, variance=0)
     assert estimate.mean[-1, 0] == pytest.approx(1, abs=tolerance(method))
@@ -180,7 +180,7 @@ def test_the_unscented_transform_and_a_sample_see_a_square(method):
 
 
 @over(METHODS)
-def test_angles_across_the_cut(method):
+def test_angles_are_compared_across_the_cut_at_pi(method):
     degree = np.pi / 180
     record, variance = ([0], [[NAN, -179 * degree]]), 4 * degree**2
     estimate = physical(method, Physical(), *record, 179 * degree, variance, variance)
@@ -191,7 +191,7 @@ def test_angles_across_the_cut(method):
 
 
 @over(METHODS)
-def test_the_root_of_a_state(method):
+def test_the_root_of_a_state_is_right_or_reported(method):
     """The mean is 0.04 + 0.06 e^-0.8. Four rows of 100 steps make the 400."""
     p, record = Physical(rate=2, level=0.04, root=0.6), (np.linspace(0, 0.4, 5), [NAN] * 5)
     estimate = physical(method, p, *record, mean=0.1, variance=0, bounds=(0, INF))
@@ -261,14 +261,14 @@ def first_update(method, prior, y, noise=1, H=None):
 
 
 @over(METHODS)
-def test_integers(method):
+def test_whole_numbers_in_a_model_are_taken_as_floats(method):
     state, _ = first_update(method, cdf.Gaussian([0], [[1]]), [1])
     assert state.mean[0] == pytest.approx(0.5, abs=tolerance(method))
     assert cdf.Data([0], [1]).ys.dtype == cdf.Data([0], [1]).ts.dtype == float
 
 
 @over(EXACT, quick=["EKF", "EKF-root"])
-def test_a_long_run_in_float32(method):
+def test_a_long_run_in_float32_keeps_its_covariance(method):
     a, g, c, r = np.eye(2, k=1), np.array([[0], [1e-3]]), EYE[:1], np.array([[1e-8]])
     p = Linear(a, ZEROS, g, c, ZEROS[:1], r, ZEROS, 1e4 * EYE)
     ts = np.arange(1000.0)
@@ -285,7 +285,7 @@ def test_a_long_run_in_float32(method):
 
 
 @over(ROOTED)
-def test_nearly_equal_sensors(method):
+def test_nearly_equal_sensors_are_right_or_reported(method):
     H = np.array([[1, 1, 1], [1, 1, 1 + 1e-9]])
     state, _ = first_update(method, cdf.Gaussian([0, 0, 0], 1), [0, 0], 1e-18, H)
     expected = np.array([[5, -3, -2], [-3, 5, -2], [-2, -2, 4]]) / 8
@@ -306,7 +306,7 @@ def test_the_gradient_at_repeated_eigenvalues(method):
 
 
 @over(METHODS)
-def test_one_of_three_sensors_is_off(method):
+def test_the_joint_gate_drops_the_one_of_three_sensors_that_is_off(method):
     """The prior is so wide that each value is plausible alone."""
     method = dataclasses.replace(method, joint_gate=0.999)
     state, info = first_update(method, cdf.Gaussian(0, 9), [0, 0, 5], 1e-4, np.ones((3, 1)))

@@ -29,7 +29,7 @@ def first_update(method, y, measurement=whole_state, noise=1.0, prior=None):
     ("method", "expected", "variance"),
     [(cdf.EKF(), 0, 1), (cdf.UKF(), 1, 3), (cdf.AugmentedUKF(alpha=0.001), 1, 3)],
 )
-def test_a_squared_sensor(method, expected, variance):
+def test_a_squared_sensor_gives_each_method_s_closed_form(method, expected, variance):
     _, info = first_update(method, 4, lambda t, x, u, p: x[0] ** 2)
     np.testing.assert_allclose(
         [info.innovation[0], info.innovation_cov[0, 0]], [4 - expected, variance]
@@ -134,7 +134,7 @@ def test_modules_serve_as_callables_and_inputs_may_be_any_pytree():
     assert_matches(jax.jit(cdf.filter)(model, cdf.EKF(), data), kalman(p), 1e-6)
 
 
-def test_the_clock_and_a_short_pulse():
+def test_the_default_solver_sees_the_clock_and_a_short_pulse():
     def drift(t, x, u, p):
         return [t, u]
 

@@ -116,7 +116,9 @@ compiled_filter, compiled_smoother = jax.jit(cdf.filter), jax.jit(cdf.smooth)
 @example(92, 1, 1e4)  # a first attempt whose scale overflows
 @example(15, 1e10, 1)  # sigma points that miss a direction
 @example(239, 1e10, 1e4)  # a channel lost before the next narrows the states
-def test_gaussian_filters_and_smoothers(method, double, dynamics, seed, widest, longest):
+def test_gaussian_filters_and_smoothers_are_right_or_loud(
+    method, double, dynamics, seed, widest, longest
+):
     with jax.enable_x64(double):
         model, data, log_likelihood, *exact = random_case(seed, method, widest, longest)
         model = dataclasses.replace(model, drift=dynamics)
@@ -137,7 +139,7 @@ def test_gaussian_filters_and_smoothers(method, double, dynamics, seed, widest, 
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from([1, 1e3, 1e6, 1e10]))
 @example(31, 1e10)  # a gain whose rounding leaves a variance above the sensors' noise
-def test_an_ensemble_under_wide_priors(double, seed, widest):
+def test_an_ensemble_under_wide_priors_is_right_or_loud(double, seed, widest):
     """Fixed steps, since error control keeps a path only to a fraction of the largest deviation."""
     with jax.enable_x64(double):
         method = cdf.EnKF(2000, solver=cdf.RK4(30))
@@ -156,7 +158,7 @@ def test_an_ensemble_under_wide_priors(double, seed, widest):
 )
 @settings(max_examples=8)
 @given(SEEDS, st.sampled_from([1e-5, 1, 1e2, 1e4]))
-def test_sampled_paths_over_any_gap(method, double, seed, longest):
+def test_sampled_paths_over_any_gap_are_right_or_loud(method, double, seed, longest):
     """The bound is five standard errors. A path's own errors add up while a state decays, so
     that one is held only to a ten-thousandth of its first standard deviation."""
     rng = np.random.default_rng(seed)
@@ -188,7 +190,7 @@ def compass(t, x, u, p):
 @BOTH_FLOATS
 @settings(max_examples=20)
 @given(SEEDS)
-def test_angles_of_any_variance(method, double, seed):
+def test_angles_of_any_variance_are_right_or_loud(method, double, seed):
     """y lies within a quarter turn of the mean, so Kalman's mode is the main one."""
     rng = np.random.default_rng(seed)
     mean, variance, noise = rounded([rng.uniform(-20, 20), *10 ** rng.uniform([-1, -2], [4, -1])])

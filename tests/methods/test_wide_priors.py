@@ -48,7 +48,7 @@ def assert_right(estimate, variance, fraction):
     np.testing.assert_allclose(estimate.std, std, rtol=fraction)
 
 
-def test_the_reference_is_the_known_value():
+def test_the_reference_for_wide_priors_has_the_known_value():
     assert least_squares(1e6)[0] == pytest.approx(-10.49745, abs=1e-5)
 
 
@@ -60,7 +60,7 @@ def test_filter_and_smoother_keep_the_narrow_directions(method, variance, fracti
 
 @over(GAUSSIAN, quick=["EKF"])
 @pytest.mark.parametrize("variance", [1, 1e2, 1e4, 1e6, 1e10])
-def test_in_float32_it_is_right_or_loud(method, variance):
+def test_a_wide_prior_in_float32_is_right_or_loud(method, variance):
     with jax.enable_x64(False):
         estimate = jax.jit(cdf.smooth)(tidal(variance), method, cdf.Data(TS, YS))
         if estimate.status.ok:
@@ -87,7 +87,7 @@ def compass(t, x, u, p):
 @over(METHODS, quick=["UKF", "AugmentedUKF", "EnKF"])
 @pytest.mark.parametrize("wraps", [False, True])
 @pytest.mark.parametrize("variance", [np.pi**2 / 3, 30.0, 1e4])
-def test_an_unknown_heading(method, wraps, variance):
+def test_an_unknown_heading_is_found_from_its_sensor(method, wraps, variance):
     """Particles keep the modes a turn apart, each of which is the Kalman filter's."""
     prior = cdf.Gaussian(np.zeros(4), [variance, 1, 1, 1])
     model = cdf.Model(still, 0, compass, 0.01, prior, np.array(wraps), angles=[0])

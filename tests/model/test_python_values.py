@@ -134,7 +134,7 @@ def test_a_new_object_never_gets_an_old_one_s_numbers(method):
     assert rate(driven(Plant(2.0, calls=plant.calls)), method) == 2
 
 
-def test_nor_does_it_under_the_user_s_own_jit():
+def test_a_new_object_gets_its_own_numbers_under_the_user_s_own_jit():
     run, plant = (
         jax.jit(lambda model: cdf.predict(model, EKF, cdf.init(model, EKF, 0), 1)),
         Plant(1.0),
