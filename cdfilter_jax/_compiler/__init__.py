@@ -4,14 +4,17 @@ Nothing here knows of filters, and no other folder tests JAX's version. Each fun
 numbers as the obvious code would, up to rounding, so a reader of the filters can skip this folder.
 """
 
+from .adjoint import Differentiated, with_adjoint
 from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
 from .blocks import Block, in_blocks
 from .dependence import is_affine, is_trigonometric_polynomial, reads
 from .derivatives import (
     as_pytree,
     is_unperturbed,
+    result_shapes,
     with_implicit_derivative,
     with_nan_derivatives,
+    with_pull_back,
     with_surrogate_derivative,
     without_derivative,
 )
@@ -25,10 +28,12 @@ from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
 from .sharding import replicated, sharded
+from .tracing import chosen, merged
 from .versions import prefers_lapack, waiting_for
 
 __all__ = [
     "Block",
+    "Differentiated",
     "FastPath",
     "Jacobian",
     "Seed",
@@ -37,6 +42,7 @@ __all__ = [
     "as_pytree",
     "bounded_while",
     "checkpointed",
+    "chosen",
     "divide",
     "if_any",
     "in_blocks",
@@ -49,12 +55,14 @@ __all__ = [
     "map_over_devices",
     "matmul",
     "matvec",
+    "merged",
     "once",
     "once_together",
     "prefers_lapack",
     "quotient",
     "reads",
     "replicated",
+    "result_shapes",
     "rounded_sum",
     "sharded",
     "sine",
@@ -65,8 +73,10 @@ __all__ = [
     "use_all_cores",
     "vectorised_length",
     "waiting_for",
+    "with_adjoint",
     "with_implicit_derivative",
     "with_nan_derivatives",
+    "with_pull_back",
     "with_surrogate_derivative",
     "without_derivative",
     "without_overflow",

@@ -29,6 +29,11 @@ def as_pytree(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., P
     return jax.tree_util.Partial(traced.__call__, closure)
 
 
+def result_shapes(function: Any) -> PyTree:
+    """Give the shapes of what a function from `as_pytree` returns, without tracing it again."""
+    return function.func.__self__.result
+
+
 def with_surrogate_derivative(
     function: Callable[[PyTree], tuple[PyTree, _Flags]],
     make_surrogate: Callable[[PyTree], tuple[Callable[[PyTree], PyTree], _Flags]],
@@ -157,3 +162,31 @@ _UNPERTURBED.def_abstract_eval(lambda *_: jax.core.ShapedArray((), np.dtype(bool
 ad.primitive_jvps[_UNPERTURBED] = _unperturbed_jvp
 batching.primitive_batchers[_UNPERTURBED] = lambda arrays, _: (_UNPERTURBED.bind(*arrays), None)
 mlir.register_lowering(_UNPERTURBED, mlir.lower_fun(lambda *_: jnp.array(True), False))
+
+
+def with_pull_back(
+    function: Callable[..., Array], pull_back: Callable[[Any, Any, Array], Any], *arguments: PyTree
+) -> Array:
+    """Compute `function(*arguments)`, which then has a reverse mode and no other derivative.
+
+    `pull_back(arguments, moving, cotangent)` gives the arguments' cotangents, or None for zero.
+    `moving` is shaped like the arguments, and says which of them need one.
+    """
+
+    def forward(*own: PyTree) -> tuple[Array, Any]:
+        values = jax.tree.map(lambda x: x.value, own)
+        moving = _Static(jax.tree.map(lambda x: x.perturbed, own))
+        return function(*values), (values, moving)
+
+    def backward(kept: Any, cotangent: Any) -> Any:
+        if isinstance(cotangent, SymbolicZero):
+            return (None,) * len(arguments)
+        return pull_back(kept[0], kept[1].value, cotangent)
+
+    custom = jax.custom_vjp(function)
+    custom.defvjp(forward, backward, symbolic_zeros=True)
+    return custom(*arguments)
+
+
+class _Static(eqx.Module):
+    value: Any = eqx.field(static=True)

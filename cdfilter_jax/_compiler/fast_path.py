@@ -1,41 +1,28 @@
 """The fast path: small array code is replayed on scalars, and its loops become single kernels."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, jaxprs_in_params
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from .devices import map_over_devices
 from .fold import folded
 from .jacobian import MOST_SCALAR_STATES
 from .loops import bounded_while, checkpointed, on_padded
+from .packing import Packed, distinct_entries, whole_state
 from .scalar.graph import NotScalarisable
-from .scalar.layout import Layout, Scalars, entries
+from .scalar.layout import Layout, Scalars
 from .scalar.program import Program
-from .tracing import chosen, merged, trace, without_dead_code
+from .tracing import trace, without_dead_code
 from .versions import OLD_COMPILER
 
 _Vector = Float[Array, " size"]
 
 _LANES = 1 if OLD_COMPILER else 4  # a short batch is vectorised only if it fills whole registers
-
-
-class Packed(NamedTuple):
-    """A differential equation's rates, with the maps from its state to one vector and back.
-
-    `unpack_change` is for a difference of states, whose entries are zero where they are left out.
-    """
-
-    rates: Callable[[Float[Array, ""], PyTree], PyTree]
-    pack: Callable[[PyTree], _Vector]
-    unpack: Callable[[_Vector], PyTree]
-    unpack_change: Callable[[_Vector], PyTree]
 
 
 class FastPath:
@@ -89,18 +76,8 @@ class FastPath:
         program = self._compile(label, rates, t, one, zeros=None if with_constants else zeros)
         if program is None or batched:
             rates = program or without_dead_code(rates, t, one)
-            rates = jax.vmap(rates, (None, 0)) if batched else rates
-            unravel = ravel_pytree(start)[1]
-            return Packed(rates, lambda y: ravel_pytree(y)[0], unravel, unravel)
-        layout, kept = program.result, program.nonzero()
-        kept = [True] * len(kept) if with_constants or not any(kept) else kept
-        constants, zero = layout.split(start), [np.zeros((), x) for x in layout.dtypes]
-        return Packed(
-            program,
-            lambda y: jnp.array(chosen(layout.split(y), kept)),
-            lambda vector: layout.join(merged(constants, kept, entries(vector))),
-            lambda vector: layout.join(merged(zero, kept, entries(vector))),
-        )
+            return whole_state(jax.vmap(rates, (None, 0)) if batched else rates, start)
+        return distinct_entries(program, start, with_constants=with_constants)
 
     def vmap(self, label: str, function: Callable[[Array], PyTree], points: Array) -> PyTree:
         """Compute `jax.vmap(function)(points)`."""

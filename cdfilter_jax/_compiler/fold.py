@@ -31,7 +31,9 @@ _MOVEMENT = {
     "dynamic_slice",
     "dynamic_update_slice",
     "iota",
+    "name",
     "once",
+    "picked",
     "unperturbed",
     "unvmap_any",
 }

@@ -10,10 +10,12 @@ from equinox.internal import unvmap_any
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .adjoint import KEPT_FOR_GRADIENT
 from .derivatives import as_pytree, with_surrogate_derivative
 
 Result = TypeVar("Result")
 
+_KEEP_RESULTS = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_GRADIENT)
 _LEAST_SKIPPED = 10
 _BATCH = 128  # items whose intermediate results stay in the cache
 
@@ -45,8 +47,11 @@ def skipped_unless(
 
 
 def checkpointed(step: Callable[..., Result]) -> Callable[..., Result]:
-    """Make a gradient keep only the arguments of a scan's step, and compute the rest again."""
-    return jax.checkpoint(step, prevent_cse=False)
+    """Make a gradient keep the arguments of a scan's step, and compute most of the rest again.
+
+    It also keeps the result of any function `with_adjoint`.
+    """
+    return jax.checkpoint(step, prevent_cse=False, policy=_KEEP_RESULTS)
 
 
 def bounded_while(

@@ -16,6 +16,7 @@ from .kvaerno import kvaerno
 from .path_steps import PathStep, locally_linear
 from .runge_kutta import Step
 from .step_size import Budget
+from .tsitouras import Stages
 
 
 def _as_max_step(value: Any) -> float | None:
@@ -78,8 +79,8 @@ class Adaptive(ControlledSolver):
         budget = Budget(self.max_steps, self.max_steps)
         return Settings(self.rtol, self.atol, budget, self.max_step or math.inf)
 
-    def _pair(self, step: Step) -> tuple[Vector, Vector]:
-        return kvaerno(step) if self.stiff else super()._pair(step)
+    def _pair(self, step: Step) -> tuple[Vector, Vector, Stages | None]:
+        return (*kvaerno(step), None) if self.stiff else super()._pair(step)
 
     def _stable_size(self, ode: Ode) -> Scalar | float:
         return math.inf if self.stiff else super()._stable_size(ode)

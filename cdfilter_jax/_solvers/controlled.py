@@ -15,19 +15,13 @@ from .._compiler import FastPath, Seed
 from .._numerics.arrays import Flag, Points, Scalar, Vector
 from .._numerics.moments import centred
 from .._numerics.random import standard_normal
+from .adjoint import solve_with_error_control
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .newton import newton_solver
 from .path_steps import PathStep, heun
 from .runge_kutta import Step
-from .step_size import (
-    Budget,
-    Magnitudes,
-    Position,
-    Scheme,
-    above_rounding,
-    solve_with_error_control,
-)
-from .tsitouras import tsitouras
+from .step_size import Attempt, Budget, Magnitudes, Position, Scheme, above_rounding
+from .tsitouras import Stages, from_stages, tsitouras
 
 _Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
 
@@ -82,8 +76,8 @@ class ControlledSolver(Solver):
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         """Say how accurate to be."""
 
-    def _pair(self, step: Step) -> tuple[Vector, Vector]:
-        """Take one step of order 5, and estimate its error."""
+    def _pair(self, step: Step) -> tuple[Vector, Vector, Stages | None]:
+        """Take one step of order 5, and give its error and any stages of Tsitouras's."""
         return tsitouras(step)
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
@@ -107,7 +101,7 @@ class ControlledSolver(Solver):
             with_constants=ode.refactorise is not None,
             zeros=ode.zeros,
         )
-        (rates, pack, unpack, _), dtype = packed, ode.duration.dtype
+        (rates, pack, unpack, _), dtype, first = packed, ode.duration.dtype, packed.pack(start)
         settings = self._settings(dtype, paths=False)
         rtol, atol, budget, _ = settings
 
@@ -115,24 +109,32 @@ class ControlledSolver(Solver):
             assert ode.scale is not None
             return pack(ode.scale(unpack(y), atol / rtol, steps))
 
-        def attempt(position: Position, size: Scalar) -> tuple[Vector, Magnitudes]:
-            def derivative(node: Scalar, y: Vector) -> Vector:
-                return size * ode.duration * pack(rates(position.fraction + node * size, unpack(y)))
+        def derivative(position: Position, size: Scalar, node: Scalar, y: Vector) -> Vector:
+            return size * ode.duration * rates(position.fraction + node * size, y)
 
+        def finished(y: Vector) -> Vector:
+            return y if ode.refactorise is None else pack(ode.refactorise(unpack(y)))
+
+        def retrace(position: Position, size: Scalar, stages: Stages) -> Vector:
+            return finished(from_stages(partial(derivative, position, size), position.y, stages))
+
+        def attempt(position: Position, size: Scalar) -> Attempt:
             def newton(gamma: float) -> Callable[[Vector], Vector]:
                 h = gamma * size * ode.duration
                 solve = newton_solver(ode, position.fraction, unpack(position.y), h)
                 return lambda residual: pack(solve(packed.unpack_change(residual)))
 
             allowed = rtol * jax.lax.stop_gradient(scale(position.y, position.taken))
-            y, errors = self._pair(Step(derivative, position.y, allowed, newton, fast_path.reverse))
-            end = y if ode.refactorise is None else pack(ode.refactorise(unpack(y)))
-            return end, above_rounding(errors, y)
+            own = partial(derivative, position, size)
+            y, errors, stages = self._pair(
+                Step(own, position.y, allowed, newton, fast_path.reverse)
+            )
+            return Attempt(finished(y), above_rounding(errors, y), stages)
 
         tolerance = _refined(rtol, ode, 5, dtype)
         scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.max_size(ode), budget)
-        scheme = scheme._replace(stable_size=partial(self._stable_size, ode))
-        end, accurate = _run(scheme, pack(start), ode.duration, fast_path)
+        scheme = scheme._replace(stable_size=partial(self._stable_size, ode), retrace=retrace)
+        end, accurate = _run(scheme, first, ode.duration, fast_path)
         return unpack(end), accurate
 
     def sample(
@@ -151,14 +153,15 @@ class ControlledSolver(Solver):
         )
         step = fast_path.function(TIME_UPDATE, partial(rule, sde), *shapes)
 
-        def attempt(position: Position, size: Scalar) -> tuple[_Paths, Magnitudes]:
+        def attempt(position: Position, size: Scalar) -> Attempt:
             # A retry keeps its draws; fresh ones would favour those that pass.
             noise = standard_normal(seed, position.taken, draws, count, dtype)
             steps = jax.vmap(step, (None, None, 1, 1), 1)
             ends, errors = steps(position.fraction, size, position.y, noise)
-            return ends, jnp.concatenate(
-                [_root_mean_square(above_rounding(x, ends)) for x in (errors, centred(errors, 1))]
-            )
+            parts = [
+                _root_mean_square(above_rounding(x, ends)) for x in (errors, centred(errors, 1))
+            ]
+            return Attempt(ends, jnp.concatenate(parts))
 
         def scale(paths: _Paths, steps: Int[Array, ""]) -> Magnitudes:
             """For the whole error, and for the part that differs between paths."""

@@ -1,11 +1,16 @@
 """Tsitouras's (2011) explicit Runge–Kutta pair of orders 5 and 4."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._numerics.arrays import Vector
+from .._compiler import as_pytree, chosen, merged, once, with_pull_back
+from .._numerics.arrays import Scalar, Vector
 from .runge_kutta import Step, weighted_sum
 
 # The last stage is taken at the new state.
@@ -46,8 +51,11 @@ _ERROR = np.array(
 )
 
 
-def tsitouras(step: Step) -> tuple[Vector, Vector]:
-    """Take the step, and estimate its error."""
+Stages = Float[Array, "7 size"]
+
+
+def tsitouras(step: Step) -> tuple[Vector, Vector, Stages]:
+    """Take the step, and give an estimate of its error and each stage's derivative k."""
     derivative, start, dtype = step.derivative, step.start, step.start.dtype
 
     # A loop, so that the model is compiled once rather than seven times.
@@ -58,4 +66,40 @@ def tsitouras(step: Step) -> tuple[Vector, Vector]:
 
     tableau = np.arange(7, dtype=np.uint32), _NODES.astype(dtype), _STAGES.astype(dtype)
     (k, y), _ = lax.scan(stage, (jnp.zeros((7, start.size), dtype), start), tableau)
-    return y, weighted_sum(jnp.asarray(_ERROR, dtype), k)
+    return y, weighted_sum(jnp.asarray(_ERROR, dtype), k), k
+
+
+def from_stages(derivative: Callable[[Scalar, Vector], Vector], start: Vector, k: Stages) -> Vector:
+    """Give the end of a step whose stages are known, with a reverse mode that reuses them.
+
+    For the cotangents Ȳ of the stages' states, of which the last is the end's:
+
+        Ȳᵢ = (∂derivative/∂y at stage i)ᵀ Σⱼ aⱼᵢ Ȳⱼ            the start's is Σᵢ Ȳᵢ
+    """
+    leaves, structure = jax.tree.flatten(as_pytree(derivative, start[0], start))
+    stages, nodes = _STAGES.astype(start.dtype), _NODES.astype(start.dtype)
+
+    def end(start: Vector, k: Stages, leaves: list[Array]) -> Vector:
+        return start + weighted_sum(jnp.asarray(stages[-1]), k)
+
+    def pull_back(arguments: Any, moving: Any, cotangent: Vector) -> Any:
+        (start, k, leaves), moving = arguments, moving[2]
+
+        def stage(carry: tuple[Stages, list[Array]], row: PyTree) -> PyTree:
+            (cotangents, sums), (index, node, earlier, later) = carry, row
+
+            def rate(y: Vector, own: list[Array]) -> Vector:
+                return jax.tree.unflatten(structure, merged(leaves, moving, own))(node, y)
+
+            pull = jax.vjp(rate, start + weighted_sum(earlier, k), chosen(leaves, moving))[1]
+            of_y, terms = pull(once(weighted_sum(later, cotangents)))
+            cotangents = lax.dynamic_update_index_in_dim(cotangents, of_y, index, 0)
+            return (cotangents, list(map(jnp.add, sums, terms))), None
+
+        last = jnp.where((np.arange(7) == 6)[:, None], cotangent[None], 0)
+        first = last, [jnp.zeros_like(x) for x in chosen(leaves, moving)]
+        tableau = np.arange(6, dtype=np.uint32), nodes[:6], stages[:6], stages.T
+        (cotangents, sums), _ = lax.scan(stage, first, tableau, reverse=True)
+        return jnp.sum(cotangents, axis=0), None, merged([None] * len(leaves), moving, sums)
+
+    return with_pull_back(end, pull_back, start, k, leaves)

@@ -61,6 +61,11 @@ class Layout:
         """The distinct scalars of a pytree."""
         return self.pick(map(entries, jax.tree.leaves(tree)))
 
+    def positions(self) -> Int[np.ndarray, " distinct"]:
+        """Where each distinct scalar lies, if the leaves are flattened and joined."""
+        starts = np.cumsum([0, *(x.size for x in self.slots)])
+        return np.concatenate([start + x for start, x in zip(starts, self._distinct, strict=False)])
+
     def join(self, scalars: Scalars) -> PyTree:
         """The inverse of `split`."""
         leaves = [jnp.array([scalars[i] for i in x.flat]).reshape(x.shape) for x in self.slots]
