@@ -33,6 +33,7 @@ from ._inference.by_record import Estimates
 from ._inference.explain import explain
 from ._inference.filter import filter
 from ._inference.forecast import forecast
+from ._inference.likelihood import log_likelihood
 from ._inference.online.calls import init, jump, predict, update
 from ._inference.online.storage import load_state, save_state
 from ._inference.reports import CollapseWarning, ConvergenceWarning
@@ -96,6 +97,7 @@ __all__ = [
     "init",
     "jump",
     "load_state",
+    "log_likelihood",
     "plot",
     "predict",
     "quaternion",

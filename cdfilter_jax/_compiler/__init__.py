@@ -4,7 +4,7 @@ Nothing here knows of filters, and no other folder tests JAX's version. Each fun
 numbers as the obvious code would, up to rounding, so a reader of the filters can skip this folder.
 """
 
-from .adjoint import Differentiated, with_adjoint
+from .adjoint import Differentiated, kept_for_gradient, with_adjoint
 from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
 from .blocks import Block, in_blocks
 from .dependence import is_affine, is_trigonometric_polynomial, reads
@@ -50,6 +50,7 @@ __all__ = [
     "is_affine",
     "is_trigonometric_polynomial",
     "is_unperturbed",
+    "kept_for_gradient",
     "largest",
     "map_in_batches",
     "map_over_devices",

@@ -27,6 +27,11 @@ _Arrays = Sequence[Array]
 _Function = Callable[[PyTree], tuple[Array, tuple[Array, ...]]]
 
 
+def kept_for_gradient(tree: PyTree) -> PyTree:
+    """Mark arrays that a `checkpointed` step stores, since they cost much to compute again."""
+    return jax.tree.map(partial(checkpoint_name, name=KEPT_FOR_GRADIENT), tree)
+
+
 class Differentiated(NamedTuple):
     """What stands in for a function of some arguments when derivatives are taken.
 
@@ -45,7 +50,7 @@ class Differentiated(NamedTuple):
 def with_adjoint(
     function: _Function, differentiated: Differentiated, arguments: PyTree
 ) -> tuple[Array, tuple[Array, ...]]:
-    """Compute `function(arguments)`. A checkpoint keeps the result, and does not compute it again."""
+    """Compute `function(arguments)`. Its result is `kept_for_gradient`."""
     leaves, structure = jax.tree.flatten(arguments)
     rebuilt = partial(jax.tree.unflatten, structure)
     forward, pull_back, make_surrogate = differentiated
@@ -79,7 +84,7 @@ def with_adjoint(
             )[0]
 
         found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
-        result, extras = jax.tree.map(partial(checkpoint_name, name=KEPT_FOR_GRADIENT), found)
+        result, extras = kept_for_gradient(found)
 
         def pull_fast(primals: _Arrays, extras: Any, cotangent: Array) -> _Arrays:
             found = pull_back(rebuilt(primals), extras, cotangent, moving)

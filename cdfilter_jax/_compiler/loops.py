@@ -1,5 +1,6 @@
 """Loops and branches that stay cheap under `vmap` and `grad`."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,6 +18,7 @@ Result = TypeVar("Result")
 
 _KEEP_RESULTS = jax.checkpoint_policies.save_only_these_names(KEPT_FOR_GRADIENT)
 _LEAST_SKIPPED = 10
+_MOST_IN_ONE_BLOCK = 32
 _BATCH = 128  # items whose intermediate results stay in the cache
 
 
@@ -49,7 +51,7 @@ def skipped_unless(
 def checkpointed(step: Callable[..., Result]) -> Callable[..., Result]:
     """Make a gradient keep the arguments of a scan's step, and compute most of the rest again.
 
-    It also keeps the result of any function `with_adjoint`.
+    It also keeps whatever is marked by `kept_for_gradient`.
     """
     return jax.checkpoint(step, prevent_cse=False, policy=_KEEP_RESULTS)
 
@@ -88,10 +90,18 @@ def bounded_while(
         goes_on, advance, start = arguments
 
         @checkpointed
-        def one_round(state: PyTree, index: Int[Array, ""]) -> tuple[PyTree, None]:
-            return if_any(goes_on(index, state), lambda: advance(index, state), lambda: state), None
+        def take(state: PyTree, indices: Int[Array, "..."]) -> tuple[PyTree, None]:
+            """Take one round, or a block of them, which is skipped whole once the loop is over."""
+            first = indices.ravel()[0]
 
-        return lax.scan(one_round, start, lax.iota(np.int32, most))[0]
+            def proceed() -> PyTree:
+                return lax.scan(take, state, indices)[0] if indices.ndim else advance(first, state)
+
+            return if_any(goes_on(first, state) & (first < most), proceed, lambda: state), None
+
+        block = math.isqrt(most - 1) + 1
+        shape = (block, block) if most > _MOST_IN_ONE_BLOCK else (most,)
+        return lax.scan(take, start, lax.iota(np.int32, math.prod(shape)).reshape(shape))[0]
 
     if not reverse:
         return loop((goes_on, advance, start))

@@ -15,6 +15,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
+from .once import once
+
 _Rows = tuple[tuple[int, ...], ...]
 
 
@@ -40,6 +42,11 @@ def _sum_of_rows(x: Float[Array, "*batch size"], *, rows: _Rows, size: int) -> A
     return reduce(jnp.add, (gathered(np.array(row, np.int32)) for row in rows))
 
 
+def _alone(x: Float[Array, "*batch size"], **params: Any) -> Array:
+    """Keep the gather out of its neighbours' kernels, which it would stop from being vectorised."""
+    return once(_sum_of_rows(once(x), **params))
+
+
 def _transpose(cotangent: Array, _: Any, *, rows: _Rows, size: int) -> list[Array]:
     """Each entry collects from the places that have picked it."""
     places: list[list[int]] = [[] for _ in range(size)]
@@ -63,4 +70,4 @@ _PICKED.def_abstract_eval(
 )
 ad.deflinear2(_PICKED, _transpose)
 batching.primitive_batchers[_PICKED] = _batch
-mlir.register_lowering(_PICKED, mlir.lower_fun(_sum_of_rows, multiple_results=False))
+mlir.register_lowering(_PICKED, mlir.lower_fun(_alone, multiple_results=False))

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import NamedSharding
-from jaxtyping import PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compiler import Seed, checkpointed, if_any, in_float64, is_unperturbed, matmul, reads
 from .._data.checks import working_dtype
@@ -32,6 +33,9 @@ from .base import Dynamics, RowStep, prediction_cause
 from .breakpoints import breakpoint_checks
 
 _SAME_GAP = 1e-10  # the gaps of an even record differ by the rounding of its times
+_CHUNK = 64
+_MOST_STATES_TOGETHER = 6
+_MOST_STORED = 2**20  # entries of Φ over all the rows
 
 
 class DiscretisationCache(NamedTuple):
@@ -50,19 +54,19 @@ class LinearSde(Dynamics):
     discretisation: Discretisation | None = None
 
     def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
-        solution = self._solution()
+        solution = self.solution()
         predicted = form_of(belief).transform(belief, solution.linearisation(belief.mean))
         return predicted, prediction_cause(solution.accurate, predicted, is_valid(predicted.cov))
 
     def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
-        solution = self._solution()
+        solution = self.solution()
         mean, transition, Q = solution.linearisation(belief.mean)
         return Linearisation(mean, matmul(transition, L), Q), solution.accurate
 
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None
     ) -> tuple[Points, Flag]:
-        solution = self._solution()
+        solution = self.solution()
         noise = draw_normal(seed, self._origin(), solution.discretisation.Q, len(points))
         means = self.system.fast_path.vmap(TIME_UPDATE, solution.mean, points)
         return means + noise, solution.accurate
@@ -70,7 +74,18 @@ class LinearSde(Dynamics):
     def scan(
         self, step: RowStep, start: PyTree, intervals: Interval, inputs: PyTree, **options: bool
     ) -> tuple[PyTree, PyTree]:
-        """Carry the last discretisation along, and reuse it for as long as it holds."""
+        """Discretise all the gaps beforehand, or else carry the last discretisation along."""
+        rows, n = len(intervals.duration), self.system.size
+        fits = rows >= 2 * _CHUNK and n <= _MOST_STATES_TOGETHER and rows * n * n <= _MOST_STORED
+        if fits and self.has_constant_coefficients():
+
+            def handed_own(
+                carry: PyTree, dynamics: LinearSde, row: PyTree
+            ) -> tuple[PyTree, PyTree]:
+                return step(carry, replace(dynamics, discretisation=row[0]), row[1])
+
+            inputs = self._discretise_all(intervals.duration), inputs
+            return super().scan(handed_own, start, intervals, inputs, **options)
 
         def with_cache(carry: PyTree, dynamics: LinearSde, row: PyTree) -> tuple[PyTree, PyTree]:
             cache = dynamics._refreshed(carry[1])
@@ -81,6 +96,26 @@ class LinearSde(Dynamics):
         (end, _), results = super().scan(with_cache, first, intervals, inputs, **options)
         return end, results
 
+    def has_constant_coefficients(self) -> bool:
+        """Test that A and G Gᵀ do not read the input, so that equal gaps have one solution."""
+        return not reads(partial(self._linear_parts, self.interval.start), self.interval.u)
+
+    def _discretise_all(self, durations: Float[Array, " N"]) -> Discretisation:
+        """Take `_CHUNK` gaps at a time, side by side. A chunk like the last reuses its solutions."""
+        coefficients = self._coefficients()
+        chunks = jnp.pad(durations, (0, -len(durations) % _CHUNK), "edge").reshape(-1, _CHUNK)
+
+        def solve(last: PyTree, gaps: Float[Array, " chunk"]) -> tuple[PyTree, Discretisation]:
+            def fresh() -> PyTree:
+                return gaps, jax.vmap(partial(self._discretise, *coefficients))(gaps)
+
+            found = if_any(~jnp.all(is_same_gap(gaps, last[0])), checkpointed(fresh), lambda: last)
+            return found, found[1]
+
+        blank = jax.tree.map(lambda x: lax.broadcast(x, (_CHUNK,)), self._empty_cache())
+        solutions = lax.scan(solve, (blank.duration, blank.discretisation), chunks)[1]
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(durations)], solutions)
+
     def cause(self, code: Code) -> Code:
         """The only solver here is the exponential, so that is what has lost its accuracy."""
         inexact = code == Cause.STEP_SIZE.value
@@ -89,8 +124,11 @@ class LinearSde(Dynamics):
     def _interval_checks(self) -> list[tuple[Flag, Cause]]:
         return breakpoint_checks(self.system, self.interval)
 
-    def _solution(self) -> ExactSolution:
-        discretisation = self.discretisation or self._discretise(*self._coefficients())
+    def solution(self) -> ExactSolution:
+        """Give the interval's Φ, Γ and Q, with its b."""
+        discretisation = self.discretisation or self._discretise(
+            *self._coefficients(), self.interval.duration
+        )
         origin, start = self._origin(), jnp.zeros_like(self.interval.duration)
         drift = self.interval.during(self.system.equation.drift)
         drift = self.system.fast_path.function("drift", drift, start, origin)
@@ -98,25 +136,22 @@ class LinearSde(Dynamics):
         c = None if discretisation.ramp_gain is None else drift(start + 1, origin) - b
         return ExactSolution(discretisation, partial(drift, start), b, c)
 
-    def _discretise(self, A: Matrix, process_cov: Matrix) -> Discretisation:
+    def _discretise(self, A: Matrix, process_cov: Matrix, duration: Scalar) -> Discretisation:
         # In float32, the doublings would soon lose a sum that the model conserves.
         exact = partial(discretise, fast_path=self.system.fast_path, ramp=self._has_ramp())
-        return in_float64(exact, A, process_cov, self.interval.duration)
+        return in_float64(exact, A, process_cov, duration)
 
     def _empty_cache(self) -> DiscretisationCache:
-        x, (t, _, _, u, _) = self._origin(), self.interval
+        x, u = self._origin(), self.interval.u
         zeros = jnp.outer(x, x)
         blank = Discretisation(x, zeros, zeros, zeros if self._has_ramp() else None, zeros, x)
-        varies = reads(partial(self._linear_parts, t), u)
-        u, coefficients = (u, (zeros, zeros)) if varies else (None, None)
+        u, coefficients = (None, None) if self.has_constant_coefficients() else (u, (zeros, zeros))
         return DiscretisationCache(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank)
 
     def _refreshed(self, last: DiscretisationCache) -> DiscretisationCache:
         """Discretise this interval, unless the last discretisation still holds."""
         duration = self.interval.duration
-        tolerance = max(_SAME_GAP, 2 * float(jnp.finfo(duration.dtype).eps))
-        holds = jnp.abs(duration - last.duration) <= tolerance * duration
-        holds &= is_unperturbed(duration)
+        holds = is_same_gap(duration, last.duration)
         u, coefficients = None, None
         if last.coefficients is not None:
             u, coefficients = self.interval.u, self._coefficients()
@@ -125,7 +160,7 @@ class LinearSde(Dynamics):
 
         @checkpointed  # or a gradient would fill in its intermediate results on every row
         def solve() -> DiscretisationCache:
-            found = self._discretise(*(coefficients or self._coefficients()))
+            found = self._discretise(*(coefficients or self._coefficients()), duration)
             return select(holds, last, DiscretisationCache(duration, u, coefficients, found))
 
         return if_any(~holds, solve, lambda: last)
@@ -146,6 +181,12 @@ class LinearSde(Dynamics):
         """Give A and G Gᵀ over the interval."""
         t, u = self.interval.at(jnp.zeros_like(self.interval.duration))
         return self.system.fast_path.function("Jacobian", partial(self._linear_parts, u=u), t)(t)
+
+
+def is_same_gap(gap: Float[Array, "*rows"], last: Float[Array, "*rows"]) -> Bool[Array, "*rows"]:
+    """Test that the solution for the last gap serves for this one, derivatives included."""
+    tolerance = max(_SAME_GAP, 2 * float(jnp.finfo(gap.dtype).eps))
+    return (jnp.abs(gap - last) <= tolerance * gap) & is_unperturbed(gap)
 
 
 def _interchangeable(first: PyTree, second: PyTree) -> Flag:

@@ -109,7 +109,7 @@ class _LinearSteadyNoise(LinearSde):
 
     def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
         """Give what the points come to in a linear model, where a steady dw adds Γ₁ G dw / Δt."""
-        solution, duration = self._solution(), self.interval.duration
+        solution, duration = self.solution(), self.interval.duration
         mean, transition, _ = solution.linearisation(belief.mean)
         G = self.interval.during(self.system.equation.diffusion)(0 * duration, belief.mean)
         response = matmul(solution.discretisation.step_gain, dense(G))

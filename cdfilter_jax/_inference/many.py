@@ -69,6 +69,22 @@ def _model_of_each(model: Any, records: Records) -> list[Any]:
     return [model[key] for key in keys]
 
 
+def map_records(
+    core: Callable[..., PyTree],
+    model: Models,
+    method: Method,
+    records: Records,
+    key: PRNGKeyArray | None,
+    request: Any,
+) -> PyTree:
+    """Run a function like a `Core` on each record, and stack its results."""
+    batch, shared = records.batch(), isinstance(model, Model)
+    verified = isinstance(model, Model) and check_known_values(model)
+    models = model if isinstance(model, Model) else _batch_of_models(model, method, records, batch)
+    contents = present_contents(models)
+    return _over_records(core, contents, models, shared, method, batch, key, request, verified)
+
+
 def run_many(
     core: Core,
     model: Models,
@@ -78,14 +94,9 @@ def run_many(
     request: Any,
 ) -> tuple[Estimates, PyTree]:
     """Give the estimates and the core's other results. A known failure raises, and is named."""
-    batch, shared = records.batch(), isinstance(model, Model)
-    verified = isinstance(model, Model) and check_known_values(model)
-    models = model if isinstance(model, Model) else _batch_of_models(model, method, records, batch)
-    estimate, others = _over_records(
-        core, present_contents(models), models, shared, method, batch, key, request, verified
-    )
+    estimate, others = map_records(core, model, method, records, key, request)
     clocks, lengths = [x._clock for x in records.items], tuple(len(x.ys) for x in records.items)
-    estimates = Estimates(records.names, estimate, clocks, lengths, not shared)
+    estimates = Estimates(records.names, estimate, clocks, lengths, not isinstance(model, Model))
     if not is_traced(estimate):
         for index in np.flatnonzero(np.asarray(estimate.status._code))[:1].tolist():
             raise_on_row(estimates._item(index), records.items[index], records.names.label(index))

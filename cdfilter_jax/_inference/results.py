@@ -101,6 +101,7 @@ class Estimate(_Rows):
         innovation: y less its prediction, `(N, ny)`; NaN where nothing was measured.
         innovation_cov: the predicted covariance of y, `(N, ny, ny)`, whether measured or not.
         log_likelihood: the log-density of all the measurements that were used, a scalar.
+        row_log_likelihood: each row's term of that sum, `(N,)`; 0 where nothing was used.
         gated: which values a gate dropped, `(N, ny)`; None without a gate.
         effective_size: a particle filter's 1 / Σ wᵢ² at each row, `(N,)`; None for other methods.
         particles: with `keep_particles`, the sample `(N, count, n)` from before resampling.
@@ -124,6 +125,7 @@ class Estimate(_Rows):
     gated: Bool[Array, "N ny"] | None
     effective_size: Float[Array, " N"] | None
     log_likelihood: Scalar
+    row_log_likelihood: Float[Array, " N"]
     _clock: Clock
     _state_names: tuple[str, ...] | None = eqx.field(static=True)
     _channel_names: tuple[str, ...] | None = eqx.field(static=True)

@@ -33,6 +33,7 @@ from .._numerics.random import as_seed, next_seed
 from .jumps import jump_update
 from .outputs import Outputs
 from .results import Estimate
+from .settling import scan_rows
 from .state import State, UpdateInfo, nan_if_failed
 
 _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
@@ -45,15 +46,17 @@ def run_filter(
     data, filter = in_working_type(data), filter_for(system, method)
     rows = rows_of(data)
 
-    def step(state: State, dynamics: Dynamics, inputs: tuple[Row, Channels]) -> PyTree:
+    def step(
+        filter: Filter, state: State, dynamics: Dynamics, inputs: tuple[Row, Channels]
+    ) -> PyTree:
         state, info, done = filter_row(filter, dynamics, state, *inputs, outputs.full_cov)
         predicted = Gaussian(done.predicted.mean, outputs.cov(done.predicted))
         results = predicted, outputs.of(done.before_resampling), outputs.after(done.jump), info
-        return state, (results, done if outputs.steps else None)
+        return state, done, (results, done if outputs.steps else None)
 
     start = initial_state(system, filter, method.label, take(rows, 0), key)
     dynamics = method._dynamics(system, take(rows.interval, 0))
-    state, (results, steps) = dynamics.scan(step, start, rows.interval, (rows, data.ys))
+    state, (results, steps) = scan_rows(filter, dynamics, step, start, rows, data.ys)
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
     mean, cov, particles, weights = filtered
     estimate = Estimate(
@@ -69,6 +72,7 @@ def run_filter(
         gated=info.gated,
         effective_size=info.effective_size,
         log_likelihood=jnp.sum(info.log_likelihood),
+        row_log_likelihood=info.log_likelihood,
         state=nan_if_failed(state),
         _times=data._times,
         _clock=data._clock,

@@ -20,10 +20,11 @@ from typing import Literal, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import Seed, matmul
+from .._compiler import Seed, if_any, matmul
 from .._data.checks import as_count, as_setting, check_choice
 from .._model.prior import Prior
 from .._model.status import Cause, Code, first_cause, passed
@@ -125,6 +126,7 @@ class ParticleFilter(SampledFilter):
         particles, log_weights = belief.particles, belief.log_weights
         z, predicted, S, noise_code = _measured(system, belief, measurement)
         statistics = self._gates.statistics(system, measurement, predicted, S)
+        before = z
         if self.proposal == "guided":
             particles, log_ratios = guided_draw(system, belief, measurement, statistics.used, seed)
             particles, log_weights = system.bounds.clip(particles), log_weights + log_ratios
@@ -135,34 +137,35 @@ class ParticleFilter(SampledFilter):
         weighted = _weighted(system, particles, log_weights)
         effective_size = 1 / jnp.sum(jnp.exp(log_weights) ** 2)
         code = first_cause(passed(noise_code), passed(code))
-        code = update_cause(measurement, predicted[None], code, log_likelihood)
-        resampled, ancestors = self._resample(system, weighted, effective_size, seed)
-        unmoved = belief, belief, jnp.arange(self.particles, dtype=ancestors.dtype)
-        belief, weighted, ancestors = select(
-            jnp.any(statistics.used), (resampled, weighted, ancestors), unmoved
-        )
+        code = update_cause(measurement, before, code, log_likelihood)
+        measured = jnp.any(statistics.used)
+        weighted = select(measured, weighted, belief)
+        due = (effective_size < self.resample_below * self.particles) | (self.resample_below == 1)
+        belief, ancestors = self._resample(system, weighted, measured & due, seed)
         result = UpdateResult(statistics, log_likelihood, code, effective_size, weighted, ancestors)
         return belief, result
 
     def _resample(
-        self, system: System, belief: WeightedParticles, effective_size: Scalar, seed: Seed
+        self, system: System, belief: WeightedParticles, due: Flag, seed: Seed
     ) -> tuple[WeightedParticles, Int[Array, " count"]]:
-        """Resample if the effective size is too small, and give each new particle's ancestor."""
-        weights = lax.stop_gradient(jnp.exp(belief.log_weights))
-        due = (effective_size < self.resample_below * self.particles) | (self.resample_below == 1)
-        ancestors = self._replicated(systematic_resample(seed, self._replicated(weights)))
-        copies = belief.particles[ancestors]
-        if self.regularization:
-            copies = system.bounds.clip(regularised(belief, copies, self.regularization, seed))
-        # The weights become equal, but keep their ancestors' derivatives. Without that, the
-        # gradient of the likelihood is biased (Ścibior and Wood 2021).
-        inherited = belief.log_weights[ancestors]
-        equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
-        resampled = belief._replace(
-            particles=self._sharded(jnp.where(due, copies, belief.particles)),
-            log_weights=self._replicated(jnp.where(due, equal, belief.log_weights)),
-        )
-        return resampled, jnp.where(due, ancestors, jnp.arange(len(copies), dtype=ancestors.dtype))
+        """Resample if that is `due`, and give each new particle's ancestor."""
+        kept = belief.particles, belief.log_weights, jnp.arange(self.particles, dtype=np.int32)
+
+        def copied() -> tuple[Points, Weights, Int[Array, " count"]]:
+            weights = self._replicated(lax.stop_gradient(jnp.exp(belief.log_weights)))
+            ancestors = self._replicated(systematic_resample(seed, weights))
+            copies = belief.particles[ancestors]
+            if self.regularization:
+                copies = system.bounds.clip(regularised(belief, copies, self.regularization, seed))
+            # The weights become equal, but keep their ancestors' derivatives. Without that, the
+            # gradient of the likelihood is biased (Ścibior and Wood 2021).
+            inherited = belief.log_weights[ancestors]
+            equal = inherited - lax.stop_gradient(inherited) - math.log(self.particles)
+            return select(due, (copies, equal, ancestors), kept)
+
+        particles, log_weights, ancestors = if_any(due, copied, lambda: kept)
+        particles, log_weights = self._sharded(particles), self._replicated(log_weights)
+        return belief._replace(particles=particles, log_weights=log_weights), ancestors
 
     def smoother(self, system: System, paths: int) -> Smoother:
         return AncestrySmoother(system, paths, self.proposal == "guided" or self.regularization > 0)

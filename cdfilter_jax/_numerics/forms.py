@@ -1,13 +1,16 @@
 """The two forms in which a Gaussian filter can keep its covariance."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float
 
-from .._compiler import matmul
+from .._compiler import kept_for_gradient, matmul
 from .arrays import (
     Flag,
     FullOrDiagonal,
@@ -60,9 +63,25 @@ class Form(NamedTuple):
     transform: Callable[[Any, Linearisation], Normal]
 
 
+_LEAST_LARGE = 24  # states, from which products of matrices are most of a row's time
+
+_large_transformed_cov = jax.custom_jvp(transformed_cov)
+
+
+@partial(_large_transformed_cov.defjvp, symbolic_zeros=True)
+def _transformed_cov_derivative(primals: Any, tangents: Any) -> tuple[Matrix, Matrix]:
+    """By the symmetry of P, a gradient takes three products where autodiff would take six."""
+    (J, P), (dJ, dP) = primals, tangents
+    terms = [] if isinstance(dP, SymbolicZero) else [matmul(J, dP)]
+    terms += [] if isinstance(dJ, SymbolicZero) else [2 * matmul(dJ, P)]
+    change = symmetric(matmul(reduce(jnp.add, terms), J.T))
+    return kept_for_gradient(_large_transformed_cov(J, P)), change
+
+
 def _transform_moments(belief: Moments, linearisation: Linearisation) -> Moments:
     mean, J, error_cov = linearisation
-    cov = with_error_cov(transformed_cov(J, belief.cov), error_cov)
+    transform = _large_transformed_cov if len(J) >= _LEAST_LARGE else transformed_cov
+    cov = with_error_cov(transform(J, belief.cov), error_cov)
     sizes = matmul(jnp.abs(J), safe_sqrt(belief.variances)) ** 2
     return Moments(mean, without_vanished(cov, sizes))
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Float
 
-from .._compiler import divide, matmul, matvec, once, quotient
+from .._compiler import matmul, once, quotient
 from .arrays import (
     Channels,
     Flag,
@@ -19,12 +18,11 @@ from .arrays import (
     Observed,
     Scalar,
     dense,
-    diagonal,
     symmetric,
 )
-from .channels import decorrelate, log_density, restrict
+from .channels import log_density, restrict
+from .conditioning import conditioned
 from .moments import Moments
-from .rounding import keeps_each_channel, survives_rounding, without_residue
 
 
 def kalman_update(
@@ -42,59 +40,14 @@ def kalman_update(
         P ← (I - K H) P (I - K H)ᵀ + K R Kᵀ      (Joseph's form)
 
     It is done as a sequential update: the channels are decorrelated and taken one at a time, so
-    that S is a scalar. Lower-case h, r, e, s and k are one channel's part of H, R, e, S and K.
+    that S is a scalar. Lower-case h, r, e, s and k are one channel's part of H, R, e, S and K. With
+    many states, the channels are taken together wherever that is as accurate.
 
     Returns:
         The posterior, the log-likelihood log N(e; 0, S), and False if rounding has swamped them.
     """
     H, innovation = jnp.where(observed[:, None], H, 0), jnp.where(observed, innovation, 0)
     return _update(prior, H, innovation, restrict(R, observed), observed)
-
-
-class Gain(NamedTuple):
-    """The gain K, and the factors of S⁻¹ = Wᵀ diag(1 / s) W."""
-
-    K: Float[Array, "n ny"]
-    W: Float[Array, "ny ny"]
-    s: Channels
-
-
-def kalman_gain(P: Matrix, H: Float[Array, "ny n"], R: FullOrDiagonal, observed: Observed) -> Gain:
-    """Find the gain. It is the update's answer to the columns of the identity."""
-    K, _, W, s, _ = _sequential(P, H, jnp.eye(len(H), dtype=H.dtype), R, observed)
-    return Gain(K, W, s)
-
-
-def _sequential(
-    P: Matrix,
-    H: Float[Array, "ny n"],
-    innovations: Float[Array, "ny count"],
-    R: FullOrDiagonal,
-    observed: Observed,
-) -> tuple[Float[Array, "n count"], Matrix, Float[Array, "ny count"], Channels, Flag]:
-    """Give K e for each column e, the posterior P, each channel's e and s, and if all is precise."""
-    n = len(P)
-
-    def update(state: tuple[Array, Matrix], channel: tuple[Array, Scalar]) -> tuple[Any, Any]:
-        (corrections, P), (row, r) = state, channel
-        h = row[:n]
-        e = row[n:] - matmul(corrections.T, h)
-        Ph = matvec(P, h)
-        s = jnp.sum(h * Ph) + r
-        k = divide(Ph, s)
-        joseph = P - jnp.outer(k, Ph)  # (I - k hᵀ) P
-        joseph = symmetric(joseph - jnp.outer(matvec(joseph, h), k))  # times (I - k hᵀ)ᵀ
-        posterior = without_residue(joseph, P) + r * jnp.outer(k, k)
-
-        # An exact sensor is meant to leave nothing but rounding error.
-        precise = survives_rounding(P, posterior, h, k, s) | (r == 0)
-        size = jnp.sum(h**2 * diagonal(posterior))
-        return (corrections + jnp.outer(k, e), posterior), (e, s, size, precise)
-
-    r, rows = decorrelate(R, observed, jnp.hstack([H, innovations]))
-    start = jnp.zeros((n, innovations.shape[1]), P.dtype), P
-    (corrections, P), (e, s, sizes, precise) = lax.scan(update, start, (rows, r))
-    return corrections, P, e, s, precise.all() & keeps_each_channel(rows[:, :n], sizes, r, P)
 
 
 @jax.custom_jvp
@@ -105,7 +58,7 @@ def _update(
     R: FullOrDiagonal,
     observed: Observed,
 ) -> tuple[Moments, Scalar, Flag]:
-    correction, P, e, s, precise = _sequential(prior.cov, H, innovation[:, None], R, observed)
+    correction, P, e, s, precise = conditioned(prior.cov, H, innovation[:, None], R, observed)
     return Moments(prior.mean + correction[:, 0], P), log_density(e[:, 0], s, observed), precise
 
 
@@ -121,7 +74,7 @@ def _update_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
     """
     (m, P), H, innovation, R, observed = primals
     columns = jnp.column_stack([innovation, np.eye(len(H), dtype=H.dtype)])
-    corrections, posterior, e, s, precise = _sequential(P, H, columns, R, observed)
+    corrections, posterior, e, s, precise = conditioned(P, H, columns, R, observed)
     correction, K, W, e = corrections[:, 0], corrections[:, 1:], e[:, 1:], e[:, 0]
     weighted = quotient(W, s[:, None])
     v, precision = once(matmul(weighted.T, e)), matmul(weighted.T, W)
@@ -159,3 +112,17 @@ def _update_derivative(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
     changes = Moments(total(of_mean, m), total(list(map(symmetric, of_cov)), P))
     results = Moments(m + correction, posterior), log_likelihood, precise
     return results, (changes, total(of_likelihood, log_likelihood), total([], precise))
+
+
+class Gain(NamedTuple):
+    """The gain K, and the factors of S⁻¹ = Wᵀ diag(1 / s) W."""
+
+    K: Float[Array, "n ny"]
+    W: Float[Array, "ny ny"]
+    s: Channels
+
+
+def kalman_gain(P: Matrix, H: Float[Array, "ny n"], R: FullOrDiagonal, observed: Observed) -> Gain:
+    """Find the gain. It is the update's answer to the columns of the identity."""
+    K, _, W, s, _ = conditioned(P, H, jnp.eye(len(H), dtype=H.dtype), R, observed)
+    return Gain(K, W, s)

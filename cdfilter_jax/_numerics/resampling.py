@@ -13,11 +13,15 @@ from .random import uniform
 def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
     """Pick the particles at which the cumulative weight passes (i + q) / count, with q ~ U[0, 1).
 
-    Each particle gets count × weight copies, rounded up or down.
+    Each particle gets count × weight copies, rounded up or down. Those are counted in one pass.
     """
     count, dtype = len(weights), weights.dtype
     q = 1 - uniform(threefry(seed, np.uint32(0), np.uint32(0))[0]).astype(dtype)
-    return _inverse_cdf(weights, (jnp.arange(count, dtype=dtype) + q) / count)
+    cumulative = jnp.cumsum(weights)
+    ends = jnp.ceil(cumulative / cumulative[-1] * count - q).astype(np.int32)
+    # Rounding must leave no copy to the weightless particles at the end.
+    ends = jnp.where(cumulative >= cumulative[-1], count, ends)
+    return jnp.cumsum(jnp.zeros(count, np.int32).at[ends].add(1, mode="drop"), dtype=np.int32)
 
 
 def multinomial_resample(seed: Seed, weights: Weights, count: int) -> Int[Array, " draws"]:

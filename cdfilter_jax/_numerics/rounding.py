@@ -54,7 +54,7 @@ def without_vanished(cov: Matrix, sizes: Vector) -> Matrix:
     `sizes` are the sizes of those terms. The variance's row and column become zero too.
     """
     rounding, least, variances = rounding_error(sizes), underflow(cov.dtype), diagonal(cov)
-    vanished = (variances < least) & (variances > -least - rounding)
+    vanished = once((variances < least) & (variances > -least - rounding))
     return flushed(cov, vanished[:, None] | vanished[None, :])
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxtyping import PyTree
 
@@ -74,7 +75,8 @@ class SampledFilter(Method, Filter):
         """Move each point along a path of its own of dx = f dt + g dw."""
         points, accurate = self._propagate(dynamics, belief.sample[0], seed)
         predicted = self._moved(dynamics.system, belief, points)
-        code = solver_cause(accurate, predicted.mean, predicted.variances)
+        # The moments would tell as well, but are computed only for a caller who reads them.
+        code = solver_cause(accurate, jnp.sum(jnp.square(points - points[:1])))
         return predicted, first_cause(passed(code), dynamics.stability(belief, predicted))
 
     def jump(self, system: System, belief: Any, jump: Jump) -> tuple[Belief, None]:

@@ -1,0 +1,89 @@
+"""The log-likelihood alone."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._data.checks import is_traced
+from .._data.data import Data
+from .._data.records import Records, holds_many
+from .._methods.base import Method
+from .._model.model import Model
+from .._model.population import has_effects
+from .._model.prior import check_known_values
+from .._model.status import Status, raise_on_failure
+from .._model.system import bind
+from .._numerics.arrays import Scalar, take
+from . import reports
+from .calls import key_for, row_span
+from .compiled import compiled
+from .many import checked_records, is_many, map_records
+from .outputs import Outputs
+from .rows import run_filter
+
+
+def log_likelihood(
+    model: Model | Any, method: Method, data: Data | Any, *, key: Any = None
+) -> Float[Array, ""]:
+    """Compute log p(y₀, y₁, …) = Σ log p(yₖ given the earlier ones), which `fit` maximises.
+
+    It is `filter`'s `log_likelihood`, but stores no row's estimate, and computes none that it does
+    not need. It passes through `jit`, `vmap` and `grad`.
+
+    Args:
+        model: as in `filter`. So are `method`, `data` and `key`. Many records' terms are summed.
+
+    Returns:
+        A scalar.
+
+    Raises:
+        FilterError: on a numerical failure in a call outside `jit`. Under a JAX transformation the
+            result is NaN instead, and `filter` can tell the cause.
+        ValueError: for a `Population` with random effects, which only `fit` integrates out.
+
+    Warns:
+        CollapseWarning: as in `filter`.
+
+    Examples:
+        >>> print(f"{cdf.log_likelihood(model, cdf.EKF(), data):.3f}")
+        -3.343
+    """
+    if has_effects(model):
+        raise ValueError(
+            "`log_likelihood` cannot integrate out a Population's random effects. `fit` does, and "
+            "`filter` gives the log-likelihood at each subject's most probable effects."
+        )
+    records, key = checked_records(model, method, data), key_for(method, key)
+    if is_many(model, data):
+        found = map_records(_likelihood, model, method, records, key, None)
+    else:
+        found = take(_likelihood(model, method, data, key, None, check_known_values(model)), None)
+    if not is_traced(found):
+        _report(records, jax.device_get(found), named=holds_many(data))
+    return jnp.sum(found.value)
+
+
+class _Likelihood(NamedTuple):
+    value: Scalar
+    effective_size: Float[Array, " N"] | None
+    status: Status
+
+
+@compiled
+def _likelihood(
+    model: Model, method: Method, data: Data, key: PRNGKeyArray | None, _: None, verified: bool
+) -> _Likelihood:
+    estimate = run_filter(bind(model, verified), method, data, key, Outputs(full_cov=False))[0]
+    return _Likelihood(estimate.log_likelihood, estimate.effective_size, estimate.status)
+
+
+def _report(records: Records, found: _Likelihood, *, named: bool) -> None:
+    """Raise for the first record that has failed, and warn of any whose particles have collapsed."""
+    for index, record in enumerate(records.items):
+        label, own = records.names.label(index) if named else None, take(found, index)
+        raise_on_failure(own.status, lambda row, x=record: (*row_span(x, row), ""), label)
+        sizes = take(own.effective_size, np.s_[: len(record.ys)])
+        reports.warn_of_collapse(sizes, record.ys, record.channel_names, 0, label)

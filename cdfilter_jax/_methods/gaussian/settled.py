@@ -1,0 +1,91 @@
+"""The Kalman filter of a linear model whose covariance has settled, so that only the mean moves."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..._compiler import Seed, is_affine, matmul, reads
+from ..._data.rows import Row
+from ..._dynamics.base import Dynamics
+from ..._dynamics.linear import LinearSde
+from ..._model.status import Cause, Code, first_cause
+from ..._model.system import System
+from ..._numerics.arrays import Matrix, Scalar, Vector, all_finite, dense, transformed_cov
+from ..._numerics.channels import log_density
+from ..._numerics.forms import COVARIANCE_FORM
+from ..._numerics.kalman import Gain, kalman_gain
+from ..._numerics.moments import Moments
+from ..filter import Filter, FilterWrapper
+from ..gates import Gates
+from ..measurement import Measurement, UpdateResult, update_cause
+from ..smoothers.base import FilterStep
+from .kalman_filter import KalmanFilter
+
+
+class SteadyState(NamedTuple):
+    """The covariances and the gain of a row, which each later row like it repeats."""
+
+    predicted_cov: Matrix
+    S: Float[Array, "ny ny"]
+    gain: Gain
+
+
+def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
+    """Test that the covariance depends on nothing but the gaps and on which channels are measured."""
+    if type(filter) is not KalmanFilter or type(dynamics) is not LinearSde or row.event is not None:
+        return False
+    if filter.form is not COVARIANCE_FORM or filter.gates != Gates():
+        return False
+    sensors, t = dynamics.system.sensors, row.time.rounded
+    x = jnp.zeros(dynamics.system.size, t.dtype)
+
+    def coefficients(arguments: tuple[Scalar, Vector, PyTree]) -> PyTree:
+        H = jax.jacfwd(sensors.measurement, 1)(*arguments)
+        return H, sensors.measurement_cov(*arguments, jnp.ones(len(H), bool))[0]
+
+    return (
+        dynamics.has_constant_coefficients()
+        and is_affine(lambda x: sensors.measurement(t, x, row.u), x)
+        and not reads(coefficients, (t, x, row.u))
+    )
+
+
+def steady_state(system: System, step: FilterStep) -> SteadyState:
+    """Take what later rows need from a row that the plain filter has done."""
+    (t, u, _, observed, _), (mean, P) = step.measurement, step.predicted
+    H = system.sensors.measurement_and_jacobian(t, mean, u).jacobian
+    R = system.sensors.measurement_cov(t, mean, u, observed)[0]
+    S = transformed_cov(H, P) + dense(R)
+    return SteadyState(P, S, kalman_gain(P, H, R, observed))
+
+
+@final
+@dataclass(frozen=True)
+class SettledFilter(FilterWrapper):
+    """The `base` filter for a row that repeats the covariances of a `steady` one.
+
+    `cov` is the covariance after the update, which is that before the row as well.
+    """
+
+    steady: SteadyState
+    cov: Matrix
+
+    def predict(self, dynamics: LinearSde, belief: Moments, seed: Seed) -> tuple[Moments, Code]:
+        mean = dynamics.solution().mean(belief.mean)
+        code = first_cause((all_finite(mean), Cause.DYNAMICS))
+        return Moments(mean, self.steady.predicted_cov), code
+
+    def update(
+        self, system: System, belief: Moments, measurement: Measurement, seed: Seed
+    ) -> tuple[Moments, UpdateResult]:
+        (t, u, _, observed, _), (K, W, s) = measurement, self.steady.gain
+        predicted = system.sensors.measurement(t, belief.mean, u)
+        statistics = Gates().statistics(system, measurement, predicted, self.steady.S)
+        innovation = jnp.where(observed, statistics.innovation, 0)
+        log_likelihood = log_density(matmul(W, innovation), s, observed)
+        code = update_cause(measurement, predicted[None], first_cause(), log_likelihood)
+        posterior = Moments(belief.mean + matmul(K, innovation), self.cov)
+        return posterior, UpdateResult(statistics, log_likelihood, code)
