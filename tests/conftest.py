@@ -1,6 +1,9 @@
 import os
 from pathlib import Path
 
+# Each worker has one core, and BLAS's idle threads would spin on the other's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import matplotlib
 import pytest

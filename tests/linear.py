@@ -136,7 +136,7 @@ class Exact(NamedTuple):
     log_likelihood: float
 
 
-def kalman(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero"):
+def kalman(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero", discretise=discretise):
     """The exact filter. The augmented UKF's model is one whose noise is constant between rows."""
     mean, cov, rows, total = p.mean, p.cov, [], 0.0
     for k, y in enumerate(ys):

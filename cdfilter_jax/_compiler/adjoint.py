@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
@@ -61,106 +62,104 @@ def with_adjoint(
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Any, Any]:
-        moving = [not isinstance(x, SymbolicZero) for x in tangents]
+        moving, count = [not isinstance(x, SymbolicZero) for x in tangents], len(primals)
 
-        def restricted(whole: Callable[[PyTree], Array], primals: _Arrays) -> Callable[..., Array]:
-            return lambda *own: whole(rebuilt(merged(primals, moving, own)))
+        def searched(fixed: _Arrays) -> Callable[..., Array]:
+            return lambda *own: forward(rebuilt(merged(fixed[:count], moving, own)))[0]
 
-        def push(whole: Callable[[PyTree], Array], primals: _Arrays, changes: _Arrays) -> Array:
-            return jax.jvp(restricted(whole, primals), chosen(primals, moving), list(changes))[1]
+        def surrogate(fixed: _Arrays) -> Callable[..., Array]:
+            whole = make_surrogate(rebuilt(lax.stop_gradient(fixed[:count])))[0]
+            return lambda *own: whole(rebuilt(merged(fixed[:count], moving, own)))
 
-        def pull(whole: Callable[[PyTree], Array], primals: _Arrays, cotangent: Array) -> _Arrays:
-            return list(jax.vjp(restricted(whole, primals), *chosen(primals, moving))[1](cotangent))
+        def push(through: Any, fixed: _Arrays, changes: _Arrays) -> _Arrays:
+            return [jax.jvp(through(fixed), chosen(fixed[:count], moving), list(changes))[1]]
 
-        def either(fast: Callable[..., PyTree], slow: Callable[..., PyTree]) -> Callable[..., Any]:
-            """Take the `fast` way, unless this derivative is differentiated in its turn."""
-
-            def surrogate(fixed: PyTree) -> tuple[Callable[[PyTree], PyTree], tuple[()]]:
-                whole = make_surrogate(rebuilt(fixed[0][0]))[0]
-                return lambda own: slow(whole, own[0][0], own[1]), ()
-
-            return lambda *own: with_surrogate_derivative(
-                lambda own: (folded(lambda: fast(*own[0], own[1])), ()), surrogate, own
-            )[0]
-
-        found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
-        result, extras = kept_for_gradient(found)
-
-        def pull_fast(primals: _Arrays, extras: Any, cotangent: Array) -> _Arrays:
-            found = pull_back(rebuilt(primals), extras, cotangent, moving)
-            pairs = zip(found, chosen(primals, moving), strict=True)
+        def pull(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
+            found = pull_back(rebuilt(fixed[:count]), tuple(fixed[count:]), cotangents[0], moving)
+            pairs = zip(found, chosen(fixed[:count], moving), strict=True)
             return [jnp.zeros_like(x) if own is None else own for own, x in pairs]
 
-        tangent = _linear_map(
-            either(lambda x, _, changes: push(lambda own: forward(own)[0], x, changes), push),
-            either(pull_fast, pull),
-            (list(primals), extras),
-            chosen(tangents, moving),
-            result,
+        def pull_through_surrogate(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
+            return list(jax.vjp(surrogate(fixed), *chosen(fixed[:count], moving))[1](cotangents[0]))
+
+        found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
+        (result, extras), changes = kept_for_gradient(found), chosen(tangents, moving)
+        (tangent,) = _LINEAR_MAP.bind(
+            *(*primals, *extras, *changes),
+            count=count + len(extras),
+            own=_Map(partial(push, searched), partial(push, surrogate), _kinds([result])),
+            transposed=_Map(pull, pull_through_surrogate, _kinds(changes)),
         )
         return (result, extras), (tangent, (np.zeros((), jax.dtypes.float0),) * len(extras))
 
     return run(*leaves)
 
 
-def _linear_map(
-    push: Callable[[PyTree, _Arrays], Array],
-    pull: Callable[[PyTree, Array], _Arrays],
-    fixed: PyTree,
-    changes: _Arrays,
-    like: Array,
-) -> Array:
-    """Compute `push(fixed, changes)`, which is linear in the changes and has the transpose `pull`."""
-    leaves, structure = jax.tree.flatten(fixed)
-    return _LINEAR_MAP.bind(
-        *leaves,
-        *changes,
-        push=lambda leaves, changes: push(jax.tree.unflatten(structure, leaves), changes),
-        pull=lambda leaves, cotangent: pull(jax.tree.unflatten(structure, leaves), cotangent),
-        count=len(leaves),
-        kind=jax.typeof(like),
-    )
+class _Map(NamedTuple):
+    """A function `(fixed, changes)` that is linear in the changes, and its results' shapes.
+
+    It comes in a `fast` form, and in one that is `differentiable` to any order.
+    """
+
+    fast: Callable[[_Arrays, _Arrays], _Arrays]
+    differentiable: Callable[[_Arrays, _Arrays], _Arrays]
+    kinds: tuple[Any, ...]
+
+    def batched(self, fixed_axes: list[Any], size: int) -> "_Map":
+        """Map it over a batch, whose axis comes first in the changes and the results."""
+        fast, differentiable = (jax.vmap(x, (fixed_axes, 0)) for x in self[:2])
+        kinds = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in self.kinds)
+        return _Map(fast, differentiable, kinds)
 
 
-def _apply(*arrays: Array, push: Any, count: int, **_: Any) -> Array:
-    return push(list(arrays[:count]), list(arrays[count:]))
+def _kinds(arrays: _Arrays) -> tuple[Any, ...]:
+    return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in arrays)
 
 
-def _jvp(primals: _Arrays, tangents: Sequence[Any], **params: Any) -> tuple[Array, Array]:
+def _apply(*arrays: Array, count: int, own: _Map, transposed: _Map) -> _Arrays:
+    return folded(lambda: own.fast(list(arrays[:count]), list(arrays[count:])))
+
+
+def _jvp(
+    primals: _Arrays, tangents: Sequence[Any], *, count: int, own: _Map, transposed: _Map
+) -> tuple[_Arrays, _Arrays]:
     moving = [not isinstance(x, ad.Zero) for x in tangents]
 
-    def of_moving(*arrays: Array) -> Array:
-        return _apply(*merged(primals, moving, arrays), **params)
+    def of_moving(*moved: Array) -> _Arrays:
+        arrays = merged(primals, moving, moved)
+        return own.differentiable(arrays[:count], arrays[count:])
 
     return jax.jvp(of_moving, chosen(primals, moving), chosen(tangents, moving))
 
 
-def _transpose(cotangent: Any, *arrays: Any, pull: Any, count: int, **_: Any) -> list[Any]:
-    found = pull(list(arrays[:count]), ad.instantiate_zeros(cotangent))
+def _transpose(cotangents: Any, *arrays: Any, count: int, own: _Map, transposed: _Map) -> list[Any]:
+    inputs = *arrays[:count], *map(ad.instantiate_zeros, cotangents)
+    found = _LINEAR_MAP.bind(*inputs, count=count, own=transposed, transposed=own)
     linear = map(ad.is_undefined_primal, arrays[count:])
-    return [None] * count + [x if own else None for x, own in zip(found, linear, strict=True)]
+    return [None] * count + [x if kept else None for x, kept in zip(found, linear, strict=True)]
 
 
 def _batch(
-    arrays: _Arrays, axes: Sequence[Any], *, push: Any, pull: Any, count: int, kind: Any
-) -> tuple[Array, int]:
+    arrays: _Arrays, axes: Sequence[Any], *, count: int, own: _Map, transposed: _Map
+) -> tuple[_Arrays, list[int]]:
     """Every change gets the batch's axis, so that a broadcast's transpose does any summing."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     changes = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(arrays[count:], axes[count:], strict=True)
     ]
-    push, pull = (jax.vmap(x, (list(axes[:count]), 0)) for x in (push, pull))
-    kind = jax.core.ShapedArray((size, *kind.shape), kind.dtype)
-    return _LINEAR_MAP.bind(
-        *arrays[:count], *changes, push=push, pull=pull, count=count, kind=kind
-    ), 0
+    own, transposed = (x.batched(list(axes[:count]), size) for x in (own, transposed))
+    results = _LINEAR_MAP.bind(
+        *arrays[:count], *changes, count=count, own=own, transposed=transposed
+    )
+    return results, [0] * len(results)
 
 
 _LINEAR_MAP = Primitive("linear_map")
+_LINEAR_MAP.multiple_results = True
 _LINEAR_MAP.def_impl(_apply)
-_LINEAR_MAP.def_abstract_eval(lambda *_, kind, **__: kind)
+_LINEAR_MAP.def_abstract_eval(lambda *_, own, **__: list(own.kinds))
 ad.primitive_jvps[_LINEAR_MAP] = _jvp
 ad.primitive_transposes[_LINEAR_MAP] = _transpose
 batching.primitive_batchers[_LINEAR_MAP] = _batch
-mlir.register_lowering(_LINEAR_MAP, mlir.lower_fun(_apply, multiple_results=False))
+mlir.register_lowering(_LINEAR_MAP, mlir.lower_fun(_apply, multiple_results=True))

@@ -101,7 +101,7 @@ class LinearSde(Dynamics):
         return not reads(partial(self._linear_parts, self.interval.start), self.interval.u)
 
     def _discretise_all(self, durations: Float[Array, " N"]) -> Discretisation:
-        """Take `_CHUNK` gaps at a time, side by side. A chunk like the last reuses its solutions."""
+        """Take a chunk of gaps side by side, unless it repeats the last chunk."""
         coefficients = self._coefficients()
         chunks = jnp.pad(durations, (0, -len(durations) % _CHUNK), "edge").reshape(-1, _CHUNK)
 

@@ -1,5 +1,6 @@
 """The log-likelihood alone."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -81,9 +82,13 @@ def _likelihood(
 
 
 def _report(records: Records, found: _Likelihood, *, named: bool) -> None:
-    """Raise for the first record that has failed, and warn of any whose particles have collapsed."""
+    """Raise for the first record that has failed, and warn of collapsed particles."""
     for index, record in enumerate(records.items):
         label, own = records.names.label(index) if named else None, take(found, index)
-        raise_on_failure(own.status, lambda row, x=record: (*row_span(x, row), ""), label)
+        raise_on_failure(own.status, partial(_context, record), label)
         sizes = take(own.effective_size, np.s_[: len(record.ys)])
         reports.warn_of_collapse(sizes, record.ys, record.channel_names, 0, label)
+
+
+def _context(record: Data, row: int) -> tuple[float, float, str]:
+    return *row_span(record, row), reports.stamped(record._clock, row)

@@ -69,9 +69,12 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
     first = origin(start), jnp.zeros((), start.dtype)
     attempt = as_pytree(scheme.attempt, *first)
     stages = result_shapes(attempt).stages
+    retrace = None
+    if stages is not None and scheme.retrace is not None:
+        retrace = as_pytree(scheme.retrace, *first, stages)
     traced_fields = {
         "attempt": attempt,
-        "retrace": None if stages is None else as_pytree(scheme.retrace, *first, stages),
+        "retrace": retrace,
         "scale": as_pytree(scheme.scale, start, origin(start).taken),
         "stable_size": as_pytree(lambda: jnp.asarray(scheme.stable_size(), start.dtype)),
         "max_size": scheme.max_size,
@@ -88,7 +91,7 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
 
     def pull_back(arguments: PyTree, ended: Any, cotangent: Values, moving: list[bool]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
-        name = "attempt" if stages is None else "retrace"
+        name = "attempt" if retrace is None else "retrace"
         marks = {
             key: jax.tree.map(lambda _, own=key == name: own, x) for key, x in arguments[2].items()
         }

@@ -35,7 +35,7 @@ class Position(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The state one step on, the magnitudes of its errors, and any stages that a gradient reuses."""
+    """The state one step on, the magnitudes of its errors, and any stages for a gradient."""
 
     y: Values
     errors: Magnitudes

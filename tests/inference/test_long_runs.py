@@ -217,3 +217,21 @@ def test_a_request_that_cannot_fit_is_refused_with_its_size(message):
 def test_the_limit_on_memory_can_be_raised():
     outline = jax.eval_shape(lambda: cdf.filter(walk(1000), EKF, LONG, max_bytes=2e11))
     assert outline.cov.shape == (10_000, 1000, 1000)
+
+
+@pytest.mark.parametrize(
+    ("name", "stored_by", "n", "features"),
+    [
+        ("window", cdf.MHE(2), 2, {}),
+        ("algebraic", cdf.EKF(), 2, {"algebraic": lambda t, x, u, p: x[1] - x[0]}),
+        ("quaternions", cdf.EKF(), 4, {"quaternions": [0]}),
+    ],
+)
+def test_files_with_a_history_and_a_window_or_a_chart_open_whole(
+    name, stored_by, n, features, tmp_path
+):
+    """Each has taken inputs, events and an empty row. These files must never be rewritten."""
+    prior, path = cdf.Gaussian(np.eye(n)[0], 1), FORMATS / f"v3-{name}.npz"
+    model = cdf.Model(lambda t, x, u, p: 0 * x, 1, lambda t, x, u, p: x[0], 1, prior, **features)
+    cdf.save_state(tmp_path / "again.npz", cdf.load_state(path, model, stored_by))
+    assert_identical(dict(np.load(tmp_path / "again.npz")), dict(np.load(path)))

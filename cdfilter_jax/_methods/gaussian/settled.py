@@ -34,7 +34,7 @@ class SteadyState(NamedTuple):
 
 
 def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
-    """Test that the covariance depends on nothing but the gaps and on which channels are measured."""
+    """Test that only the gaps and the missing values have any effect on the covariance."""
     if type(filter) is not KalmanFilter or type(dynamics) is not LinearSde or row.event is not None:
         return False
     if filter.form is not COVARIANCE_FORM or filter.gates != Gates():

@@ -1,0 +1,101 @@
+"""Linear models over enough rows to discretise the gaps together, or for a covariance to settle."""
+
+from functools import partial
+
+import jax
+import linear
+import numpy as np
+import pytest
+from linear import OSCILLATOR, Linear, assert_matches, central_difference, model_of
+from scipy.linalg import solve_continuous_lyapunov
+
+import cdfilter_jax as cdf
+
+pytestmark = pytest.mark.small
+
+ROWS = 300
+
+
+def discretise_stable(p, gap, held_noise):
+    """Q is the stationary covariance less what is left of it, which takes just n³ work."""
+    transition, step, ramp, _ = linear.discretise(p, gap, held_noise=True)
+    stationary = solve_continuous_lyapunov(p.a, -p.g @ p.g.T)
+    return transition, step, ramp, stationary - transition @ stationary @ transition.T
+
+
+kalman = partial(linear.kalman, discretise=discretise_stable)
+
+
+def record(uneven, ny=2):
+    """Even stretches that end at a long gap, a repeated time, a missing channel and empty rows."""
+    rng = np.random.default_rng(0)
+    gaps = rng.exponential(1, ROWS) if uneven else np.ones(ROWS)
+    gaps[[140, 260]], ys = [7, 0], rng.normal(size=(ROWS, ny))
+    ys[60:110, 0] = ys[200:203] = ys[-1] = np.nan
+    return np.cumsum(gaps), ys, rng.normal(size=ROWS)
+
+
+def dense(n):
+    rng = np.random.default_rng(n)
+    a, c = rng.normal(size=(n, n)) / (2 * n**0.5) - np.eye(n), rng.normal(size=(2, n)) / n**0.5
+    return Linear(a, a[0], np.eye(n), c, OSCILLATOR.d, OSCILLATOR.r, a[1], np.eye(n))
+
+
+PLANTS = [
+    pytest.param(OSCILLATOR, id="together"),
+    pytest.param(dense(12), id="settling"),
+    pytest.param(dense(24), id="settling in blocks", marks=pytest.mark.slow),
+]
+
+
+def filtered(plant, ts, ys, us, hold="zero"):
+    return cdf.filter(model_of(plant), cdf.EKF(), cdf.Data(ts, ys, us, hold=hold))
+
+
+@pytest.mark.parametrize("plant", PLANTS)
+def test_every_row_of_a_long_record_equals_the_kalman_filter(plant):
+    for uneven in False, True:
+        rows = record(uneven)
+        assert_matches(filtered(plant, *rows, "linear"), kalman(plant, *rows, hold="linear"), 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plant", PLANTS)
+def test_a_long_record_s_gradient_in_the_model_the_times_and_the_values_is_right(plant):
+    ts, ys, us = record(uneven=False)
+    shifts = np.where(np.diff(ts, prepend=0, append=0)[1:] * np.diff(ts, prepend=0) > 0, ts % 3, 0)
+
+    def score(run, h):
+        changed = plant._replace(a=plant.a * (1 + h[0]), r=plant.r * (1 + h[0]))
+        return run(changed, ts + h[1] * shifts, ys + h[2], us).log_likelihood
+
+    for axis in range(3):  # one at a time, so that the others carry no derivative
+
+        def along(run, h, axis=axis):
+            return score(run, [h if index == axis else 0 for index in range(3)])
+
+        expected = central_difference(lambda h: along(kalman, h))
+        assert jax.grad(lambda h: along(filtered, h))(0.0) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_settled_covariance_stays_the_same_to_the_last_digit_and_failures_keep_their_row():
+    plant, (ts, ys, us) = dense(12), record(uneven=False)
+    covs = np.asarray(filtered(plant, ts, ys, us, "linear").cov)
+    assert (covs[40:60] == covs[40]).all()
+    ys[50, 1] = 1e200
+    with pytest.raises(cdf.FilterError, match="no finite likelihood at row 50"):
+        filtered(plant, ts, ys, us, "linear")
+
+
+@pytest.mark.slow
+def test_records_that_settle_at_other_rows_share_a_batch_and_are_smoothed():
+    plant, (ts, ys, us) = dense(12), record(uneven=False)
+    both = np.stack([ys, ys[::-1]])
+    found = jax.vmap(lambda ys: filtered(plant, ts, ys, us).mean)(both)
+    np.testing.assert_allclose(found[1], kalman(plant, ts, both[1], us).mean, atol=1e-9)
+    settled, factors = (
+        cdf.smooth(model_of(plant), cdf.EKF(square_root=root), cdf.Data(ts, ys, us))
+        for root in (False, True)
+    )
+    np.testing.assert_allclose(settled.mean, factors.mean, atol=1e-9)
+    np.testing.assert_allclose(settled.cov, factors.cov, atol=1e-9)
