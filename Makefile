@@ -28,6 +28,7 @@ docs: $(VENV)/installed-dev
 
 bench: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python benchmarks/side_by_side.py $(ON)
+	$(PEERS)/bin/python benchmarks/rivals.py $(ON)
 	$(PEERS)/bin/python benchmarks/against_peers.py $(ON)
 	$(PEERS)/bin/python benchmarks/kinds_of_model.py $(ON)
 	$(PEERS)/bin/python benchmarks/constraints.py $(ON)
@@ -39,6 +40,7 @@ $(PEERS)/installed: benchmarks/peers/requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The peers need PYTHON= 3.12 or later.")'
 	$(PYTHON) -m venv $(PEERS)
 	$(PEERS)/bin/python -m pip install --quiet --editable '.$(EXTRA)' --requirement $<
+	$(PEERS)/bin/python -m pip install --quiet --no-deps particles==0.4 # it would bring NumPy 1
 	touch $@
 
 $(BIN)/python:

@@ -56,6 +56,7 @@ nav:
       - counts.md
       - attitude.md
       - methods.md
+      - extending.md
       - solvers.md
       - samples.md
       - constraints.md
@@ -66,11 +67,14 @@ nav:
       - devices.md
       - failures.md
   - Look up:
+      - features.md
       - recipes.md
       - reference.md
       - mathematics.md
       - other-libraries.md
   - About:
       - four-tank.md
+      - results.md
       - speed.md
+      - CONTRIBUTING.md
       - development.md

@@ -25,11 +25,16 @@ def run_examples(page, double=False):
     return names
 
 
-def test_the_readme_s_example_beats_its_sensor():
-    names = run_examples("README.md")
-    truth = names["truth"]
-    error = abs(names["estimate"].mean - truth.xs).mean()
-    assert error < 0.8 * abs(truth.ys - truth.xs).mean()
+@pytest.mark.slow
+def test_the_readme_s_fit_finds_the_truth_and_prints_the_readme_s_table():
+    names = run_examples("README.md", double=True)
+    fit, readme = names["fit"], (ROOT / "README.md").read_text(encoding="utf-8")
+    assert fit.converged
+    for name, truth in names["model"].params.items():
+        found = [float(x[name]) for x in (fit.params, fit.std_error)]
+        assert abs(found[0] - truth) < 3 * found[1]
+        printed = re.search(rf"^    {name} +(\S+) +(\S+)$", readme, re.MULTILINE).groups()
+        assert found == pytest.approx([float(x) for x in printed], rel=0.01)
 
 
 @pytest.mark.slow
@@ -42,6 +47,7 @@ def test_the_manual_s_examples_run():
     assert run_examples("docs/solvers.md")["explanation"].exact
     names = run_examples("docs/attitude.md")
     assert 0.5 < names["angle_rmse"] / float(np.asarray(names["heading_std"])[-1]) < 3
+    assert run_examples("docs/extending.md")["estimate"].status.ok
     assert run_examples("docs/speed.md")["explanation"].fast
 
 
@@ -87,7 +93,7 @@ def test_the_page_on_constraints_finds_the_truth_in_float32():
 def test_links_lead_to_files():
     targets = [
         page.parent / target
-        for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+        for page in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     ]
     assert targets

@@ -1,6 +1,7 @@
 """The loop over the rows of a record, and the steps of one row. For traced code."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ from .._numerics.random import as_seed, next_seed
 from .jumps import jump_update
 from .outputs import Outputs
 from .results import Estimate
-from .settling import scan_rows
+from .settling import may_settle, scan_while_settling
 from .state import State, UpdateInfo, nan_if_failed
 
 _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
@@ -52,11 +53,15 @@ def run_filter(
         state, info, done = filter_row(filter, dynamics, state, *inputs, outputs.full_cov)
         predicted = Gaussian(done.predicted.mean, outputs.cov(done.predicted))
         results = predicted, outputs.of(done.before_resampling), outputs.after(done.jump), info
-        return state, done, (results, done if outputs.steps else None)
+        return state, (results, done if outputs.steps else None)
 
     start = initial_state(system, filter, method.label, take(rows, 0), key)
     dynamics = method._dynamics(system, take(rows.interval, 0))
-    state, (results, steps) = scan_rows(filter, dynamics, step, start, rows, data.ys)
+    if may_settle(filter, dynamics, rows):
+        state, (results, steps) = scan_while_settling(filter, dynamics, step, start, rows, data.ys)
+    else:
+        inputs = rows.interval, (rows, data.ys)
+        state, (results, steps) = dynamics.scan(partial(step, filter), start, *inputs)
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
     mean, cov, particles, weights = filtered
     estimate = Estimate(

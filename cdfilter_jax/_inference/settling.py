@@ -13,13 +13,12 @@ from .._dynamics.base import Dynamics
 from .._dynamics.linear import is_same_gap
 from .._methods.filter import Filter
 from .._methods.gaussian.settled import SettledFilter, SteadyState, can_settle, steady_state
-from .._methods.smoothers.base import FilterStep
 from .._numerics.arrays import Channels, Flag, Matrix, Observed, Scalar, take
 from .._numerics.kalman import Gain
 from .._numerics.transition import standard_deviations
 from .state import State
 
-Step = Callable[[Filter, State, Dynamics, tuple[Row, Channels]], tuple[State, FilterStep, PyTree]]
+Step = Callable[[Filter, State, Dynamics, tuple[Row, Channels]], tuple[State, PyTree]]
 
 _LEAST_STATES = 12  # for fewer, the branch costs about what it saves
 _LEAST_ROWS = 64
@@ -35,7 +34,13 @@ class _LastFullRow(NamedTuple):
     steady: SteadyState
 
 
-def scan_rows(
+def may_settle(filter: Filter, dynamics: Dynamics, rows: Row) -> bool:
+    """Test that the covariance can settle, and that it would pay to look for that."""
+    large = dynamics.system.size >= _LEAST_STATES and len(rows.time.rounded) >= _LEAST_ROWS
+    return large and can_settle(filter, dynamics, take(rows, 0))
+
+
+def scan_while_settling(
     filter: Filter,
     dynamics: Dynamics,
     step: Step,
@@ -43,24 +48,22 @@ def scan_rows(
     rows: Row,
     ys: Float[Array, "N ny"],
 ) -> tuple[State, PyTree]:
-    """Take each row by `step(filter, state, dynamics, (row, y))`, and stack the last results."""
-    system, (count, ny) = dynamics.system, ys.shape
-    large = system.size >= _LEAST_STATES and count >= _LEAST_ROWS
-    if not (large and can_settle(filter, dynamics, take(rows, 0))):
-        return dynamics.scan(lambda *own: step(filter, *own)[::2], start, rows.interval, (rows, ys))
+    """Take each row by `step(filter, state, dynamics, (row, y))`, and stack the results."""
+    system, ny = dynamics.system, ys.shape[1]
 
     def row_step(carry: tuple[State, _LastFullRow], dynamics: Dynamics, inputs: PyTree) -> PyTree:
         (state, last), gap, observed = carry, dynamics.interval.duration, ~jnp.isnan(inputs[1])
         before = state._belief.cov
 
         def in_full() -> PyTree:
-            after, done, results = step(filter, state, dynamics, inputs)
+            after, results = step(filter, state, dynamics, inputs)
             settled = _is_unchanged(after._belief.cov, before) & (gap > 0)
-            steady = if_any(settled, partial(steady_state, system, done), lambda: last.steady)
+            found = partial(steady_state, filter, dynamics, state._belief, inputs[0].u, observed)
+            steady = if_any(settled, found, lambda: last.steady)
             return (after, _LastFullRow(gap, observed, settled, steady)), results
 
         def mean_alone() -> PyTree:
-            after, _, results = step(
+            after, results = step(
                 SettledFilter(filter, last.steady, before), state, dynamics, inputs
             )
             return (after, last), results

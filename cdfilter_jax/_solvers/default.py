@@ -16,7 +16,7 @@ _TOLERANCE = {"float64": (1e-7, 100), "float32": (1e-5, 10)}  # and how far it t
 class DefaultSolver(ControlledSolver):
     """The default: Tsitouras's pair for moments and sigma points, and stochastic Heun for paths.
 
-    A linear model does not come here: `_methods/linear.py` solves it exactly.
+    A linear model does not come here: `_dynamics/linear.py` solves it exactly.
     """
 
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:

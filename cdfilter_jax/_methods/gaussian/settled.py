@@ -1,7 +1,7 @@
 """The Kalman filter of a linear model whose covariance has settled, so that only the mean moves."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, final
+from typing import Any, NamedTuple, final
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from ..._dynamics.base import Dynamics
 from ..._dynamics.linear import LinearSde
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
-from ..._numerics.arrays import Matrix, Scalar, Vector, all_finite, dense, transformed_cov
+from ..._numerics.arrays import Matrix, Observed, Scalar, Vector, all_finite, dense, transformed_cov
+from ..._numerics.belief import Belief
 from ..._numerics.channels import log_density
 from ..._numerics.forms import COVARIANCE_FORM
 from ..._numerics.kalman import Gain, kalman_gain
@@ -21,7 +22,6 @@ from ..._numerics.moments import Moments
 from ..filter import Filter, FilterWrapper
 from ..gates import Gates
 from ..measurement import Measurement, UpdateResult, update_cause
-from ..smoothers.base import FilterStep
 from .kalman_filter import KalmanFilter
 
 
@@ -53,13 +53,16 @@ def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
     )
 
 
-def steady_state(system: System, step: FilterStep) -> SteadyState:
-    """Take what later rows need from a row that the plain filter has done."""
-    (t, u, _, observed, _), (mean, P) = step.measurement, step.predicted
-    H = system.sensors.measurement_and_jacobian(t, mean, u).jacobian
-    R = system.sensors.measurement_cov(t, mean, u, observed)[0]
-    S = transformed_cov(H, P) + dense(R)
-    return SteadyState(P, S, kalman_gain(P, H, R, observed))
+def steady_state(
+    filter: Filter, dynamics: Dynamics, settled: Belief, u: PyTree, observed: Observed
+) -> SteadyState:
+    """Find what a row repeats, from the belief before it."""
+    no_seed: Any = None
+    predicted = filter.predict(dynamics, settled, no_seed)[0]
+    sensors, t, P = dynamics.system.sensors, dynamics.interval.end, predicted.cov
+    H = sensors.measurement_and_jacobian(t, predicted.mean, u).jacobian
+    R = sensors.measurement_cov(t, predicted.mean, u, observed)[0]
+    return SteadyState(P, transformed_cov(H, P) + dense(R), kalman_gain(P, H, R, observed))
 
 
 @final
