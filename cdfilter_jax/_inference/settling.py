@@ -5,9 +5,12 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from .._compiler import if_any, is_unperturbed
+from .._data.checks import working_dtype
 from .._data.rows import Row
 from .._dynamics.base import Dynamics
 from .._dynamics.linear import is_same_gap
@@ -15,6 +18,7 @@ from .._methods.filter import Filter
 from .._methods.gaussian.settled import SettledFilter, SteadyState, can_settle, steady_state
 from .._numerics.arrays import Channels, Flag, Matrix, Observed, Scalar, take
 from .._numerics.kalman import Gain
+from .._numerics.rounding import least_unexplained_fraction
 from .._numerics.transition import standard_deviations
 from .state import State
 
@@ -23,6 +27,7 @@ Step = Callable[[Filter, State, Dynamics, tuple[Row, Channels]], tuple[State, Py
 _LEAST_STATES = 12  # for fewer, the branch costs about what it saves
 _LEAST_ROWS = 64
 _ROUNDING_ERRORS = 8
+_NARROWEST = 1e-4  # the fraction of a state's variance that the others must leave unexplained
 
 
 class _LastFullRow(NamedTuple):
@@ -35,9 +40,12 @@ class _LastFullRow(NamedTuple):
 
 
 def may_settle(filter: Filter, dynamics: Dynamics, rows: Row) -> bool:
-    """Test that the covariance can settle, and that it would pay to look for that."""
+    """Test that the covariance can settle, and that it would pay to look for that.
+
+    In float32, what is rounding in one row can add up to a real change over a long record.
+    """
     large = dynamics.system.size >= _LEAST_STATES and len(rows.time.rounded) >= _LEAST_ROWS
-    return large and can_settle(filter, dynamics, take(rows, 0))
+    return large and working_dtype() == np.float64 and can_settle(filter, dynamics, take(rows, 0))
 
 
 def scan_while_settling(
@@ -57,7 +65,7 @@ def scan_while_settling(
 
         def in_full() -> PyTree:
             after, results = step(filter, state, dynamics, inputs)
-            settled = _is_unchanged(after._belief.cov, before) & (gap > 0)
+            settled = _has_settled(after._belief.cov, before) & (gap > 0)
             found = partial(steady_state, filter, dynamics, state._belief, inputs[0].u, observed)
             steady = if_any(settled, found, lambda: last.steady)
             return (after, _LastFullRow(gap, observed, settled, steady)), results
@@ -80,7 +88,13 @@ def scan_while_settling(
     return end, results
 
 
-def _is_unchanged(cov: Matrix, before: Matrix) -> Flag:
+def _has_settled(cov: Matrix, before: Matrix) -> Flag:
+    """Test that a row has changed nothing but rounding, in which no narrow direction could hide."""
     std, eps = standard_deviations(before), float(jnp.finfo(cov.dtype).eps)
     same = jnp.all(jnp.abs(cov - before) <= _ROUNDING_ERRORS * eps * jnp.outer(std, std))
-    return same & is_unperturbed(cov)
+    same &= is_unperturbed(cov)
+
+    def is_wide() -> Flag:
+        return least_unexplained_fraction(lax.stop_gradient(cov)) > _NARROWEST
+
+    return same & if_any(same, is_wide, lambda: same)

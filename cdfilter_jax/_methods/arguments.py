@@ -18,7 +18,7 @@ from .._numerics.arrays import Channels
 _ERRORS_OF_NONE = TypeError, AttributeError, ValueError, LookupError, AssertionError
 
 
-class Given(NamedTuple):
+class KeptArgument(NamedTuple):
     """A pytree of the user's. It holds None for an input that the model does not use."""
 
     value: PyTree
@@ -33,15 +33,15 @@ class Arguments(NamedTuple):
         event, u_event: the event, and the input that came with it.
     """
 
-    u: Given | None = None
-    u_end: Given | None = None
-    y: Given | None = None
-    u_measured: Given | None = None
-    event: Given | None = None
-    u_event: Given | None = None
+    u: KeptArgument | None = None
+    u_end: KeptArgument | None = None
+    y: KeptArgument | None = None
+    u_measured: KeptArgument | None = None
+    event: KeptArgument | None = None
+    u_event: KeptArgument | None = None
 
 
-def value_of(given: Given | None) -> PyTree:
+def value_of(given: KeptArgument | None) -> PyTree:
     """Unwrap a field."""
     return None if given is None else given.value
 
@@ -86,30 +86,30 @@ class Call(NamedTuple):
             u, u_end = self.interval
             held = _input_of(dynamics, u)
             ramp = value_of(held) is not None and u_end is not None
-            kept = kept._replace(u=held, u_end=Given(u_end) if ramp else None)
+            kept = kept._replace(u=held, u_end=KeptArgument(u_end) if ramp else None)
         if self.measurement is not None:
             u, y = self.measurement
             if (held := _input_of(sensors, u)) is not None:
                 if y is None:
                     y = jnp.full(system.sensors.channel_count(t, x, u), jnp.nan, x.dtype)
-                kept = kept._replace(y=Given(y), u_measured=held)
+                kept = kept._replace(y=KeptArgument(y), u_measured=held)
         if self.jump is not None:
             u, event = self.jump
             held = _input_of(lambda u: (system.jump(t, x, u, event), values(u, "algebraic")), u)
-            kept = kept._replace(event=Given(event), u_event=held)
+            kept = kept._replace(event=KeptArgument(event), u_event=held)
         return kept
 
 
-def _input_of(function: Callable[[PyTree], Any], u: PyTree) -> Given | None:
+def _input_of(function: Callable[[PyTree], Any], u: PyTree) -> KeptArgument | None:
     """Keep an input unless the function does without. Give None if it needs one, and has none.
 
     `init` may be called without the input that later steps bring, and a model may have none at all.
     Only a trial with None tells the two apart, and a state's shape must be known from the start.
     """
     if u is not None and reads(function, u):
-        return Given(u)
+        return KeptArgument(u)
     try:
         jax.eval_shape(lambda: function(None))
     except _ERRORS_OF_NONE:
-        return None if u is None else Given(u)
-    return Given(None)
+        return None if u is None else KeptArgument(u)
+    return KeptArgument(None)

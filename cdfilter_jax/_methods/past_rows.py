@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from .._numerics.arrays import Flag
-from .arguments import Arguments, Given
+from .arguments import Arguments, KeptArgument
 
-_NAMES = Arguments(*map(Given, ("u", "u_end", "y", "u", "event", "u")))
+_NAMES = Arguments(*map(KeptArgument, ("u", "u_end", "y", "u", "event", "u")))
 
 
 class PastRow(NamedTuple):
@@ -54,7 +54,9 @@ class PastRow(NamedTuple):
         if rows.u_end is None and new.u_end is not None:
             rows = rows._replace(u_end=rows.u)
 
-        def widened(name: Any, held: Given | None, given: Given | None) -> Given | None:
+        def widened(
+            name: Any, held: KeptArgument | None, given: KeptArgument | None
+        ) -> KeptArgument | None:
             if given is None:
                 return held
             if held is None:

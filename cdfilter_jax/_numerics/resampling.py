@@ -20,7 +20,7 @@ def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
     cumulative = jnp.cumsum(weights)
     ends = jnp.ceil(cumulative / cumulative[-1] * count - q).astype(np.int32)
     # Rounding must leave no copy to the weightless particles at the end.
-    ends = jnp.where(cumulative >= cumulative[-1], count, ends)
+    ends = jnp.where(cumulative >= cumulative[-1], count, jnp.maximum(ends, 0))
     return jnp.cumsum(jnp.zeros(count, np.int32).at[ends].add(1, mode="drop"), dtype=np.int32)
 
 

@@ -99,3 +99,23 @@ def test_records_that_settle_at_other_rows_share_a_batch_and_are_smoothed():
     )
     np.testing.assert_allclose(settled.mean, factors.mean, atol=1e-9)
     np.testing.assert_allclose(settled.cov, factors.cov, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [True, False])
+def test_a_covariance_that_changes_slowly_or_in_a_narrow_direction_is_not_taken_for_settled(double):
+    """A sum of two constants is measured k times, or in float32 a state diffuses very slowly."""
+    n, rows = 12, 6000
+    sensor = np.eye(n)[0] + double * np.eye(n)[1]
+    with jax.enable_x64(double):
+        prior = cdf.Gaussian(np.zeros(n), 1e6 if double else 1)
+        noise = 0 if double else 2**-10.5  # four rounding errors of variance in each row
+        model = cdf.Model(
+            lambda t, x, u, p: 0 * x, noise, lambda t, x, u, p: sensor @ x, 0.01, prior
+        )
+        ys = np.full(rows, 0.0 if double else np.nan)
+        cov = np.asarray(cdf.filter(model, cdf.EKF(), cdf.Data(np.arange(rows), ys)).cov[-1], float)
+    if double:
+        assert sensor @ cov @ sensor == pytest.approx(0.01 / rows, rel=0.05)
+    else:
+        assert cov[0, 0] - 1 == pytest.approx(rows * 2.0**-21, rel=0.05)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, PyTree, Shaped
 
 from ..._data.checks import working_dtype
-from ..._methods.arguments import Given
+from ..._methods.arguments import KeptArgument
 from ..._methods.mhe.window import Window
 from ..._methods.past_rows import PastRow
 
@@ -42,7 +42,7 @@ def _has_values(window: Window) -> Array:
 
 def entries(node: Any, name: str = "") -> dict[str, Any]:
     """Name the arrays in nested named tuples."""
-    if isinstance(node, Given):
+    if isinstance(node, KeptArgument):
         leaves, structure = jax.tree.flatten(node.value)
         outline = _outline(jax.tree.unflatten(structure, range(len(leaves))))
         own = {f"{name}.{index}": leaf for index, leaf in enumerate(leaves)}
@@ -84,7 +84,7 @@ class Reader:
         return max((1, *self._stored(name).shape[-1:]))
 
     def tree(self, name: str, like: PyTree) -> PyTree:
-        """Read nested named tuples that are shaped `like` these. A None may have been `Given`."""
+        """Read nested named tuples that are shaped `like` these. A None may have been `KeptArgument`."""
         if isinstance(like, tuple):
             return type(like)(*(self.tree(*field) for field in _fields(like, name)))
         if like is not None:
@@ -93,7 +93,7 @@ class Reader:
             return None
         try:
             outline = json.loads(str(self.arrays[f"{name}.structure"]))
-            return Given(self._rebuilt(name, outline))
+            return KeptArgument(self._rebuilt(name, outline))
         except (json.JSONDecodeError, AttributeError, KeyError, TypeError) as error:
             raise ValueError(f"{self.path} is damaged: its {name!r} has no structure.") from error
 

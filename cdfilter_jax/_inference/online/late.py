@@ -14,7 +14,7 @@ from ..._compiler import bounded_while
 from ..._data.events import Event
 from ..._data.rows import Row
 from ..._data.time import Interval, Time
-from ..._methods.arguments import Arguments, Given, value_of
+from ..._methods.arguments import Arguments, KeptArgument, value_of
 from ..._methods.base import Method
 from ..._methods.features import filter_for
 from ..._methods.past_rows import PastRow
@@ -75,7 +75,7 @@ def _split(
 ) -> tuple[HistoryRow, HistoryRow, Flag]:
     """Make two rows of a row and a measurement within it. Say if the second has the measurement."""
 
-    def changed(row: HistoryRow, **arguments: Given) -> HistoryRow:
+    def changed(row: HistoryRow, **arguments: KeptArgument) -> HistoryRow:
         return row._replace(
             past=row.past._replace(arguments=row.past.arguments._replace(**arguments))
         )
@@ -88,7 +88,7 @@ def _split(
     if (u_end := arguments.u_end) is not None:
         interval = Interval.between(row.start.time, row.time, arguments.u, u_end)
         duration = jnp.where(interval.duration > 0, interval.duration, 1)
-        between: Given = interval.at(time.since(row.start.time) / duration)[1]
+        between: KeptArgument = interval.at(time.since(row.start.time) / duration)[1]
         first, second = changed(first, u_end=between), changed(second, u=between)
     return first._replace(time=time, past=first.past._replace(has_event=no)), second, on_row
 

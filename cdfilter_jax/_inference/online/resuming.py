@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._data.checks import in_working_type
-from ..._methods.arguments import Given
+from ..._methods.arguments import KeptArgument
 from ..._methods.base import Method
 from ..._methods.coordinates.base import ChartBelief
 from ..._methods.features import filter_for
@@ -38,8 +38,10 @@ def resumed(model: Model, method: Method, state: State) -> tuple[System, Filter,
     """Give the system, the filter and the state to go on with, if the state fits them."""
 
     def outline(belief: PyTree) -> str:
-        leaves = jax.tree.leaves(belief, lambda x: isinstance(x, Given))
-        return f"{type(belief).__name__}{[x.shape for x in leaves if not isinstance(x, Given)]}"
+        leaves = jax.tree.leaves(belief, lambda x: isinstance(x, KeptArgument))
+        return (
+            f"{type(belief).__name__}{[x.shape for x in leaves if not isinstance(x, KeptArgument)]}"
+        )
 
     # Only a call that has the input can count the algebraic equations, so the state is believed.
     roots = len(state._belief.reference) if isinstance(state._belief, ChartBelief) else 1

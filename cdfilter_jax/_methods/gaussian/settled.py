@@ -11,6 +11,7 @@ from ..._compiler import Seed, is_affine, matmul, reads
 from ..._data.rows import Row
 from ..._dynamics.base import Dynamics
 from ..._dynamics.linear import LinearSde
+from ..._model.rule import Rule
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
 from ..._numerics.arrays import Matrix, Observed, Scalar, Vector, all_finite, dense, transformed_cov
@@ -38,6 +39,8 @@ def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
     if type(filter) is not KalmanFilter or type(dynamics) is not LinearSde or row.event is not None:
         return False
     if filter.form is not COVARIANCE_FORM or filter.gates != Gates():
+        return False
+    if type(filter.rule) is Rule:  # nothing proves that a user's rule ignores the mean
         return False
     sensors, t = dynamics.system.sensors, row.time.rounded
     x = jnp.zeros(dynamics.system.size, t.dtype)
