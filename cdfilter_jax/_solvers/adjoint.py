@@ -91,19 +91,20 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
 
     def pull_back(arguments: PyTree, ended: Any, cotangent: Values, moving: list[bool]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
+        # The step sizes are held fixed, so only what the step itself closes over gets a cotangent.
         name = "attempt" if retrace is None else "retrace"
-        marks = {
-            key: jax.tree.map(lambda _, own=key == name: own, x) for key, x in arguments[2].items()
+        in_step = {
+            field: [field == name] * len(jax.tree.leaves(value))
+            for field, value in arguments[2].items()
         }
-        read = [
-            x and y for x, y in zip(moving, jax.tree.leaves((False, False, marks)), strict=True)
-        ]
+        flags = jax.tree.leaves((False, False, in_step))
+        read = [moves and flag for moves, flag in zip(moving, flags, strict=True)]
 
         def step(position: Position, size: Scalar, stages: Any, own: list[Array]) -> Values:
             function = jax.tree.unflatten(structure, merged(leaves, read, own))[2][name]
-            return (
-                function(position, size).y if stages is None else function(position, size, stages)
-            )
+            if stages is None:
+                return function(position, size).y
+            return function(position, size, stages)
 
         walk = _WalkBack(step, chosen(leaves, read), stages)
         of_start, of_read = _walk_back(*problem(arguments), ended[2], walk, cotangent)
@@ -142,11 +143,8 @@ def _walk_back(
     Keeping each step of each row would take memory without bound. So the steps are found again, and
     the last `_KEPT` of them are kept. For earlier ones, the search restarts from a bookmark.
     """
-    (step, constants, stages), stride, most = (
-        walk,
-        count // _BOOKMARKS + 1,
-        scheme.budget.most_reversed,
-    )
+    step, constants, stages = walk
+    stride, most = count // _BOOKMARKS + 1, scheme.budget.most_reversed
 
     def slots(tree: PyTree, length: int) -> PyTree:
         return jax.tree.map(lambda x: lax.broadcast(x, (length,)), tree)

@@ -84,7 +84,7 @@ class Reader:
         return max((1, *self._stored(name).shape[-1:]))
 
     def tree(self, name: str, like: PyTree) -> PyTree:
-        """Read nested named tuples that are shaped `like` these. A None may have been `KeptArgument`."""
+        """Read nested named tuples shaped `like` these. A None there may be a kept argument."""
         if isinstance(like, tuple):
             return type(like)(*(self.tree(*field) for field in _fields(like, name)))
         if like is not None:
