@@ -30,6 +30,7 @@ from .scalar.layout import symmetric_field
 from .sharding import replicated, sharded
 from .tracing import chosen, merged
 from .versions import prefers_lapack, waiting_for
+from .waves import highest_frequency
 
 __all__ = [
     "Block",
@@ -44,6 +45,7 @@ __all__ = [
     "checkpointed",
     "chosen",
     "divide",
+    "highest_frequency",
     "if_any",
     "in_blocks",
     "in_float64",

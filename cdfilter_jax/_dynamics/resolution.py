@@ -1,9 +1,12 @@
 """How short an error-controlled step must be, so that it cannot pass over a pulse in time."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._compiler import is_trigonometric_polynomial, reads
+from .._compiler import highest_frequency, is_trigonometric_polynomial, reads
 from .._data.checks import working_dtype
 from .._data.time import Interval
 from .._model.system import System
@@ -25,10 +28,12 @@ def resolution_of(system: System, interval: Interval, *, paths: bool) -> Resolut
     def dynamics(t: Scalar) -> tuple[Array, Array]:
         return equation.drift(t, x, interval.u), equation.diffusion(t, x, interval.u)
 
+    def frequency() -> Scalar:
+        ends = jnp.stack([interval.start, interval.end])  # a chirp is fastest at one of them
+        return jnp.max(jax.vmap(partial(highest_frequency, dynamics))(ends))
+
     if not reads(dynamics, interval.start):
-        longest = _WITHOUT_TIME
-    elif is_trigonometric_polynomial(dynamics, interval.start):
-        longest = _WITH_WAVES
-    else:
-        longest = _WITH_PULSES
-    return Resolution(longest[paths], system.refinement)
+        return Resolution(_WITHOUT_TIME[paths], system.refinement)
+    if is_trigonometric_polynomial(dynamics, interval.start):
+        return Resolution(_WITH_WAVES[paths], system.refinement, frequency)
+    return Resolution(_WITH_PULSES[paths], system.refinement)

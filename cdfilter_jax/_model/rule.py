@@ -28,7 +28,7 @@ class Rule:
 
     def function(self, system: System, belief: Moments, function: Function) -> Linearisation:
         """Linearise any function of the state."""
-        found = self.linearise(function, belief.mean, belief.cov)
+        found = self.linearise(self._within_domain(system, belief.mean, function), *belief)
         return _checked(found, len(jax.eval_shape(function, belief.mean)), belief.mean)
 
     def measurement(self, system: System, belief: Moments, t: Scalar, u: PyTree) -> Linearisation:
@@ -51,6 +51,23 @@ class Rule:
             GG = symmetric(entries.reshape(GG.shape))
         return LinearDynamics(f, Jacobian(A), GG)
 
+    def _within_domain(self, system: System, centre: Vector, function: Function) -> Function:
+        """Continue a function beyond its domain so that a linear one stays linear.
+
+        A point that lies too far out is drawn in with its mirror image, as a pair of sigma points
+        is. The pair gives the function's slope along that line, and its curvature.
+        """
+
+        def continued(x: Vector) -> Float[Array, " k"]:
+            offset = x - centre
+            factors = system.shrinkage(centre, offset[:, None])
+            if factors is None:
+                return function(x)
+            ahead, behind = (function(centre + sign * factors[0] * offset) for sign in (1, -1))
+            return ahead + (1 / factors[0] - 1) * (ahead - behind) / 2
+
+        return continued
+
 
 @final
 class TaylorRule(Rule):
@@ -64,6 +81,9 @@ class TaylorRule(Rule):
         drift = system.fast_path.part("drift", lambda x: equation.drift(t, x, u), mean)
         f, A, _ = self.linearise(drift, *belief)
         return LinearDynamics(f, Jacobian(A, drift, mean), equation.process_cov(t, mean, u))
+
+    def _within_domain(self, system: System, centre: Vector, function: Function) -> Function:
+        return function
 
 
 def _checked(found: Any, k: int, mean: Vector) -> Linearisation:

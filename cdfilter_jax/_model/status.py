@@ -72,7 +72,7 @@ _STIFF = "If it is stiff, use `Adaptive(stiff=True)`; if it is just fast, more s
 _FORM = "use `square_root=True`{or_float64}"
 _NO_DERIVATIVE = (
     "`norm` and `sqrt` have no derivative at zero: start the mean just off that point, or use "
-    "`UKF`, which needs none."
+    "`UKF`, which does without it."
 )
 _MESSAGES = {
     Cause.PRIOR: "`prior` is not finite, or its covariance is not symmetric and positive "

@@ -76,7 +76,7 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
         "attempt": attempt,
         "retrace": retrace,
         "scale": as_pytree(scheme.scale, start, origin(start).taken),
-        "stable_size": as_pytree(lambda: jnp.asarray(scheme.stable_size(), start.dtype)),
+        "derivative_size": as_pytree(lambda: jnp.asarray(scheme.derivative_size(), start.dtype)),
         "max_size": scheme.max_size,
     }
     budget = scheme.budget

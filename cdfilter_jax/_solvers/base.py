@@ -34,10 +34,13 @@ class Resolution(NamedTuple):
         longest: the largest fraction of the interval that an error-controlled step may cover.
         refinement: how many times shorter than usual the steps are to be. It may be traced where
             only forward derivatives of an `Ode` are taken.
+        frequency: gives the highest angular frequency of the equation's waves in time. An error
+            estimate cannot see a wave of no amplitude, but the derivative in that amplitude does.
     """
 
     longest: float
     refinement: Int[Array, ""] | int
+    frequency: Callable[[], Scalar] | None = None
 
 
 class Ode(NamedTuple):

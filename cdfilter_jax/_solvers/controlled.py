@@ -29,6 +29,7 @@ _PATH_TOLERANCE = 0.01  # of the sample's standard deviation, so below the usual
 _DISTORTION = 1e-3  # an error that shifts all paths alike spoils no variance, so it may be larger
 _STABLE_UP_TO = 3.0  # a rate of decay times the step, for an explicit pair of order 5
 _MOST_STABLE_STEPS = 2**11
+_PHASE_OF_A_STEP, _PHASE_OF_A_PATH_STEP = 1.0, 0.3  # radians; errors near 10⁻⁵ and 1% of a wave
 _FIRST_PATH_STEP = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
 
 
@@ -42,11 +43,18 @@ class Settings(NamedTuple):
 
     def max_size(self, equation: Ode | Sde) -> Scalar:
         """Give the largest fraction of the equation's interval that one step may cover."""
-        longest, refinement = equation.resolution
+        longest, refinement, _ = equation.resolution
         duration = jax.lax.stop_gradient(equation.duration)
         # Unless it is limited, a whole step stays allowed when the steps are refined.
         limit = jnp.minimum(longest if longest < 1 else math.inf, self.max_step / duration)
         return limit / jnp.asarray(refinement, duration.dtype)
+
+    def wave_size(self, equation: Ode | Sde, phase: float) -> Scalar | float:
+        """Give the fraction of the interval in which the fastest wave turns by `phase`."""
+        if equation.resolution.frequency is None:
+            return math.inf
+        size = phase / (equation.resolution.frequency() * jax.lax.stop_gradient(equation.duration))
+        return jnp.maximum(size, 1 / min(_MOST_STABLE_STEPS, self.budget.most_reversed / 2))
 
 
 def _root_mean_square(paths: _Paths) -> Vector:
@@ -131,9 +139,12 @@ class ControlledSolver(Solver):
             )
             return Attempt(finished(y), above_rounding(errors, y), stages)
 
+        def derivative_size() -> Scalar:
+            return jnp.minimum(self._stable_size(ode), settings.wave_size(ode, _PHASE_OF_A_STEP))
+
         tolerance = _refined(rtol, ode, 5, dtype)
         scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.max_size(ode), budget)
-        scheme = scheme._replace(stable_size=partial(self._stable_size, ode), retrace=retrace)
+        scheme = scheme._replace(derivative_size=derivative_size, retrace=retrace)
         end, accurate = _run(scheme, first, ode.duration, fast_path)
         return unpack(end), accurate
 
@@ -174,5 +185,7 @@ class ControlledSolver(Solver):
 
         tolerance, longest = _refined(_PATH_TOLERANCE, sde, 2, dtype), settings.max_size(sde)
         scheme = Scheme(attempt, scale, tolerance, 2, _FIRST_PATH_STEP, longest, budget)
+        wave_size = partial(settings.wave_size, sde, _PHASE_OF_A_PATH_STEP)
+        scheme = scheme._replace(derivative_size=wave_size)
         ends, accurate = _run(scheme, origin, sde.duration, fast_path)
         return ends.T, accurate

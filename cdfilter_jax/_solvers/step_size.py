@@ -58,9 +58,9 @@ class Scheme(NamedTuple):
 
     The errors of `attempt(position, size)` grow as size ** `order`. Each must stay below
     `tolerance` times its entry of `scale(y, steps taken)`. No step exceeds `max_size`. Where
-    derivatives are taken, none exceeds `stable_size()` either: a mode that has decayed to 0 shows
-    no error, but its derivative would blow up. If an attempt has stages, a gradient takes its end
-    from `retrace(position, size, stages)`.
+    derivatives are taken, none exceeds `derivative_size()` either: a mode or a wave of no
+    amplitude shows no error, but its derivative would. If an attempt has stages, a gradient takes
+    its end from `retrace(position, size, stages)`.
     """
 
     attempt: Callable[[Position, Scalar], Attempt]
@@ -70,12 +70,12 @@ class Scheme(NamedTuple):
     first_size: float
     max_size: Scalar
     budget: Budget
-    stable_size: Callable[[], Scalar | float] = lambda: math.inf
+    derivative_size: Callable[[], Scalar | float] = lambda: math.inf
     retrace: Callable[[Position, Scalar, Any], Values] | None = None
 
     def for_derivatives(self) -> "Scheme":
-        """Limit the scheme to stable steps."""
-        return self._replace(max_size=jnp.minimum(self.max_size, self.stable_size()))
+        """Limit the scheme to steps that suit its derivatives too."""
+        return self._replace(max_size=jnp.minimum(self.max_size, self.derivative_size()))
 
 
 class Search(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from features import ROOT
+from scipy import stats
 
 import cdfilter_jax as cdf
 
@@ -26,6 +27,14 @@ MODEL = cdf.Model(
     jump=lambda t, x, u, p, kick: x + kick * jnp.cos(x[::-1]),
 )
 DATA = cdf.Data([0, 0.4, 1], [[0.6, 0.1], [0.5, np.nan], [0.1, -0.3]], events=[np.nan, 0.5, np.nan])
+
+
+def decay(t, x, u, p):
+    return -x
+
+
+def whole_state(t, x, u, p):
+    return x
 
 
 def cubature_and_ukf(**settings):
@@ -86,3 +95,23 @@ def test_a_rule_that_returns_the_wrong_thing_is_named(result, error, message):
 def test_a_gaussian_filter_without_a_rule_cannot_be_made():
     with pytest.raises(TypeError, match="linearise"):
         cdf.GaussianFilter()
+
+
+@pytest.mark.small
+@pytest.mark.parametrize(("mean", "variance", "y"), [(0.2, 1, 0.5), (1, 100, 3)])
+def test_bounds_do_not_bend_a_linear_measurement_under_the_cubature_rule(mean, variance, y):
+    prior, S = cdf.Gaussian(mean, variance), variance + 0.1
+    model = cdf.Model(decay, 0.5, whole_state, 0.1, prior, bounds=(0, np.inf))
+    found = cdf.filter(model, NAMES["Cubature"](), cdf.Data([0], [y]))
+    assert found.mean[0, 0] == pytest.approx(mean + variance / S * (y - mean), rel=1e-10)
+    assert found.cov[0, 0, 0] == pytest.approx(0.1 * variance / S, rel=1e-10)
+    assert found.log_likelihood == pytest.approx(stats.norm.logpdf(y, mean, S**0.5), rel=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.small
+def test_the_cubature_filter_equals_the_ukf_where_bounds_draw_its_points_in():
+    model = dataclasses.replace(MODEL, bounds=([0.3, -0.5], [1.6, np.inf]))
+    found, expected = (cdf.smooth(model, x, DATA) for x in cubature_and_ukf(solver=cdf.RK4(2)))
+    np.testing.assert_allclose(found.mean, expected.mean, atol=1e-8)
+    np.testing.assert_allclose(found.cov, expected.cov, atol=1e-8)
