@@ -74,6 +74,7 @@ _NO_DERIVATIVE = (
     "`norm` and `sqrt` have no derivative at zero: start the mean just off that point, or use "
     "`UKF`, which does without it."
 )
+_OWN_RULE = "A `linearise` of your own must also take a singular covariance."
 _MESSAGES = {
     Cause.PRIOR: "`prior` is not finite, or its covariance is not symmetric and positive "
     "semidefinite, {where}.\nCheck the parameters that it is built from.",
@@ -81,7 +82,7 @@ _MESSAGES = {
     "Build a `Data` of Unix times outside `jit`, and give `predict` a `dt`.",
     Cause.INPUT: "an input is not finite {where}.\nFill the gaps in the inputs.",
     Cause.DYNAMICS: "the state became NaN or infinite {where}, in `drift` or `diffusion`.\n"
-    f"{_DOMAIN} {_STIFF}",
+    f"{_DOMAIN} {_STIFF} {_OWN_RULE}",
     Cause.UNSTABLE: "the steps are too long for `drift`, and the state blew up {where}.\n" + _STIFF,
     Cause.STEP_SIZE: "the solver could not reach its accuracy {where}.\nIf the model is stiff or "
     "the gap is long, use `Adaptive(stiff=True)`, with a larger `max_steps` if need be. " + _DOMAIN,
@@ -89,7 +90,7 @@ _MESSAGES = {
     f"fixed steps, the model may be too fast for them. {_STIFF} Otherwise, {_FORM}.",
     Cause.INFINITE_Y: "a measurement is infinite {where}.\nMark it as missing, with NaN.",
     Cause.MEASUREMENT: "`measurement` or its Jacobian is NaN or infinite {where}.\n"
-    f"{_DOMAIN} {_NO_DERIVATIVE}",
+    f"{_DOMAIN} {_NO_DERIVATIVE} {_OWN_RULE}",
     Cause.MEASUREMENT_COV: "`measurement_cov` is not finite, symmetric and positive semidefinite "
     "{where}.\nIt is a variance: check the values that it is built from.",
     Cause.NO_DENSITY: "the measurement has no finite likelihood {where}.\nEither an exact sensor "
@@ -120,7 +121,8 @@ _MESSAGES = {
     "filter can also take `square_root=True`.",
     Cause.EVENT: "an event is partly missing or infinite {where}.\nGive every entry of an event, "
     "or make them all NaN where there is none.",
-    Cause.JUMP: "`jump` gives no finite state with a valid covariance {where}.\n" + _DOMAIN,
+    Cause.JUMP: "`jump` gives no finite state with a valid covariance {where}.\n"
+    f"{_DOMAIN} {_OWN_RULE}",
     Cause.MEASUREMENT_SAMPLE: "`measurement_sample` is NaN or infinite {where}.\n" + _DOMAIN,
     Cause.NO_MODE: "the update found no most probable state under `measurement_log_density` "
     "{where}.\nThe measurement may be impossible, such as a negative count, or the density zero or "

@@ -115,3 +115,10 @@ def test_the_cubature_filter_equals_the_ukf_where_bounds_draw_its_points_in():
     found, expected = (cdf.smooth(model, x, DATA) for x in cubature_and_ukf(solver=cdf.RK4(2)))
     np.testing.assert_allclose(found.mean, expected.mean, atol=1e-8)
     np.testing.assert_allclose(found.cov, expected.cov, atol=1e-8)
+
+
+@pytest.mark.small
+def test_a_rule_that_fails_on_a_singular_covariance_is_among_the_causes_given():
+    known_start = cdf.Model(decay, 0.5, whole_state, 0.1, cdf.Gaussian(1, 0))
+    with pytest.raises(cdf.FilterError, match=r"`linearise` of your own .* singular"):
+        cdf.filter(known_start, NAMES["Cubature"](), cdf.Data([0], [1.0]))
