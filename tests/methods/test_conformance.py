@@ -99,9 +99,14 @@ def test_online_equals_batch(method, drift):
 def test_an_empty_row_or_no_time_leaves_the_belief_untouched(method, drift):
     model, state = model_of(OSCILLATOR, drift), run(method, drift).state
     updated, info = cdf.update(model, method, state, [np.nan, np.nan], US[0])
-    assert_same(updated._belief, state._belief, atol=0)
+    stayed = cdf.predict(model, method, state, TS[-1], US[0])
     assert info.log_likelihood == 0
-    assert_same(cdf.predict(model, method, state, TS[-1], US[0]), state, atol=0)
+    if isinstance(method, cdf.MHE):  # its window takes in the row, and is searched again
+        for after in (updated, stayed):
+            assert_same((after.mean, after.cov), (state.mean, state.cov), atol=1e-14)
+    else:
+        assert_same(updated._belief, state._belief, atol=0)
+        assert_same(stayed, state, atol=0)
 
 
 @every_case()
