@@ -7,7 +7,7 @@ EXTRA := $(if $(filter gpu,$(DEVICE)),[cuda])
 # The notebooks' kernel is the first `python` on the path.
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadgroup
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-slow test-all lint docs bench
 
 demo: $(VENV)/installed
 	$(BIN)/cdfilter-four-tank $(ON)
@@ -16,7 +16,10 @@ test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m slow $(TESTS)
+	$(PYTEST) -m "slow and not exhaustive" $(TESTS)
+
+test-all: $(VENV)/installed-dev
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

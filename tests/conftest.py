@@ -31,6 +31,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+MOST_MEMORY_MAPS = 25_000
 NO_DATA = "{} is not ours to ship; set CDFILTER_DATA to a folder that holds it"
 NOTEBOOK_DATA = {
     "03-test-house": "armadillo.csv",
@@ -49,10 +50,21 @@ def method_of(item):
     return item.callspec.params.get("method") if hasattr(item, "callspec") else None
 
 
+def is_variant(method):
+    """Test whether a method shares nearly all its code with the plain `EKF` or `UKF`."""
+    return type(method).__name__ == "AugmentedUKF" or getattr(method, "square_root", False) is True
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests of one method share compilations, so they go to one worker, as do those of one file."""
+    """Tests of one method share compilations, so they go to one worker, as do those of one file.
+
+    A variant's case of a quick test counts as slow, and its case of a slow test as exhaustive.
+    """
     for item in items:
+        if is_variant(method_of(item)):
+            is_slow = item.get_closest_marker("slow") is not None
+            item.add_marker(pytest.mark.exhaustive if is_slow else pytest.mark.slow)
         if item.path.suffix == ".ipynb":
             item.add_marker(pytest.mark.slow)
             if (name := NOTEBOOK_DATA.get(item.path.stem)) and not data_path(name):
@@ -66,6 +78,16 @@ def quick_compilation(request):
     unoptimised = not getattr(method_of(request.node), "draws", True)
     unoptimised |= request.node.get_closest_marker("small") is not None
     jax.config.update("jax_disable_most_optimizations", unoptimised)
+
+
+@pytest.fixture(autouse=True)
+def release_compiled_code():
+    """Each compiled kernel holds memory maps, and Linux allows a process 65,530 by default."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MEMORY_MAPS:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
