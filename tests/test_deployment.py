@@ -91,3 +91,37 @@ def test_an_exported_step_runs_without_the_library(tmp_path):
     exact = kalman(linear, 0.5 * np.arange(4), np.c_[[np.nan, 0.4, 0.7, 0.9]], np.ones(4))
     expected = exact.mean[-1, 0], exact.cov[-1, 0, 0], 1
     np.testing.assert_allclose(np.load(tmp_path / "found.npy"), expected, rtol=1e-4)
+
+
+def test_placed_arrays_and_exports_stay_on_one_device():
+    program = """
+import os, jax, numpy as np, cdfilter_jax as cdf
+os.sched_getaffinity = lambda _: range(2)
+cdf.use_all_cores()
+model = cdf.Model(lambda t, x, u, p: -x, 1, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 1))
+method, data = cdf.ParticleFilter(1000, solver=cdf.Euler(2)), cdf.Data([0, 1], [0.5, 1.0])
+key, last = jax.random.key(0), jax.devices()[-1]
+
+def score(ys):
+    return cdf.log_likelihood(model, method, cdf.Data([0, 1], ys), key=key)
+
+spread = score(data.ys)
+placed = cdf.filter(model, method, jax.device_put(data, last), key=key).log_likelihood
+exported = jax.export.export(jax.jit(score))(data.ys)
+np.testing.assert_allclose([placed, exported.call(data.ys)], spread, rtol=1e-5)
+many = cdf.filter(jax.device_put(model, last), cdf.EKF(), [data] * 3).log_likelihood
+print(len(spread.devices()), placed.devices() == many.devices() == {last}, exported.nr_devices)
+"""
+    assert "2 True 1" in outputs(["-c", program])[0]
+
+
+def test_the_library_needs_no_table_of_rules_that_jax_has_marked_for_deletion():
+    program = """
+import equinox.internal, jax
+del jax.interpreters.batching.primitive_batchers
+import cdfilter_jax as cdf
+model = cdf.Model(lambda t, x, u, p: -x**3, 1, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 1))
+run = lambda y: cdf.filter(model, cdf.EKF(), cdf.Data([0, 1], y)).mean[0, 0]
+print(jax.vmap(run)(jax.numpy.array([[1.0, 0], [4, 0]])))
+"""
+    assert "[0.5 2. ]" in outputs(["-c", program])[0]

@@ -4,6 +4,7 @@ Nothing here knows of filters, and no other folder tests JAX's version. Each fun
 numbers as the obvious code would, up to rounding, so a reader of the filters can skip this folder.
 """
 
+from .absorbing import has_singularities, huge, with_absorbing_derivatives, with_absorbing_zeros
 from .adjoint import Differentiated, kept_for_gradient, with_adjoint
 from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
 from .blocks import Block, in_blocks
@@ -18,8 +19,9 @@ from .derivatives import (
     with_surrogate_derivative,
     without_derivative,
 )
-from .devices import map_over_devices, spare_devices, use_all_cores
+from .devices import jit_over_devices, map_over_devices, spare_devices, use_all_cores
 from .fast_path import FastPath
+from .foreign_code import as_written
 from .integers import without_overflow
 from .jacobian import Jacobian
 from .loops import any_in_batch, bounded_while, checkpointed, if_any, map_in_batches, skipped_unless
@@ -46,6 +48,7 @@ __all__ = [
     "chosen",
     "divide",
     "highest_frequency",
+    "huge",
     "if_any",
     "in_blocks",
     "in_float64",
@@ -76,6 +79,11 @@ __all__ = [
     "use_all_cores",
     "vectorised_length",
     "waiting_for",
+    "has_singularities",
+    "with_absorbing_derivatives",
+    "with_absorbing_zeros",
+    "jit_over_devices",
+    "as_written",
     "with_adjoint",
     "with_implicit_derivative",
     "with_nan_derivatives",

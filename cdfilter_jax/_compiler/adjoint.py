@@ -15,12 +15,13 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, PyTree
 
 from .derivatives import with_surrogate_derivative
 from .fold import folded
 from .tracing import chosen, merged
+from .versions import define_batching
 
 KEPT_FOR_GRADIENT = "kept for the gradient"
 
@@ -161,5 +162,5 @@ _LINEAR_MAP.def_impl(_apply)
 _LINEAR_MAP.def_abstract_eval(lambda *_, own, **__: list(own.kinds))
 ad.primitive_jvps[_LINEAR_MAP] = _jvp
 ad.primitive_transposes[_LINEAR_MAP] = _transpose
-batching.primitive_batchers[_LINEAR_MAP] = _batch
+define_batching(_LINEAR_MAP, _batch)
 mlir.register_lowering(_LINEAR_MAP, mlir.lower_fun(_apply, multiple_results=True))

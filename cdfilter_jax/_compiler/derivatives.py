@@ -11,10 +11,11 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .tracing import chosen, merged, trace
+from .versions import define_batching
 
 _Arrays = Sequence[Float[Array, "..."]]
 _Flags = tuple[Bool[Array, ""], ...]
@@ -160,7 +161,7 @@ _UNPERTURBED = Primitive("unperturbed")
 _UNPERTURBED.def_impl(lambda *_: jnp.array(True))
 _UNPERTURBED.def_abstract_eval(lambda *_: jax.core.ShapedArray((), np.dtype(bool)))
 ad.primitive_jvps[_UNPERTURBED] = _unperturbed_jvp
-batching.primitive_batchers[_UNPERTURBED] = lambda arrays, _: (_UNPERTURBED.bind(*arrays), None)
+define_batching(_UNPERTURBED, lambda arrays, _: (_UNPERTURBED.bind(*arrays), None))
 mlir.register_lowering(_UNPERTURBED, mlir.lower_fun(lambda *_: jnp.array(True), False))
 
 

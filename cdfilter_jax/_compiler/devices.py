@@ -1,8 +1,13 @@
 """Makes each core a device, and spreads a loop over the devices."""
 
+import functools
 import os
+import traceback
 from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
@@ -10,7 +15,10 @@ from jaxtyping import PyTree
 
 from .loops import map_in_batches, on_padded
 
+Result = TypeVar("Result")
+
 _spreading = False
+_confined = ContextVar("confined", default=False)
 
 
 def use_all_cores() -> None:
@@ -18,7 +26,8 @@ def use_all_cores() -> None:
 
     That work is many records, a population, and the fixed steps of 1000 or more particles or
     members. Where JAX runs on GPUs, it is spread over those. Results equal those on one device, up
-    to rounding. Call it first in a program, before any array, model or record is made.
+    to rounding. A call on arrays that were placed on one device stays there, and so does an export.
+    Call it first in a program, before any array, model or record is made.
 
     Raises:
         RuntimeError: if JAX has already started with another number of CPU devices.
@@ -39,9 +48,40 @@ def use_all_cores() -> None:
     _spreading = True
 
 
+def jit_over_devices(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Do as `eqx.filter_jit`, for a function that may spread its work over `spare_devices`."""
+
+    def run(confined: bool, *args: Any, **options: Any) -> Result:
+        token = _confined.set(confined)
+        try:
+            return function(*args, **options)
+        finally:
+            _confined.reset(token)
+
+    run.__name__ = run.__qualname__ = function.__name__  # as JAX's logs and profiles show it
+    jitted = eqx.filter_jit(run)
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Result:
+        return jitted(_spreading and _needs_one_device((args, options)), *args, **options)
+
+    return call
+
+
+def _needs_one_device(arguments: PyTree) -> bool:
+    def is_placed(x: Any) -> bool:
+        known = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+        return known and x.committed and len(x.devices()) == 1
+
+    # JAX tells a function nothing of an export until it is lowered, when its devices are fixed.
+    modules = (frame.f_globals.get("__name__") or "" for frame, _ in traceback.walk_stack(None))
+    exporting = any(name.startswith("jax._src.export") for name in modules)
+    return _confined.get() or exporting or any(map(is_placed, jax.tree.leaves(arguments)))
+
+
 def spare_devices() -> NamedSharding | None:
     """How to split a first axis after `use_all_cores`; None if the caller has split work itself."""
-    if not _spreading or not get_abstract_mesh().empty:
+    if not _spreading or _confined.get() or not get_abstract_mesh().empty:
         return None
     default = jax.config.jax_default_device
     devices = jax.local_devices(backend=getattr(default, "platform", default))

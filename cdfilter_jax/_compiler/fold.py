@@ -16,15 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive, jaxprs_in_params
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from .scalar.elements import DTYPES, ELEMENTWISE
 from .scalar.movement import MOVES
 from .tracing import Traced, chosen, merged, trace
-from .versions import OLD_COMPILER
+from .versions import OLD_COMPILER, define_batching
 
-_ARITHMETIC = ELEMENTWISE | {"add_any"}
+_ARITHMETIC = ELEMENTWISE | {"absorbing_div", "absorbing_mul", "add_any"}
 _REDUCTIONS = {"reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"}
 _MOVEMENT = {
     *MOVES,
@@ -163,6 +163,6 @@ def _fold() -> Primitive:
     mlir.register_lowering(fold, _lower_on_cpu, "cpu")
     ad.primitive_jvps[fold] = _jvp
     ad.primitive_transposes[fold] = _transpose
-    batching.primitive_batchers[fold] = _batch
+    define_batching(fold, _batch)
     partial_eval.dce_rules[fold] = cast(Any, _prune)
     return fold

@@ -15,18 +15,30 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .scalar.movement import MOVES
-from .tracing import trace
+from .tracing import evaluated, trace
 
 _ARITHMETIC = {
-    *("abs", "add", "cumprod", "cumsum", "dot_general", "integer_pow", "max", "min", "mul", "neg"),
-    *("reduce_max", "reduce_min", "reduce_prod", "reduce_sum", "rem", "sign", "square", "sub"),
+    *("abs", "add", "clamp", "cummax", "cummin", "cumprod", "cumsum", "dot_general"),
+    *("integer_pow", "max", "min", "mul", "neg", "reduce_max", "reduce_min", "reduce_prod"),
+    *("reduce_sum", "rem", "sign", "square", "sub"),
+}
+_SCATTERS: dict[str, Callable[..., Array]] = {
+    "scatter": lax.scatter,
+    "scatter-add": lax.scatter_add,
+    "scatter-max": lax.scatter_max,
+    "scatter-min": lax.scatter_min,
+    "scatter-mul": lax.scatter_mul,
+    "scatter-sub": lax.scatter_sub,
 }
 _COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
 _MOVED_OPERANDS = {
     **dict.fromkeys(MOVES, slice(None)),
     "dynamic_slice": slice(1),
+    "dynamic_update_slice": slice(2),
     "gather": slice(1),
     "select_n": slice(1, None),
+    "sort": slice(None),
+    "stop_gradient": slice(None),
 }
 
 
@@ -85,6 +97,12 @@ def _run(jaxpr: Any, *arguments: Any) -> list[Any]:
     return [read(atom) for atom in body.outvars]
 
 
+def _run_branch(jaxpr: Any, *arguments: Any) -> list[Any]:
+    """Every integer result gets a shadow, since all the branches must return the same."""
+    results = _run(jaxpr, *arguments)
+    return [_Whole(_value(x), _as_float(x)) if _is_integer(_value(x)) else x for x in results]
+
+
 @cache
 def _steps_of_a_power() -> tuple[list[str], int]:
     """The primitives that JAX writes for integer ** integer, and which of them gives the result."""
@@ -106,20 +124,11 @@ def _power(value: Array, *operands: Any) -> _Whole:
     return _checked(value, power, _are_exact(operands) & (jnp.abs(power) >= 1))
 
 
-def _as_written(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
-    """The equation as a jaxpr of its own, since JAX's versions differ in how to bind a call."""
-    pairs = zip(eqn.invars, operands, strict=True)
-    inputs = {var: _value(x) for var, x in pairs if not isinstance(var, Literal)}
-    names = body.debug_info.with_unknown_names()
-    alone = Jaxpr((), list(inputs), eqn.outvars, [eqn], eqn.effects, names)
-    return jax.core.eval_jaxpr(alone, (), *inputs.values())
-
-
 def _on_floats(eqn: JaxprEqn, operands: Sequence[Any], which: slice = slice(None)) -> list[Array]:
     arguments = [_value(x) for x in operands]
     arguments[which] = map(_as_float, operands[which])
-    types = {"preferred_element_type", "out_dtype", "fill_value"}
-    params = {key: None if key in types else value for key, value in eqn.params.items()}
+    for_floats = {"preferred_element_type": None, "out_dtype": None, "fill_value": float("nan")}
+    params = {key: for_floats.get(key, value) for key, value in eqn.params.items()}
     results = eqn.primitive.bind(*arguments, **params)
     return results if eqn.primitive.multiple_results else [results]
 
@@ -137,25 +146,43 @@ def _checked(value: Array, shadow: Float[Array, "..."], exact: Bool[Array, "..."
 def _evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name, params = eqn.primitive.name, eqn.params
     if not any(isinstance(x, _Whole) for x in operands):
-        return _as_written(body, eqn, operands)
+        return evaluated(body, eqn, list(map(_value, operands)))
     whole = all(_is_integer(var.aval) for var in eqn.outvars)
     if name == "jit":
         return _run(params["jaxpr"], *operands)
-    if name == "cond" and not any(_is_integer(var.aval) for var in eqn.outvars):
-        branches = [partial(_run, branch, *operands[1:]) for branch in params["branches"]]
+    if name == "cond":
+        branches = [partial(_run_branch, branch, *operands[1:]) for branch in params["branches"]]
         return lax.switch(_value(operands[0]), branches)
 
-    results, shadowed = _as_written(body, eqn, operands), any(map(_has_shadow, operands))
+    results, shadowed = (
+        evaluated(body, eqn, list(map(_value, operands))),
+        any(map(_has_shadow, operands)),
+    )
     if whole and name in _ARITHMETIC:
         return [_checked(results[0], _on_floats(eqn, operands)[0], _are_exact(operands))]
     if whole and shadowed and name == "div":
         return [_checked(results[0], jnp.trunc(_on_floats(eqn, operands)[0]), _are_exact(operands))]
     if whole and shadowed and name in _MOVED_OPERANDS:
         return list(map(_Whole, results, _on_floats(eqn, operands, _MOVED_OPERANDS[name])))
+    if whole and name in _SCATTERS and (name != "scatter" or params["update_jaxpr"] is None):
+        target, indices, updates = operands
+        arguments = _as_float(target), _value(indices), _as_float(updates)
+        shadow = _SCATTERS[name](*arguments, params["dimension_numbers"], mode=params["mode"])
+        return [_checked(results[0], shadow, _are_exact(operands))]
     if shadowed and name in _COMPARISONS:
         return [jnp.where(_are_exact(operands), results[0], _on_floats(eqn, operands)[0])]
     if shadowed and name == "convert_element_type":
         if whole:
             return [_checked(results[0], operands[0].shadow, _are_exact(operands))]
         return [operands[0].shadow.astype(results[0].dtype)]
+    if shadowed:
+        return [_nan_unless(_are_exact(operands), x) for x in results]
     return [_Whole(x) if _is_integer(x) else x for x in results]
+
+
+def _nan_unless(exact: Bool[Array, ""], result: Array) -> Any:
+    """An operation that has no form for floats cannot go on from an overflow, and must say so."""
+    if _is_integer(result):
+        return _Whole(result, jnp.where(exact, result.astype(float), jnp.nan))
+    is_float = jnp.issubdtype(result.dtype, jnp.floating)
+    return jnp.where(exact, result, jnp.nan) if is_float else result

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float, Int
 
 from .once import once
+from .versions import define_batching
 
 _Rows = tuple[tuple[int, ...], ...]
 
@@ -69,5 +70,5 @@ _PICKED.def_abstract_eval(
     lambda x, *, rows, size: jax.core.ShapedArray((*x.shape[:-1], len(rows[0])), x.dtype)
 )
 ad.deflinear2(_PICKED, _transpose)
-batching.primitive_batchers[_PICKED] = _batch
+define_batching(_PICKED, _batch)
 mlir.register_lowering(_PICKED, mlir.lower_fun(_alone, multiple_results=False))

@@ -10,11 +10,12 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float, PyTree
 
 from .fold import is_safe
 from .tracing import chosen, merged, trace
+from .versions import define_batching
 
 _Flat = Callable[..., list[Array]]
 
@@ -80,7 +81,7 @@ _IN_FLOAT64.multiple_results = True
 _IN_FLOAT64.def_impl(_as_given)
 _IN_FLOAT64.def_abstract_eval(lambda *_, kinds, **__: list(kinds))
 ad.primitive_jvps[_IN_FLOAT64] = _jvp
-batching.primitive_batchers[_IN_FLOAT64] = _batch
+define_batching(_IN_FLOAT64, _batch)
 mlir.register_lowering(_IN_FLOAT64, mlir.lower_fun(_as_given, multiple_results=True))
 for _platform in "cpu", "gpu":
     mlir.register_lowering(_IN_FLOAT64, _lower_in_float64, _platform)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
@@ -54,3 +54,20 @@ def merged(values: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> l
     """`values`, with the items of `new` put in where `mask` is true."""
     items = iter(new)
     return [next(items) if swap else value for value, swap in zip(values, mask, strict=True)]
+
+
+def contains(jaxpr: Jaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
+    """Whether any operation passes the test, in the jaxpr or in one that it calls."""
+    return any(
+        test(eqn) or any(contains(inner, test) for inner in jaxprs_in_params(eqn.params))
+        for eqn in jaxpr.eqns
+    )
+
+
+def evaluated(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
+    """Run one operation of the body, as a jaxpr, since JAX's versions differ in how to bind a call."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    inputs = {var: x for var, x in pairs if not isinstance(var, Literal)}
+    names = body.debug_info.with_unknown_names()
+    alone = Jaxpr((), list(inputs), eqn.outvars, [eqn], eqn.effects, names)
+    return jax.core.eval_jaxpr(alone, (), *inputs.values())

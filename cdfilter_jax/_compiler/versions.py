@@ -1,7 +1,12 @@
 """The differences between the versions of JAX that the library supports."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import batching
 from jaxtyping import Array, Float, UInt32
 
 OLD_COMPILER = jax.__version_info__ < (0, 11)
@@ -21,3 +26,15 @@ def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt
     On jax 0.10, two batched LAPACK calls at once can each wait for the other's thread without end.
     """
     return seed + jnp.isnan(earlier.ravel()[0]).astype(seed.dtype)
+
+
+def define_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
+    """Give a primitive its `vmap` rule `(arrays, axes, **params)`, for when any array is mapped."""
+
+    def batch(_: Any, arrays: Sequence[Array], axes: Sequence[Any], **params: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(arrays, axes, **params)
+        results = primitive.bind(*arrays, **params)
+        return results, [None] * len(results) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batch

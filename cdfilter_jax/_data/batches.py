@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, PyTree, Shaped
 
 from .checks import is_traced
 from .events import rows_with_events
@@ -68,6 +68,10 @@ def _with_events_in_all(records: Sequence[Record]) -> Sequence[Record]:
     return [filled(x) if x.events is None and events is not None else x for x in records]
 
 
+def _changes(leaf: Shaped[np.ndarray, "count N ..."]) -> Bool[np.ndarray, "count N-1"]:
+    return (leaf[:, 1:] != leaf[:, :-1]).any(axis=tuple(range(2, leaf.ndim)))
+
+
 def unstacked(batch: Record) -> list[Record]:
     """Split a batch into its records. If it is known, they are NumPy views without the padding."""
     count, rows = batch.ys.shape[:2]
@@ -75,7 +79,8 @@ def unstacked(batch: Record) -> list[Record]:
     if not is_traced(batch):
         batch = jax.tree.map(np.asarray, batch)
         events = jax.tree.map(lambda x: x.reshape(count * rows, *x.shape[2:]), batch.events)
-        matters = np.diff(batch._times.precise(), prepend=np.nan) != 0
+        matters = np.ones((count, rows), bool)
+        matters[:, 1:] = np.any([_changes(x) for x in jax.tree.leaves((batch._times, batch.us))], 0)
         matters |= ~np.isnan(batch.ys).all(axis=2)
         matters |= np.asarray(rows_with_events(events, count * rows)).reshape(count, rows)
         lengths = (rows - np.argmax(matters[:, ::-1], axis=1)).tolist()

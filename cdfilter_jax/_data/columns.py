@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import narwhals.stable.v2 as nw
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Shaped
 
 from .clock import Stamps
 
@@ -60,6 +60,12 @@ def as_column(
         if not (_NUMBER.fullmatch(cell) if isinstance(cell, str) else isinstance(cell, real)):
             _refuse_cell(name, cells, row, need, fix)
     return np.array([np.nan if cell is None else float(cell) for cell in cells])
+
+
+def with_integers(series: nw.Series[Any], values: Column) -> Shaped[np.ndarray, " N"]:
+    """Give a column's filled values as integers, if it holds those and JAX's can hold them too."""
+    whole = series.dtype.is_integer() and np.abs(values).max() < 2**31
+    return values.astype(np.int64) if whole else values
 
 
 def in_utc(moment: Any) -> tuple[np.datetime64, bool]:

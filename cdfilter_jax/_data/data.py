@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from . import streams
 from .batches import stacked
@@ -23,10 +23,11 @@ from .checks import (
     is_table,
     is_traced,
     refuse,
+    working_dtype,
 )
 from .clock import Clock
 from .events import as_events, rows_with_events
-from .time import Time, as_time, is_too_coarse
+from .time import Time, as_time, is_too_coarse, split_time
 
 Hold = Literal["zero", "linear"]
 
@@ -71,6 +72,8 @@ def as_times(ts: Any) -> Time:
         raise ValueError(
             f"`ts` must not decrease; got {ts[row]} in row {row}, after {ts[row - 1]}."
         )
+    if isinstance(ts, np.ndarray) and ts.dtype.kind in "iu":
+        _check_gaps(ts)
     if ts.dtype != np.float32:
         return times
     if isinstance(ts, np.ndarray):
@@ -78,6 +81,14 @@ def as_times(ts: Any) -> Time:
         refuse("ts", ts, np.asarray(is_too_coarse(ts, np.diff(ts, prepend=ts[0]))), need)
         return times
     return times.nan_where(is_too_coarse(ts, jnp.diff(ts, prepend=ts[:1])))
+
+
+def _check_gaps(ts: Int[np.ndarray, " N"]) -> None:
+    """Refuse integers whose gaps the working type cannot keep, such as nanoseconds since 1970."""
+    gaps = np.diff(ts, prepend=ts[0]).astype(float)
+    kept = sum(np.diff(x, prepend=x[0]) for x in np.array(split_time(ts), float))
+    need = f"coarse enough for {working_dtype()}: subtract the first time, or use datetimes"
+    refuse("ts", ts, np.abs(kept - gaps) > 1e-3 * gaps, need)
 
 
 def _check_records(name: str, records: Sequence[Any]) -> None:
@@ -206,12 +217,13 @@ class Data(eqx.Module):
                 pandas index.
             measurements: the columns of `ys`, in the model's order. Null means "not measured".
             inputs: one column for a scalar `u`, a list for a vector, or a dict of either. They may
-                hold no nulls.
+                hold no nulls. Integers stay integers, as in `Data`.
             events: columns, given like `inputs`. They are null in a row without an event.
             covariates: columns that hold one value, apart from nulls. They become a dict by
                 their own names, or by the keys of a dict that you give.
             time_unit: the model's unit of time, to which datetimes and durations are converted:
-                `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Numbers stay as they are.
+                `"ns"`, `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`. Numbers stay as they are,
+                with a warning if a unit other than the default was given.
             origin: the datetime at which t is 0; by default, the first row's. Give it when the
                 model reads `t`, or to go on from a saved state.
             hold: as in `Data`.
@@ -261,7 +273,7 @@ class Data(eqx.Module):
 
         Args:
             frame: the table. Each subject's rows are in order of time, and need not be adjacent.
-            by: the column that says to which subject a row belongs.
+            by: the column, or level of a pandas index, that says to which subject a row belongs.
             time: as in `from_frame`. So are `measurements` and `inputs`.
             **options: `events`, `covariates`, `time_unit`, `origin` and `hold`, as in `from_frame`.
                 Without an `origin`, each subject's datetimes count from its own first row.
@@ -286,7 +298,7 @@ class Data(eqx.Module):
         from . import frames  # narwhals is imported only when a frame is used
 
         records = {}
-        for name, part in frames.Reader(frame, time).groups(by).items():
+        for name, part in frames.Reader(frame, time, by).groups(by).items():
             try:
                 records[name] = Data.from_frame(part, time, measurements, inputs, **options)
             except ValueError as error:
@@ -299,6 +311,7 @@ class Data(eqx.Module):
         """Join streams that have their own clocks, such as inputs, a fast sensor and a lab value.
 
         Only equal times share a row, and where a stream repeats a time, each repeat keeps a row.
+        An event comes after all the other streams' samples at its time.
         Datetimes are matched by the instant, whatever their zones, and t follows the earliest
         stream.
 
@@ -330,7 +343,7 @@ class Data(eqx.Module):
         hold: Any = holds.pop()
         parts = [
             streams.Stream(
-                x._times.precise(),
+                x._times.exact(),
                 x._clock,
                 *jax.tree.map(np.asarray, (x.ys, x.us, x.events, x.covariates)),
             )

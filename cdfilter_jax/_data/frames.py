@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import difflib
 import importlib.util
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -23,7 +24,9 @@ from .columns import (
     cells_of,
     in_utc,
     refuse_rows,
+    with_integers,
 )
+from .misread_files import reading_advice, refuse_summary_row
 
 _LIBRARIES = ("pandas", "polars", "pyarrow")
 
@@ -67,16 +70,20 @@ def _origin(origin: Any, stamps: Stamps, zone: str | None) -> Any:
 class Reader:
     """A frame, whose columns are checked as they are read. Rows are counted from 0.
 
-    Rows that hold nothing, not even a `time`, are left out.
+    Rows that hold nothing, not even a `time`, are left out. A level of the index that is named `by`
+    becomes a column.
     """
 
-    def __init__(self, frame: Any, time: Any) -> None:
+    def __init__(self, frame: Any, time: Any, by: Any = None) -> None:
         self._frame = nw.from_native(frame, eager_only=True, pass_through=True)
         if not isinstance(self._frame, nw.DataFrame):
             raise TypeError(
                 "`frame` must be a pandas or Polars DataFrame or an Arrow Table, read and "
                 f"collected; got {describe(frame)}."
             )
+        index = nw.maybe_get_index(self._frame)
+        if index is not None and by is not None and by in set(index.names) - {*self._frame.columns}:
+            self._frame = nw.from_native(frame.reset_index(level=by))
         self._time = time
         self.empty_rows = self._empty_rows() if len(self._frame) else []
         if self.empty_rows:
@@ -99,9 +106,10 @@ class Reader:
             return alike[0]
         bare = {_bare(column): column for column in known}
         close = alike or [bare[x] for x in difflib.get_close_matches(_bare(name), bare, n=1)]
+        advice = reading_advice(self._frame, name)
         raise ValueError(
             f"`{argument}` names the column {name!r}, but the frame has only {known}."
-            + (f" Did you mean {' or '.join(map(repr, close))}?" if close else "")
+            + (advice or (f" Did you mean {' or '.join(map(repr, close))}?" if close else ""))
         )
 
     def _column(self, argument: str, name: Any) -> nw.Series[Any]:
@@ -118,7 +126,7 @@ class Reader:
         if time is None:
             raise ValueError(
                 f"`time` must name one of the columns {self._frame.columns}, since the frame has "
-                "no index of times; got None."
+                "no index of times; got None." + reading_advice(self._frame, None)
             )
         return Clock(time, library), self._column("time", time)
 
@@ -132,6 +140,15 @@ class Reader:
             refuse_rows(clock.name, ts, ~np.isfinite(ts), "free of nulls and infinities")
             if origin is not None:
                 raise ValueError(f"`origin` needs datetimes, but {clock.name!r} holds numbers.")
+            if series.dtype.is_integer() and np.abs(ts).max() >= 2**53:
+                order = ts = np.array(series.to_list())
+            if unit != "s":
+                warnings.warn(
+                    f"Column {clock.name!r} holds numbers and no datetimes, so `time_unit` does "
+                    "not convert it. If they are a spreadsheet's day numbers, convert them first. "
+                    "If they are in the model's unit already, leave `time_unit` out.",
+                    stacklevel=3,
+                )
         else:
             refuse_rows(clock.name, stamps, np.isnat(stamps), "free of nulls")
             order, clock = stamps, clock.with_stamps(stamps, unit, zone)
@@ -144,6 +161,8 @@ class Reader:
                 f"Column {clock.name!r} must not decrease; got {now} in row {row}, after {before}. "
                 "Sort the frame by it"
                 + (", or give it its time zone if the clocks went back." if naive else ".")
+                + " But if the clock restarts there, as at a second visit, sorting would mix the "
+                "two. Then add an offset to the later times, or make each part a record."
             )
         return ts, clock
 
@@ -163,9 +182,9 @@ class Reader:
         """Read the inputs, which may hold no nulls."""
 
         def read(name: Any) -> Column:
-            values = as_column(name, self._column("inputs", name))
+            values = as_column(name, series := self._column("inputs", name))
             refuse_rows(name, values, ~np.isfinite(values), "filled in every row, as an input")
-            return values
+            return with_integers(series, values)
 
         return _shaped(names, read)
 
@@ -177,13 +196,13 @@ class Reader:
         """Read each covariate's one value."""
 
         def read(name: Any) -> Column:
-            values = as_column(name, self._column("covariates", name))
+            values = as_column(name, series := self._column("covariates", name))
             known = values[~np.isnan(values)]
             if not known.size:
                 raise ValueError(f"Column {name!r} must hold a value, as a covariate; got none.")
             need = f"constant, as a covariate, so {known[0]} throughout (what varies is an input)"
             refuse_rows(name, values, ~np.isnan(values) & (values != known[0]), need)
-            return known[:1]
+            return with_integers(series, known[:1])
 
         named = names if isinstance(names, Mapping) else {x: x for x in as_list(names)}
         return {key: _shaped(value, read)[0] for key, value in named.items()} or None
@@ -195,6 +214,7 @@ class Reader:
         refuse_rows(by, cells, missing, "filled in every row")
         for row, cell in enumerate(cells):
             rows[int(cell) if isinstance(cell, float) and cell.is_integer() else cell].append(row)
+        refuse_summary_row(by, cells)
         return {name: self._frame[own].to_native() for name, own in rows.items()}
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PyTree, Shaped
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from .clock import Clock, elapsed
 from .events import rows_with_events
@@ -27,21 +27,17 @@ class Stream(NamedTuple):
 def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
     """One row for each time in any stream, or more where one stream repeats that time."""
     moments = _moments(streams)
-    repeats = [np.arange(len(x)) - np.searchsorted(x, x) for x in moments]
-    keys = np.rec.fromarrays([np.concatenate(moments), np.concatenate(repeats)])
-    distinct, places = np.unique(keys, return_inverse=True)
-    owned = np.split(places, np.cumsum([len(x) for x in moments])[:-1])
-
-    ts, clock = distinct["f0"], streams[0].clock
+    ts, owned, input_rows = _rows(streams, moments)
+    clock = streams[0].clock
     if clock.unit is not None:
         earliest = streams[int(np.argmin([x[0] for x in moments]))]
         clock = clock.with_stamps(ts, clock.unit, clock.zone)
         ts = earliest.ts[0] + elapsed(ts, ts[0], earliest.clock.unit or "")
 
     blocks, inputs = [], []
-    for index, (stream, rows) in enumerate(zip(streams, owned, strict=True)):
+    for index, (stream, rows) in enumerate(zip(streams, input_rows, strict=True)):
         blocks.append(np.full((len(ts), stream.ys.shape[1]), np.nan))
-        blocks[-1][rows] = stream.ys
+        blocks[-1][owned[index]] = stream.ys
         if jax.tree.leaves(stream.us):
             if rows[0] > 0:
                 raise ValueError(
@@ -53,6 +49,51 @@ def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
     covariates = _joined("covariate", [x.covariates for x in streams if x.covariates is not None])
     events = _events(streams, owned, ts)
     return Stream(ts, clock, np.hstack(blocks), _joined("input", inputs), events, covariates)
+
+
+def _rows(
+    streams: Sequence[Stream], moments: list[Shaped[np.ndarray, " N"]]
+) -> tuple[Shaped[np.ndarray, " M"], list[Rows], list[Rows]]:
+    """Give the merged times, each stream's rows, and the rows from which its inputs hold.
+
+    At one time, the streams' rows are paired off in their order. But a row after which something
+    changes waits for the last of the other streams' samples, so that they all see the same state.
+    """
+    distinct, places = np.unique(np.concatenate(moments), return_inverse=True)
+    times = np.split(places, np.cumsum([len(x) for x in moments])[:-1])
+    repeats = [np.arange(len(x)) - np.searchsorted(x, x) for x in times]
+
+    def first_change(stream: Stream, own: Rows, repeat: Rows) -> Rows:
+        """For each time, count the stream's rows before the first change, or before its last."""
+        first = np.bincount(own, minlength=len(distinct)) - 1
+        changes = _changes(stream)
+        np.minimum.at(first, own[changes], repeat[changes])
+        return first
+
+    firsts = list(map(first_change, streams, times, repeats))
+    last_sample = np.max(firsts, axis=0)
+    offsets, input_offsets, counts = [], [], np.zeros(len(distinct), int)
+    for stream, own, repeat, first in zip(streams, times, repeats, firsts, strict=True):
+        delay = np.where(np.isin(own, own[_changes(stream)]), (last_sample - first)[own], 0)
+        offsets.append(repeat + delay * (repeat >= first[own]))
+        input_offsets.append(repeat + delay * (repeat > first[own]))
+        np.maximum.at(counts, own, offsets[-1] + 1)
+    starts = np.cumsum(counts) - counts
+    owned, input_rows = (
+        [starts[own] + x for own, x in zip(times, each, strict=True)]
+        for each in (offsets, input_offsets)
+    )
+    return np.repeat(distinct, counts), owned, input_rows
+
+
+def _changes(stream: Stream) -> Bool[np.ndarray, " N"]:
+    """Mark the rows that have an event, or after which an input steps with no time passing."""
+    count = len(stream.ts)
+    steps = np.zeros(count, bool)
+    for values in jax.tree.leaves(stream.us):
+        steps[:-1] |= (values[1:] != values[:-1]).any(axis=tuple(range(1, values.ndim)))
+    steps[:-1] &= stream.ts[1:] == stream.ts[:-1]
+    return steps | rows_with_events(stream.events, count)
 
 
 def _events(streams: Sequence[Stream], owned: list[Rows], ts: Float[np.ndarray, " M"]) -> PyTree:
@@ -121,7 +162,7 @@ def _held(
         return values[last]
     following = np.minimum(last + 1, len(rows) - 1)
     passed, gap = ts - ts[rows[last]], ts[rows[following]] - ts[rows[last]]
-    fractions = np.divide(passed, gap, out=np.zeros_like(gap), where=gap > 0)
+    fractions = np.divide(passed, gap, out=np.zeros(len(gap)), where=gap > 0)
     first, second = values[last].astype(float), values[following].astype(float)
     return first + fractions.reshape(-1, *[1] * (values.ndim - 1)) * (second - first)
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .._compiler import rounded_sum
 from .._numerics.arrays import Scalar
@@ -38,14 +38,31 @@ class Time(NamedTuple):
         """Give a known time in float64."""
         return np.asarray(self.rounded, float) + np.asarray(self.remainder, float)
 
+    def exact(self) -> Shaped[np.ndarray, "*rows"]:
+        """Give known times in float64, or as integers if they are too large for that to count."""
+        precise = self.precise()
+        if not (2**53 <= np.abs(precise).max() < 2**63 and (precise % 1 == 0).all()):
+            return precise
+        return np.asarray(self.rounded).astype(np.int64) + np.asarray(self.remainder).astype(
+            np.int64
+        )
+
+
+def split_time(times: Shaped[np.ndarray, "*rows"]) -> tuple[np.ndarray, np.ndarray]:
+    """Give known times' nearest floats and their remainders, both in the working type."""
+    rounded = times.astype(working_dtype())
+    remainder = times.astype(float) - rounded.astype(float)
+    if times.dtype.kind in "iu":  # float64 holds them only up to 2⁵³
+        remainder += (times - times.astype(float).astype(times.dtype)).astype(np.int64)
+    return rounded, remainder.astype(rounded.dtype)
+
 
 def as_time(name: str, times: Numbers) -> Time:
     """Finite times in the working type."""
     check_finite(name, times)
     rounded = as_floats(name, times)
     if isinstance(times, np.ndarray):
-        remainder = times.astype(float) - times.astype(working_dtype()).astype(float)
-        return Time(rounded, jnp.asarray(remainder, rounded.dtype))
+        return Time(rounded, jnp.asarray(split_time(times)[1]))
     if jnp.issubdtype(times.dtype, jnp.signedinteger):
         return Time(rounded, (times - rounded.astype(times.dtype)).astype(rounded.dtype))
     return Time(rounded, jnp.zeros_like(rounded))

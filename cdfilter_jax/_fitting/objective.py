@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._compiler import FastPath
+from .._compiler import FastPath, jit_over_devices
 from .._data.batches import outline
 from .._data.checks import describe, working_dtype
 from .._data.data import Data
@@ -103,7 +103,7 @@ def log_prior_of(problem: Problem, model: Model | Population) -> Scalar:
     return prior
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _directional_derivatives(
     problem: Problem, z: _Z, first: _Z, second: _Z
 ) -> tuple[Float[Array, "4"], Details]:
@@ -122,17 +122,17 @@ def _directional_derivatives(
     return FastPath(structural_model(problem.model).fast_path).call(with_second_derivative)
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _cost_alone(problem: Problem, z: _Z) -> tuple[Scalar, Details]:
     return _cost(problem, z, reverse=True)
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _with_gradient(problem: Problem, z: _Z) -> tuple[tuple[Scalar, Details], _Z]:
     return jax.value_and_grad(lambda z: _cost(problem, z, reverse=True), has_aux=True)(z)
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _hessian_times(problem: Problem, z: _Z, direction: _Z) -> _Z:
     return jax.jvp(lambda z: _with_gradient(problem, z)[1], (z,), (direction,))[1]
 

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from .._compiler import with_nan_derivatives
+from .._compiler import jit_over_devices, with_nan_derivatives
 from .._data.time import Time
 from .._model.fingerprint import Contents
 from .._model.model import Model, present_contents
@@ -30,7 +29,7 @@ def compiled(core: Callable[..., Result]) -> Callable[..., Result]:
         return result
 
     run.__name__ = run.__qualname__ = core.__name__  # as JAX's logs and profiles show it
-    jitted = eqx.filter_jit(run)
+    jitted = jit_over_devices(run)
     return lambda model, *args: jitted(present_contents(model), model, *args)
 
 

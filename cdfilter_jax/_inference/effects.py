@@ -13,14 +13,13 @@ Overgaard et al. (2005) carried it over to stochastic differential equations.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import FastPath, matmul
+from .._compiler import FastPath, jit_over_devices, matmul
 from .._data.data import Data
 from .._data.records import Records
 from .._methods.base import Method
@@ -168,7 +167,7 @@ def find_mode(subject: Subject, start: Effects) -> Modes:
     return Modes(white, effects, end.cost, end.marginal_cost, distance < enough, end.status)
 
 
-@eqx.filter_jit
+@jit_over_devices
 def find_modes(contents: Contents, batch: Subject, starts: Float[Array, "subjects k"]) -> Modes:
     """Search for all the subjects in one program. `contents` keeps its code up to date.
 

@@ -11,7 +11,7 @@ from .._data.checks import is_traced
 from .._data.data import Data, Hold
 from .._data.rows import Row, rows_of
 from .._dynamics.base import Dynamics
-from .._methods.arguments import Call
+from .._methods.arguments import Arguments, Call
 from .._methods.base import Method
 from .._methods.measurement import Measurement
 from .._model.gaussian import Gaussian
@@ -32,7 +32,7 @@ from .calls import check_filter, check_state
 from .compiled import compiled
 from .jumps import jump_update
 from .limits import MAX_BYTES
-from .online.resuming import resumed
+from .online.resuming import noted, preallocated, resumed
 from .outputs import Keep, Outputs, as_outputs
 from .results import Forecast
 from .rows import time_update
@@ -105,7 +105,9 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
     outputs.check(system, method, plan, ny)
 
     def step(state: State, dynamics: Dynamics, row: Row) -> tuple[State, PyTree]:
-        state = time_update(filter, dynamics, state, row)
+        new = Call.for_row(row).arguments(system) if start._history else Arguments()
+        moved = time_update(filter, dynamics, state, row)
+        state = noted(state, moved, Arguments(new.u, new.u_end), row.interval.duration != 0)
         every, zero = jnp.ones(ny, bool), jnp.zeros(ny, state.mean.dtype)
         unknown = Measurement(state.t, row.u, zero, every, outputs.full_cov)
         predicted, S = filter.predict_measurement(system, state._belief, unknown)
@@ -118,16 +120,17 @@ def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: O
         status = with_cause(state.status, code, state._row)
         state = dataclasses.replace(state, status=status, _row=state._row + 1)
         after, jump = jump_update(system, filter, state, row.u, row.event)
+        if row.event is not None:
+            event = Arguments(event=new.event, u_event=new.u_event)
+            after = noted(state, after, event, row.event.happens)
         measurement = Gaussian(predicted, S if outputs.full_cov else diagonal(S))
         return after, (outputs.of(state._belief), measurement, outputs.after(jump))
 
     # Rows count from the forecast's first, and a state that has failed fails there.
     state = dataclasses.replace(
-        start,
-        _belief=filter.preallocated(system, start._belief, Call.for_row(first)),
+        preallocated(system, filter, start, Call.for_row(first))[0],
         _row=jnp.zeros_like(start._row),
         status=dataclasses.replace(start.status, row=jnp.minimum(start.status.row, 0)),
-        _history=None,
     )
     state, results = method._dynamics(system, first.interval).scan(step, state, rows.interval, rows)
     (mean, cov, particles, weights), measurement, after_jump = nan_from_failure(

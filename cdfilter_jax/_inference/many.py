@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import map_over_devices
+from .._compiler import jit_over_devices, map_over_devices
 from .._data.checks import is_traced, working_dtype
 from .._data.data import Data
 from .._data.records import Records, as_records, holds_many
@@ -103,7 +103,7 @@ def run_many(
     return estimates, others
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _over_records(
     core: Core,
     contents: Contents,

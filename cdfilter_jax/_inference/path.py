@@ -1,6 +1,7 @@
 """Draws one path of a model's states, and its measurements. For traced code."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +64,8 @@ def draw_path(
         before, end = (Moments(x, jnp.zeros_like(z)) for x in (z, ends[0]))
         guess = chart.state(jnp.where(row.interval.duration == 0, z, ends[0]))
         x = consistent(system, row.time.rounded, guess, row.u)
-        y, measurement_code = _measure(system, row, x, observed, sensor_seed)
+        measure = partial(_measure, system, row, x, observed, sensor_seed)
+        y, measurement_code = system.measuring(row.time.rounded, row.u, measure)
         after, jump_code = _jumped(system, x, row.time.rounded, row.u, row.event)
         code = first_cause(
             passed(dynamics.cause(blame_root(system, solver_cause(accurate, guess)))),

@@ -170,7 +170,7 @@ class Estimate(_Rows):
 
         if is_traced(self) or self.mean.ndim != 2:
             raise ValueError("A frame takes one known estimate, not a traced one or a batch.")
-        return frames.write(self._times.precise(), self._clock, self._columns(), library)
+        return frames.write(self._times.exact(), self._clock, self._columns(), library)
 
     def _columns(self) -> list[tuple[str, Any]]:
         """Give each column of a frame, with the leading axis of a batch if there is one."""

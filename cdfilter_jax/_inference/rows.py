@@ -126,7 +126,8 @@ def measurement_update(
     observed = ~jnp.isnan(y)
     measurement = Measurement(state.t, u, jnp.where(observed, y, 0), observed, full_cov)
     seed, draw = _draw(state._seed)
-    belief, result = filter.update(system, state._belief, measurement, draw)
+    update = partial(filter.update, system, state._belief, measurement, draw)
+    belief, result = system.measuring(state.t, u, update)
     _, innovation, innovation_cov, used, gated = result.statistics
     measured = jnp.any(used)
     code = first_cause(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import map_over_devices
+from .._compiler import jit_over_devices, map_over_devices
 from .._data.batches import replaced
 from .._data.checks import as_key, is_traced
 from .._data.data import Data
@@ -200,7 +200,7 @@ def simulate_many(
     return runs
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _simulate_each(
     contents: Contents,
     model: Model | Population,

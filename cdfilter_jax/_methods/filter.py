@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from jaxtyping import PyTree
 
@@ -32,6 +32,9 @@ class Jump(NamedTuple):
 
 class Filter(abc.ABC):
     """A way to carry a belief about the state along. One that draws nothing gets None for seeds."""
+
+    acts_on_empty_rows: ClassVar[bool] = False
+    """Whether `update` can change a belief when nothing is measured."""
 
     @abc.abstractmethod
     def start(self, system: System, prior: Prior, seed: Seed) -> Belief:

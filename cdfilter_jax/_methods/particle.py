@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import Seed, if_any, matmul
+from .._compiler import Seed, if_any, matmul, with_absorbing_derivatives
 from .._data.checks import as_count, as_setting, check_choice
 from .._model.prior import Prior
 from .._model.status import Cause, Code, first_cause, passed
@@ -193,7 +193,7 @@ def _log_densities(
     t, u, y, *_ = measurement
     if system.sensors.has_density:
         own = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, 0))
-        densities = own(t, particles, u, y, used, z)
+        densities = with_absorbing_derivatives(lambda: own(t, particles, u, y, used, z))
         return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:

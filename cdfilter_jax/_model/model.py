@@ -226,6 +226,12 @@ class Model(eqx.Module):
             if callable(measurement_cov)
             else as_covariance("measurement_cov", measurement_cov)
         )
+        if hasattr(prior, "log_prob"):
+            raise TypeError(
+                f"`prior` must be a Gaussian of this library; got a {type(prior).__name__} "
+                "distribution. Give its moments, as in `cdf.Gaussian(prior.mean, prior.variance)`, "
+                "with the whole covariance if the states are correlated."
+            )
         check_type("prior", prior, Gaussian | Callable, "a Gaussian, or a callable (p) for one")
         self.prior = prior if isinstance(prior, Gaussian) else as_function("prior", prior, ("p",))
         self.params = jax.tree.map(as_leaf, params)

@@ -15,6 +15,7 @@ from .._numerics.arrays import Channels, Matrix, Scalar, Vector, symmetric
 from .._numerics.linearisation import LinearDynamics, Linearisation
 from .._numerics.moments import Moments
 from .fields import as_array
+from .singular_sensors import expanded_measurement
 from .system import System
 
 Function = Callable[[Vector], Float[Array, " k"]]
@@ -74,7 +75,7 @@ class TaylorRule(Rule):
     """The expansion to first order about the mean, which looks at no other state."""
 
     def measurement(self, system: System, belief: Moments, t: Scalar, u: PyTree) -> Linearisation:
-        return system.sensors.measurement_and_jacobian(t, belief.mean, u)
+        return expanded_measurement(system, t, belief.mean, u, belief.variances == 0)
 
     def equation(self, system: System, belief: Moments, t: Scalar, u: PyTree) -> LinearDynamics:
         equation, mean = system.equation, belief.mean

@@ -54,6 +54,7 @@ class Cause(enum.IntEnum):
     INFEASIBLE = 31
     WINDOW = 32
     CONSTRAINTS = 33
+    QUADRATURE = 34
 
 
 _BETWEEN_ROWS = (
@@ -128,6 +129,10 @@ _MESSAGES = {
     "{where}.\nThe measurement may be impossible, such as a negative count, or the density zero or "
     "NaN at the prediction. Give the Model `bounds`, or use `ParticleFilter`. If a channel is "
     "missing there, return one value for each channel.",
+    Cause.QUADRATURE: "the update cannot integrate `measurement_log_density` accurately {where}.\n"
+    "If the density jumps, as at the limit of a uniform one, it has a value but no derivative: "
+    "soften the edge, as with `log_ndtr`, or give the Model `bounds`. If it has many peaks, or "
+    "`measurement` does not say which states it reads, use `ParticleFilter`.",
     Cause.EXPONENTIAL: "rounding has swamped the linear model's solution {where}: the gap holds "
     "too many of its periods or fastest time constants.\nCheck the units of time. Leave out the "
     "fastest states{or_use_float64}.",

@@ -1,12 +1,14 @@
 """A model as the filters see it, with its parameters bound, for the length of one trace."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._compiler import FastPath, reads
+from .._compiler import FastPath, has_singularities, reads, with_absorbing_derivatives
 from .._data.checks import working_dtype
 from .._numerics.arrays import Matrix, Scalar, Vector
 from .._numerics.space import Space
@@ -19,6 +21,8 @@ from .geometry.quaternion_checks import space_of
 from .model import Model
 from .prior import evaluate_prior
 from .sensors import Sensors
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,20 @@ class System:
     def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
         """Test whether the model's field of that name depends on the state."""
         return reads(lambda x: self.evaluate(name, t, x, u), x)
+
+    def has_singular_sensors(self, t: Scalar, u: PyTree, *, poles: bool) -> bool:
+        """Test whether h or R takes a root or, with `poles`, a logarithm, a quotient or the like."""
+        system, x = replace(self, space=Space()), jnp.zeros(self.size, working_dtype())
+        fields = "measurement", "measurement_cov"
+        return has_singularities(lambda: [system.evaluate(y, t, x, u) for y in fields], poles=poles)
+
+    def measuring(self, t: Scalar, u: PyTree, compute: Callable[[], Result]) -> Result:
+        """Call `compute`, so that what is unused or certain adds no NaN to a derivative."""
+        # Forward mode drops an unused channel's derivative before it meets any other.
+        reverse = self.fast_path.reverse
+        at_risk = self.has_singular_sensors(t, u, poles=reverse)
+        at_risk |= reverse and self.sensors.has_density
+        return with_absorbing_derivatives(compute) if at_risk else compute()
 
     def jump(self, t: Scalar, x: Vector, u: PyTree, event: PyTree) -> Vector:
         """Evaluate the state after an event, of shape `(n,)`."""

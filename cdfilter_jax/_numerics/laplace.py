@@ -6,7 +6,9 @@ mass, mean and variance come from quadrature. That is exact for a likelihood tha
 linear combination of the states, and for a Gaussian one.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,26 +17,27 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import as_pytree, matmul
-from .arrays import Flag, Matrix, Scalar, Vector, diagonal, symmetric
+from .._compiler import as_pytree, if_any, matmul, with_absorbing_derivatives
+from .arrays import Flag, Matrix, Points, Scalar, Vector, diagonal, row_at, select, symmetric
 from .cholesky import ldl
+from .quadrature import line_moments
 from .rounding import MOST_ROUNDING
 
-Cost = Callable[[Vector], Scalar]
-"""The negative logarithm of the posterior density, up to a constant."""
+LogLikelihood = Callable[[Vector], Scalar]
 
 _MOST_STEPS = 50
 _STEP_LENGTHS = 2.0 ** np.arange(-25, 7)
 _LEAST_CURVATURE = 0.01  # of the prior's
-_NODES = np.linspace(-1, 1, 97)
 _PRIOR_REACH = 8.0  # standard deviations beyond the mode
+_PROBE_DISTANCES = np.array([1.0, -1, 3, -3, 9, -9])
+_MOST_SIDEWAYS = 0.1  # standard deviations that Newton's step may still have off the line
 
 
 class StandardPosterior(NamedTuple):
     """The posterior N(mean, F Fᵀ), and the log-likelihood with the state integrated out.
 
-    `found` says whether the search for the mode succeeded, and `precise` whether the prior's
-    curvature survived rounding beside that of the likelihood.
+    `found` says whether the search for the mode succeeded, `precise` whether the prior's curvature
+    survived rounding beside that of the likelihood, and `resolved` whether the quadrature did.
     """
 
     mean: Vector
@@ -42,6 +45,7 @@ class StandardPosterior(NamedTuple):
     log_likelihood: Scalar
     found: Flag
     precise: Flag
+    resolved: Flag
 
 
 class _Search(NamedTuple):
@@ -51,111 +55,149 @@ class _Search(NamedTuple):
     steps: Int[Array, ""]
 
 
-def _newton(cost: Cost, z: Vector) -> tuple[Vector, Matrix, Matrix]:
-    """Give Newton's step, the Hessian, and a factor of its inverse that is made positive."""
-    hessian, gradient = jax.jacfwd(lambda z: (jax.jacfwd(cost)(z),) * 2, has_aux=True)(z)
-    _, pivots, inverse = ldl(symmetric(hessian), jnp.eye(len(z), dtype=z.dtype))
+def _newton(
+    log_likelihood: LogLikelihood, z: Vector
+) -> tuple[Vector, Float[Array, "n n+1"], Matrix]:
+    """Give Newton's step, the likelihood's own Hessian and gradient, and a factor of the inverse
+    of the cost's Hessian, which is made positive.
+    """
+    hessian, slope = jax.jacfwd(lambda z: (jax.jacfwd(log_likelihood)(z),) * 2, has_aux=True)(z)
+    identity = jnp.eye(len(z), dtype=z.dtype)
+    _, pivots, inverse = ldl(identity - symmetric(hessian), identity)
     F = inverse.T * lax.rsqrt(jnp.maximum(jnp.abs(pivots), _LEAST_CURVATURE))[None]
-    return -matmul(F, matmul(F.T, gradient)), hessian, F
+    return matmul(F, matmul(F.T, slope - z)), jnp.column_stack([hessian, slope]), F
 
 
-def _costs(cost: Cost, points: Float[Array, "count n"]) -> Float[Array, " count"]:
+def _cost(log_likelihood: LogLikelihood, z: Vector) -> Scalar:
+    return jnp.sum(z**2) / 2 - log_likelihood(z)
+
+
+def _costs(log_likelihood: LogLikelihood, points: Points) -> Float[Array, " count"]:
     """Evaluate the cost, which is infinite outside the density's domain."""
-    costs = jax.vmap(cost)(points)
+    costs = jax.vmap(partial(_cost, log_likelihood))(points)
     return jnp.where(jnp.isnan(costs), jnp.inf, costs)
 
 
-def _mode(cost: Cost, start: Vector) -> tuple[Vector, Flag]:
+def _mode(log_likelihood: LogLikelihood, start: Vector) -> tuple[Vector, Flag]:
     """Search by Newton's method, with the best of many lengths for each step."""
     lengths, eps = jnp.asarray(_STEP_LENGTHS, start.dtype), float(jnp.finfo(start.dtype).eps)
 
     def step(search: _Search) -> _Search:
-        points = search.z[None] + lengths[:, None] * _newton(cost, search.z)[0][None]
-        costs = _costs(cost, points)
+        points = search.z[None] + lengths[:, None] * _newton(log_likelihood, search.z)[0][None]
+        costs = _costs(log_likelihood, points)
         least = jnp.min(costs)
         gains = search.cost - least > eps**0.75 * (1 + jnp.abs(least))
         z = jnp.where(gains, points[jnp.argmin(costs)], search.z)
         return _Search(z, least, gains, search.steps + 1)
 
-    first = _Search(start, cost(start), jnp.array(True), jnp.int32(0))
+    first = _Search(start, _cost(log_likelihood, start), jnp.array(True), jnp.int32(0))
     end = lax.while_loop(lambda x: x.gains & (x.steps < _MOST_STEPS), step, first)
     return end.z, ~end.gains
 
 
-def _with_derivatives(cost: Cost, mode: Vector) -> Vector:
+def _with_derivatives(log_likelihood: LogLikelihood, mode: Vector) -> Vector:
     """Give the mode its first and second derivatives, by two Newton steps of length zero."""
 
     def step(z: Vector, _: None) -> tuple[Vector, None]:
-        change = _newton(cost, z)[0]
+        change = _newton(log_likelihood, z)[0]
         return z + (change - lax.stop_gradient(change)), None
 
     return lax.scan(step, mode, length=2)[0]
 
 
-def _leading_direction(columns: Float[Array, "n count"], otherwise: Vector | float = 1) -> Vector:
-    """Take the longest column, or `otherwise` if all are zero, as a unit vector."""
-    squares = jnp.sum(columns**2, axis=0)
-    longest = jnp.sum(
-        jnp.where((jnp.arange(len(squares)) == jnp.argmax(squares))[None], columns, 0), 1
-    )
-    longest = jnp.where(
-        jnp.max(squares) > float(jnp.finfo(squares.dtype).eps) ** 2, longest, otherwise
-    )
-    return longest * lax.rsqrt(jnp.sum(longest**2))
+def _longest(columns: Float[Array, "n count"]) -> tuple[Vector, Scalar]:
+    """Take the longest column as a unit vector, and give its largest entry's size."""
+    sizes = jnp.max(jnp.abs(lax.stop_gradient(columns)), axis=0)
+    size, column = jnp.max(sizes), row_at(columns.T, jnp.argmax(sizes).astype(np.int32))
+    column = jnp.where(size > 0, column / jnp.where(size > 0, size, 1), 1)
+    return column * lax.rsqrt(jnp.sum(column**2)), size
 
 
-def _along(cost: Cost, mode: Vector, line: Vector, width: Scalar) -> tuple[Scalar, Scalar, Scalar]:
-    """Integrate over ξ at mode + ξ line: give the log mass, and the mean and variance of ξ.
+def _probes(guesses: Points, H: Float[Array, "ny n"]) -> Points:
+    """Place points near and far along H and along each axis, which together meet any edge."""
+    n = H.shape[1]
+    directions = jnp.vstack([_longest(H.T)[0], n**0.5 * jnp.eye(n, dtype=H.dtype)])
+    distances = _PROBE_DISTANCES.astype(H.dtype)[:, None, None]
+    return jnp.vstack([guesses, (distances * directions[None]).reshape(-1, n)])
 
-    The nodes are ξ = width sinh t for evenly spaced t. So they are dense on a narrow peak, and
-    still reach across the prior. The mass is relative to that of N(0, 1) on the same nodes.
+
+def _direction(
+    log_likelihood: LogLikelihood,
+    derivatives: Float[Array, "n n+1"],
+    probes: Points,
+    H: Float[Array, "ny n"],
+) -> tuple[Vector, Flag]:
+    """Find the direction in which the likelihood changes, and say whether there is any sign of it.
+
+    That is the direction of its derivatives at the mode. If it is flat there, as far from an edge,
+    it is that of the gradient at a probe beyond the edge. If it only jumps, it is that of H.
     """
-    reach = (_PRIOR_REACH + jnp.sqrt(jnp.sum(mode**2) + 1)) * lax.rsqrt(jnp.sum(line**2))
-    width, reach = lax.stop_gradient((width, jnp.maximum(reach, _PRIOR_REACH)))
-    t = jnp.asarray(_NODES, mode.dtype) * jnp.arcsinh(reach / width)
-    nodes, log_spacing = width * jnp.sinh(t), jnp.log(jnp.cosh(t))
-    points = mode[None] + nodes[:, None] * line[None]
-    # A node outside the domain is moved to the mode, or its NaN would reach the gradient.
-    inside = _costs(cost, lax.stop_gradient(points)) < cost(mode) + 700
-    costs = jax.vmap(cost)(jnp.where(inside[:, None], points, mode[None]))
-    log_weights = jnp.where(inside, log_spacing - costs, -jnp.inf)
-    weights = jax.nn.softmax(log_weights)
-    mean = jnp.sum(weights * nodes)
-    log_mass = jax.nn.logsumexp(log_weights) - jax.nn.logsumexp(log_spacing - nodes**2 / 2)
-    return log_mass, mean, jnp.sum(weights * (nodes - mean) ** 2)
+    n = H.shape[1]
+    if n == 1:
+        return jnp.ones(1, H.dtype), jnp.array(True)
+    least = float(jnp.finfo(H.dtype).eps) ** 0.5
+    at_mode, size = _longest(derivatives)
+
+    def at_probe() -> tuple[Vector, Flag]:
+        slopes = lax.stop_gradient(jax.vmap(jax.jacfwd(log_likelihood))(probes))
+        sizes = jnp.max(jnp.abs(slopes), axis=1)
+        usable = jnp.isfinite(sizes) & (sizes > least)
+        probe = row_at(probes, jnp.argmax(usable).astype(np.int32))
+        own, (of_H, H_size) = _longest(jax.jacfwd(log_likelihood)(probe)[:, None])[0], _longest(H.T)
+        return jnp.where(usable.any(), own, of_H), usable.any() | (H_size > 0)
+
+    local = at_mode, jnp.array(True)
+    return select(size > least, local, if_any(~(size > least), at_probe, lambda: local))
 
 
 def standard_posterior(
-    log_likelihood: Callable[[Vector], Scalar], guess: Vector, H: Float[Array, "ny n"]
+    log_likelihood: LogLikelihood, guesses: Points, H: Float[Array, "ny n"]
 ) -> StandardPosterior:
     """Approximate the posterior of z ~ N(0, I).
 
-    A Gaussian stand-in for the likelihood gives the `guess` of the mode, and its whitened Jacobian
-    H. They only say where to look: at a heavy-tailed or cornered density, Newton's method alone
-    would miss a narrow peak.
+    A Gaussian stand-in for the likelihood gives some `guesses` of the mode, and its whitened
+    Jacobian H. They only say where to look: at a heavy-tailed or cornered density, Newton's method
+    alone would miss a narrow peak.
     """
-    n, dtype = len(guess), guess.dtype
-    guess, H = lax.stop_gradient((guess, H))
+    guesses, H = lax.stop_gradient((guesses, H))
+    zero, probes, yes = jnp.zeros_like(guesses[0]), _probes(guesses, H), jnp.array(True)
+    function = as_pytree(log_likelihood, zero)
+    # A likelihood that is constant, as for a certain state, may have no derivative in z at all.
+    value = with_absorbing_derivatives(lambda: function(zero))
+    values = jax.vmap(lax.stop_gradient(function))(jnp.vstack([zero, probes]))
+    varies = ~jnp.all(jnp.isfinite(values) & (values == values[0]))
+    prior = StandardPosterior(zero, jnp.eye(len(zero), dtype=zero.dtype), value, yes, yes, yes)
+    posterior = partial(_posterior, function, guesses, probes, H)
+    return select(varies, if_any(varies, posterior, lambda: prior), prior)
 
-    def cost(z: Vector) -> Scalar:
-        return jnp.sum(z**2) / 2 - log_likelihood(z)
 
-    fixed = lax.stop_gradient(as_pytree(cost, guess))
-    starts = jnp.stack([jnp.zeros_like(guess), guess])
-    narrowing = jnp.stack([jnp.zeros((), dtype), jnp.log1p(jnp.sum(H**2)) / 2])
+def _posterior(
+    log_likelihood: LogLikelihood, guesses: Points, probes: Points, H: Float[Array, "ny n"]
+) -> StandardPosterior:
+    n, eps, fixed = H.shape[1], float(jnp.finfo(H.dtype).eps), lax.stop_gradient(log_likelihood)
+    starts = jnp.vstack([jnp.zeros_like(guesses[0]), guesses])
+    narrowing = jnp.where(np.arange(len(starts)) > 0, jnp.log1p(jnp.sum(H**2)) / 2, 0)
     mode, found = _mode(fixed, starts[jnp.argmin(_costs(fixed, starts) + narrowing)])
-    mode = _with_derivatives(cost, mode)
-    _, hessian, F = _newton(cost, mode)
+    mode = mode if n == 1 else _with_derivatives(log_likelihood, mode)
+    _, derivatives, F = _newton(fixed if n == 1 else log_likelihood, mode)
 
-    # At the mode, the likelihood's gradient equals z, and its curvature is the Hessian less I.
-    curvature = hessian - np.eye(n, dtype=dtype)
-    direction = _leading_direction(jnp.column_stack([curvature, mode]), _leading_direction(H.T))
-    axis = _leading_direction(matmul(F.T, direction)[:, None] / jnp.max(jnp.abs(F)))
-    line = matmul(F, axis)
-    width = jnp.minimum(1, lax.rsqrt(jnp.sum(line**2) + jnp.sum(matmul(H, line) ** 2)))
-    log_mass, shift, variance = _along(cost, mode, line, width)
-    log_mass += jnp.sum(jnp.log(diagonal(F)))
-    precise = (n == 1) | (float(jnp.finfo(dtype).eps) * jnp.max(curvature) < MOST_ROUNDING)
-    F += (jnp.sqrt(variance) - 1) * jnp.outer(line, axis)
-    found &= jnp.isfinite(log_mass) & (variance > 0)
-    return StandardPosterior(mode + shift * line, F, log_mass, found, precise)
+    direction, visible = _direction(log_likelihood, derivatives, probes, H)
+    axis = _longest(matmul(F.T, direction)[:, None])[0]
+    line, length = _longest(matmul(F, axis)[:, None])[0], jnp.sqrt(jnp.sum(matmul(F, axis) ** 2))
+    # The integral does not depend on where along the line it starts, so neither may its nodes.
+    along = jnp.sum(line * mode)
+    origin = mode - line * (along - lax.stop_gradient(along))
+    (log_mass, shift, variance), resolved = line_moments(
+        lambda xi: _cost(log_likelihood, origin + xi * line),
+        width=jnp.minimum(length, lax.rsqrt(1 + jnp.sum(matmul(H, line) ** 2))),
+        reach=_PRIOR_REACH + jnp.sqrt(jnp.sum(mode**2) + 1),
+    )
+    log_mass += jnp.sum(jnp.log(diagonal(F))) - jnp.log(length) - math.log(math.tau) / 2
+
+    # A search can stall on a corner. Along the line that does no harm, but across it, it would.
+    sideways = matmul(F.T, derivatives[:, -1] - mode)
+    sideways -= axis * jnp.sum(axis * sideways)
+    found &= jnp.isfinite(log_mass) & (variance > 0) & ~(jnp.sum(sideways**2) > _MOST_SIDEWAYS**2)
+    precise = (n == 1) | (eps * jnp.max(-derivatives[:, :-1]) < MOST_ROUNDING)
+    F += (jnp.sqrt(variance) - length) * jnp.outer(line, axis)
+    return StandardPosterior(origin + shift * line, F, log_mass, found, precise, resolved & visible)

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import matmul, with_implicit_derivative, without_derivative
+from .._compiler import matmul, once, with_implicit_derivative, without_derivative
 from .arrays import Flag, Scalar, all_finite, select
 from .implicit import inverse
 from .linearisation import value_and_jacobian
@@ -20,6 +20,7 @@ _Square = Float[Array, "k k"]
 
 _MOST_STEPS = 100
 _SHORTEST = 1e-6  # of Newton's step
+_SAME_SLOPE = 0.01
 
 
 class _Search(NamedTuple):
@@ -39,7 +40,10 @@ def _inverse(jacobian: _Square) -> _Square:
 
 
 def root(residual: Callable[[Roots], Roots], guess: Roots, clip: Callable[[Roots], Roots]) -> Roots:
-    """Find a z near the guess with residual(z) = 0 that `clip` leaves alone, or else give NaN."""
+    """Find a z near the guess with residual(z) = 0 that `clip` leaves alone, or else give NaN.
+
+    A point is accepted by its residual, however the search has ended.
+    """
 
     def solve(residual: Callable[[Roots], Roots], z: Roots, b: Roots) -> Roots:
         return matmul(_inverse(jax.jacfwd(residual)(z)), b)
@@ -59,21 +63,19 @@ def _newton(
 ) -> Roots:
     info = jnp.finfo(guess.dtype)
     eps, least = float(info.eps), 8 * float(info.tiny) ** 0.5
+    tolerance = eps ** (2 / 3)
 
     def start_at(z: Roots, count: Int[Array, ""]) -> tuple[_Search, Roots]:
         value, jacobian, _ = value_and_jacobian(residual, z)
+        value = once(value)  # two kernels would round it differently, and see gains without end
         inverse = _inverse(jacobian)
         one, yes = jnp.ones((), z.dtype), jnp.array(True)
         return _Search(z, -matmul(inverse, value), jacobian, inverse, one, yes, count), value
 
-    def converged(search: _Search) -> Flag:
-        small = jnp.all(jnp.abs(search.step) <= eps ** (2 / 3) * jnp.abs(search.z) + least)
-        # Where linear equations gain nothing from any step, what is left of them is rounding.
-        return small | (search.linear & (search.length < _SHORTEST))
-
     def goes_on(search: _Search) -> Flag:
         hopeful = all_finite(search.step) & (search.length >= _SHORTEST)
-        return hopeful & ~converged(search) & (search.attempts < _MOST_STEPS)
+        small = jnp.all(jnp.abs(search.step) <= tolerance * jnp.abs(search.z) + least)
+        return hopeful & ~small & (search.attempts < _MOST_STEPS)
 
     def attempt(last: _Search) -> _Search:
         aim = last.z + last.length * last.step
@@ -89,4 +91,23 @@ def _newton(
         return select(gains, trial, shorter)
 
     end = lax.while_loop(goes_on, attempt, start_at(clip(guess), jnp.zeros((), np.int32))[0])
-    return jnp.where(converged(end), clip(end.z + end.step), jnp.nan)
+    z = clip(end.z + end.step)
+    left = residual(z)
+    allowed = matmul(jnp.abs(end.jacobian), tolerance * (jnp.abs(z) + jnp.abs(end.step)) + least)
+    solved = (left == 0) | ((jnp.abs(left) <= allowed) & jnp.isfinite(allowed))
+    stalled = end.linear & (end.length < _SHORTEST)
+    solved |= stalled & _is_rounding(residual, z, left, end.inverse)
+    return jnp.where(jnp.all(solved), z, jnp.nan)
+
+
+def _is_rounding(
+    residual: Callable[[Roots], Roots], z: Roots, left: Roots, inverse: _Square
+) -> Bool[Array, " k"]:
+    """Tell what rounding has `left` of linear equations from the gap at a jump across zero.
+
+    Newton's method stalls at both, and the sizes of the terms that cancel are not known. But beside
+    a jump the residual follows its Jacobian, whereas rounding moves in steps as large as itself.
+    """
+    away = matmul(inverse, left) / 8
+    change = residual(z + 2 * away) - residual(z + away)
+    return jnp.abs(8 * change - left) > _SAME_SLOPE * jnp.abs(left)

@@ -45,7 +45,7 @@ _BROAD = (
     "https://raw.githubusercontent.com/dlaidig/broad/"
     "7e2f8189bb4a3ac91eae32c69b6bc87f08a6e2ad/data_mat/"
 )
-_ROTATIONS = {
+_MOTIONS = {
     "slow": _Source(
         "broad_02.mat",
         _BROAD + "02_undisturbed_slow_rotation_B.mat",
@@ -55,6 +55,16 @@ _ROTATIONS = {
         "broad_07.mat",
         _BROAD + "07_undisturbed_fast_rotation_B.mat",
         "bc1ed36ec3f8d279a3b81078d229549fd4c55ed8338e42c3bd83ab89146096b5",
+    ),
+    "shaking": _Source(
+        "broad_16.mat",
+        _BROAD + "16_undisturbed_fast_translation_B.mat",
+        "fc97a89ca41c03b7f86793c20d8ce208fe085f8a1cc6e956cce03ebf3fa57c54",
+    ),
+    "combined": _Source(
+        "broad_21.mat",
+        _BROAD + "21_undisturbed_fast_combined.mat",
+        "cb7be66ffc50d7d2b23abaf72a85a76925ea2db36a3fd575998811fcf68c219a",
     ),
 }
 
@@ -192,13 +202,14 @@ class InertialRecord(NamedTuple):
 
 
 def load_broad(speed: str) -> InertialRecord:
-    """Load three minutes of an inertial sensor that is turned by hand, from the BROAD benchmark.
+    """Load three minutes of an inertial sensor that is moved by hand, from the BROAD benchmark.
 
     It was recorded by D. Laidig, M. Caruso, A. Cereatti and T. Seel (2021; CC BY 4.0). The file is
     fetched and kept like `load_quadruple_tank`'s.
 
     Args:
-        speed: `"slow"` for the benchmark's record 02, or `"fast"` for its record 07.
+        speed: `"slow"` or `"fast"` for the turns of the benchmark's records 02 and 07, `"shaking"`
+            for its record 16, or `"combined"` for the fast turns and shaking of its record 21.
 
     Returns:
         The times `ts` `(N,)` in s; the `gyroscope` in rad/s, the `accelerometer` in m/s² and the
@@ -211,8 +222,8 @@ def load_broad(speed: str) -> InertialRecord:
         >>> load_broad("slow").attitude.shape[1]
         4
     """
-    check_choice("speed", speed, *_ROTATIONS)
-    record = scipy.io.loadmat(_fetch(_ROTATIONS[speed]), squeeze_me=True)
+    check_choice("speed", speed, *_MOTIONS)
+    record = scipy.io.loadmat(_fetch(_MOTIONS[speed]), squeeze_me=True)
     return InertialRecord(
         ts=np.arange(len(record["movement"])) / float(record["sampling_rate"]),
         gyroscope=record["imu_gyr"].astype(float),

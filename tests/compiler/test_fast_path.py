@@ -4,6 +4,7 @@ import dataclasses
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +13,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
+from jax.interpreters import ad, mlir
 from jax.scipy import linalg, special
 from linear import KEY
 
 import cdfilter_jax as cdf
 from cdfilter_jax._compiler import FastPath
 from cdfilter_jax._compiler.scalar.elements import ELEMENTWISE
+from cdfilter_jax._compiler.versions import define_batching
 
 SPARSE = np.array([[0, 1, 0], [-2, 0, 0.5], [0, 0, -1]])
 WIDE = np.random.default_rng(0).normal(size=(60, 60))
@@ -344,6 +347,33 @@ def test_explain_says_why_a_model_takes_the_array_path(drift, reason):
     assert re.search(reason, str(explanation))
 
 
+@pytest.mark.parametrize(
+    ("name", "reason"),
+    [("rev", "gives `rev` the parameter `factor`"), ("swirl", "`swirl`, which has no scalar form")],
+)
+def test_what_a_later_jax_may_bring_takes_the_array_path(name, reason):
+    """The stand-in reverses and doubles, which the scalar rule for `rev` would get wrong."""
+
+    def compute(x, *, dimensions, factor):
+        return factor * lax.rev(x, dimensions)
+
+    later = jax.extend.core.Primitive(name)
+    later.def_abstract_eval(lambda x, **_: x)
+    ad.deflinear2(later, lambda cotangent, _, **params: [compute(cotangent, **params)])
+    define_batching(
+        later, lambda xs, axes, **params: (jax.vmap(partial(compute, **params), axes)(*xs), 0)
+    )
+    mlir.register_lowering(later, mlir.lower_fun(compute, multiple_results=False))
+
+    def drift(t, x, u, p):
+        return later.bind(x**2, dimensions=(0,), factor=2.0)
+
+    model = cdf.Model(drift, 0, lambda t, x, u, p: x[0], 1, cdf.Gaussian([1, 3], 0))
+    method, data = cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0, 1], [np.nan] * 2)
+    assert reason in cdf.explain(model, method, data).reason
+    np.testing.assert_allclose(cdf.filter(model, method, data).mean[1], [19, 5])
+
+
 def test_a_loop_of_unknown_length_is_scalar_code():
     """Heron's method gives f = -√x, so one Euler step from x = 4 has A = -1/4."""
 
@@ -355,6 +385,30 @@ def test_a_loop_of_unknown_length_is_scalar_code():
     assert cdf.explain(model, method, data).fast
     estimate = cdf.filter(model, method, data)
     np.testing.assert_allclose([estimate.mean[1, 0], estimate.cov[1, 0, 0]], [3, 0.75])
+
+
+GUARDED_LOOP = """
+import jax, jax.numpy as jnp, cdfilter_jax as cdf
+from jax import lax
+
+def drift(t, x, u, p):
+    def root():
+        return lax.while_loop(lambda y: ~(abs(y * y - x[0]) < 1e-5), lambda y: (y + x[0] / y) / 2, 1.0)
+    return lax.cond(x[0] > 0, root, lambda: 0.0)
+
+model = cdf.Model(drift, 0, lambda t, x, u, p: x, 1, cdf.Gaussian(-0.3, 1e-12))
+data, solver = cdf.Data([0, 1], [jnp.nan] * 2), cdf.Euler(2)
+methods = [cdf.EKF(), cdf.UKF(), cdf.AugmentedUKF(solver=solver), cdf.MHE(1, solver=solver)]
+for method in *methods, cdf.EnKF(4), cdf.ParticleFilter(4, solver=solver):
+    print(cdf.filter(model, method, data, key=jax.random.key(0)).mean[-1, 0], flush=True)
+"""
+
+
+@pytest.mark.slow
+def test_a_loop_in_a_branch_that_is_not_taken_does_not_run():
+    """It runs in a process of its own, since the fault is a loop that never ends."""
+    run = subprocess.run([sys.executable, "-c", GUARDED_LOOP], capture_output=True, timeout=150)
+    assert list(map(float, run.stdout.split())) == pytest.approx([-0.3] * 6, abs=1e-5), run.stderr
 
 
 def test_a_custom_derivative_is_honoured():

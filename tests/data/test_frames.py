@@ -290,3 +290,50 @@ WITH_A_UNIT = {
 def test_a_time_with_a_unit_of_its_own_is_asked_for_the_model_s(case):
     with pytest.raises(TypeError, match=f"`{case.partition('-')[0]}` .* the model's unit of time"):
         WITH_A_UNIT[case](cdf.init(TANK, METHOD, 0))
+
+
+def test_integer_inputs_and_covariates_can_index(make):
+    frame = make({"t": [0, 1, 2], "y": [NAN] * 3, "gear": [1, 0, 0], "arm": [2, 2, 2]})
+    data = cdf.Data.from_frame(frame, "t", "y", "gear", covariates="arm")
+    model = dataclasses.replace(TANK, drift=lambda t, x, u, p: p[u], params=np.array([3.0, 5]))
+    np.testing.assert_allclose(cdf.filter(model, METHOD, data).mean[:, 0], [0, 5, 8])
+    assert model.params[data.covariates["arm"] - 1] == 5
+
+
+@pytest.mark.parametrize(("index", "time"), [("id", "t"), (["id", "t"], "t"), (["id", "t"], None)])
+def test_subjects_may_be_a_level_of_the_index(index, time):
+    frame = pd.DataFrame({"id": [7, 9, 7], "t": [0, 1, 2], "y": [1, 2, 3]}).set_index(index)
+    subjects = cdf.Data.from_groups(frame, "id", time, "y")
+    assert {name: x.ts.tolist() for name, x in subjects.items()} == {7: [0, 2], 9: [1]}
+
+
+@pytest.mark.parametrize(
+    ("text", "advice"),
+    [
+        ("time;heater;inside\n0;1;20\n", "`sep=';'`"),
+        ("time\theater\tinside\n0\t1\t20\n", r"`sep='\\t'`"),
+        ("House 7\ntime,heater,inside\n0,1,20\n", "`skiprows=1`"),
+        ("House 7,,\nin °C,,\ntime,heater,inside\n0,1,20\n", "`skiprows=2`"),
+    ],
+)
+def test_a_file_that_was_read_wrongly_gets_advice(text, advice):
+    with pytest.raises(ValueError, match=advice):
+        cdf.Data.from_frame(pd.read_csv(io.StringIO(text)), "time", "inside", "heater")
+
+
+def test_day_numbers_are_not_silently_taken_for_hours(make):
+    with pytest.warns(UserWarning, match="holds numbers and no datetimes"):
+        cdf.Data.from_frame(make({"t": [46055.0, 46055.5], "y": [1, 2]}), "t", "y", time_unit="h")
+
+
+def test_a_clock_that_restarts_is_named_beside_sorting(make):
+    with pytest.raises(ValueError, match=r"Sort the frame.*clock restarts"):
+        cdf.Data.from_groups(make({"id": [1] * 3, "t": [0, 4, 0], "y": [1, 2, 3]}), "id", "t", "y")
+
+
+def test_a_row_of_totals_is_no_subject(make):
+    columns = {"t": [0, 1, 0, 1], "y": [1, 2, 3, 6]}
+    with pytest.raises(ValueError, match=r"'Total'.*summary"):
+        cdf.Data.from_groups(make(columns | {"id": ["a", "a", "b", "Total"]}), "id", "t", "y")
+    with pytest.warns(UserWarning, match=r"'Summe'.*summary"):
+        cdf.Data.from_groups(make(columns | {"id": ["1", "1", "2", "Summe"]}), "id", "t", "y")

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from linear import OSCILLATOR, TS, US, YS, kalman, model_of
+from linear import KEY, METHODS, OSCILLATOR, TS, US, YS, kalman, model_of, over, tolerance
 
 import cdfilter_jax as cdf
 
@@ -85,3 +85,38 @@ WRONG = {
 def test_streams_that_do_not_fit_together_are_refused(message):
     with pytest.raises((ValueError, TypeError), match=message):
         WRONG[message]()
+
+
+@over(METHODS, quick=["EKF"])
+def test_replicates_at_an_event_all_come_before_it(method):
+    model = cdf.Model(
+        *(lambda t, x, u, p: -x * np.log(2) / 12, 0, lambda t, x, u, p: x, 0.25),
+        cdf.Gaussian(0, 0),
+        jump=lambda t, x, u, p, dose: x + dose,
+    )
+    samples, doses = cdf.Data([12, 12], [5.1, 4.9]), cdf.Data([0, 12], None, events=[10, 10])
+    found = cdf.filter(model, method, cdf.Data.merge(samples, doses), key=KEY)
+    np.testing.assert_allclose(found.mean[1:, 0], [5, 5], atol=tolerance(method))
+    assert found.log_likelihood == pytest.approx(-0.491583, abs=tolerance(method))
+
+
+def test_replicates_share_their_input_and_a_stream_keeps_its_own_order():
+    lab = cdf.Data([1, 1, 1], [7, 8, 9])
+    pump = cdf.Data([0, 1, 1], [NAN, 4, 5], [10, 20, 30], events=[NAN, 2, 3])
+    valve = cdf.Data([0, 1, 1], None, [0, 0, 1])
+    data = cdf.Data.merge(lab, pump, valve)
+    np.testing.assert_array_equal(data.ys.T, [[NAN, 7, 8, 9, NAN], [NAN, NAN, NAN, 4, 5]])
+    np.testing.assert_array_equal(data.events, [NAN, NAN, NAN, 2, 3])
+    np.testing.assert_array_equal(data.us, [[10, 20, 20, 20, 30], [0, 0, 0, 0, 1]])
+
+
+def test_integer_nanoseconds_keep_their_gaps_or_are_refused():
+    ts = 1_700_000_000_000_000_001 + np.array([0, 1000, 2000])
+    walk = cdf.Model(lambda t, x, u, p: 0 * x, 1, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 0))
+    frame = pd.DataFrame({"t": ts[::2], "y": NAN})
+    data = cdf.Data.merge(cdf.Data.from_frame(frame, "t", "y"), cdf.Data(ts[:2], None, [0, 1]))
+    found = cdf.filter(walk, cdf.EKF(), data).to_frame("pandas")
+    assert found.iloc[:, 0].tolist() == ts.tolist()
+    np.testing.assert_allclose(found["x0_std"] ** 2, [0, 1000, 2000])
+    with jax.enable_x64(False), pytest.raises(ValueError, match="subtract the first time"):
+        cdf.Data(ts, [1, 2, 3])

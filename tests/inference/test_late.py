@@ -170,3 +170,11 @@ def test_a_stored_history_takes_the_measurements_that_were_still_missing():
         state, _ = cdf.update(MODEL, EKF, state, YS[k], US[k], t=TS[k])
     np.testing.assert_allclose(state.mean, exact.mean[-1], atol=1e-9)
     np.testing.assert_allclose(state.cov, exact.cov[-1], atol=1e-9)
+
+
+def test_a_forecast_s_state_takes_late_measurements():
+    state = cdf.init(MODEL, EKF, TS[0], history=16, u=US[0])
+    state = cdf.forecast(MODEL, EKF, state, TS, US).state
+    for k in 4, 0, 6, 2, 1, 5, 3:
+        state, _ = cdf.update(MODEL, EKF, state, YS[k], US[k], t=TS[k])
+    np.testing.assert_allclose(state.mean, kalman(OSCILLATOR).mean[-1], atol=1e-6)

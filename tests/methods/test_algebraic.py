@@ -162,3 +162,71 @@ def test_a_drift_for_every_state_is_refused():
         ValueError, match=r"shape \(2,\), like the state without its algebraic part"
     ):
         cdf.filter(model, cdf.EKF(), DATA)
+
+
+def stiction(t, x, u, p):
+    """Friction of ±p opposes the flow x[1], so no flow balances a smaller force."""
+    return x[0] + 0.05 * x[1] + p * jnp.sign(x[1]) - u
+
+
+def first_root(equation, method, first, guess, u, p):
+    prior = cdf.Gaussian(jnp.stack([first, guess]), 0)
+    model = cdf.Model(lambda t, x, u, p: 0.0, 0.0, sensor_of_flow, 1, prior, p, algebraic=equation)
+    found = cdf.filter(model, method, cdf.Data([0], [np.nan], u[None]), key=KEY)
+    return found.mean[0, 1], found.status
+
+
+def sensor_of_flow(t, x, u, p):
+    return x[1]
+
+
+@over(METHODS, quick=["EKF"])
+def test_an_equation_that_jumps_across_zero_has_no_root(method):
+    run = jax.jit(jax.vmap(lambda *numbers: first_root(stiction, method, *numbers)))
+    rng = np.random.default_rng(0)
+    first, friction = rng.normal(size=400), 10 ** rng.uniform(-6, 1, 400)
+    force = friction * rng.uniform(-2, 2, 400)
+    guess = rng.normal(size=400) * (np.arange(400) % 4 > 0) * friction
+    first[:19], friction[:19], force[:19], guess[:19] = 4, 0.02, np.arange(1, 20) / 1000, 1
+    roots, status = run(first, guess, first + force, friction)
+
+    exists, ok = np.abs(force) > friction, np.asarray(status.ok)
+    assert not ok[~exists].any()
+    assert "has no root" in status.message
+    exact = (force - friction * np.sign(force)) / 0.05
+    np.testing.assert_allclose(np.asarray(roots)[ok], exact[ok], rtol=1e-6)
+    assert ok[exists & (guess * force > 0)].all()
+
+
+def test_a_root_at_which_large_terms_cancel_is_accepted():
+    def offset(t, x, u, p):
+        return (x[1] + 273.15) * p - (u + 273.15) * p - x[0]
+
+    run = jax.jit(jax.vmap(lambda *numbers: first_root(offset, METHODS["EKF"], *numbers)))
+    rng = np.random.default_rng(0)
+    first, u = rng.normal(size=(2, 2000)) * 10 ** rng.uniform(-18, -8, 2000)
+    p = rng.uniform(0.5, 2, 2000)
+    roots, status = run(first, rng.normal(size=2000), u, p)
+    assert status.ok.all()
+    np.testing.assert_allclose(roots, u + first / p, atol=1e-12)
+
+
+def test_an_infinite_slope_at_the_guess_is_not_taken_for_a_root():
+    def valve(t, x, u, p):
+        return jnp.sqrt(x[1]) - x[0]
+
+    with pytest.raises(cdf.FilterError, match="`algebraic`"):
+        first_root(valve, METHODS["EKF"], *jnp.array([2.0, 0, 0, 0]))
+
+
+@over({name: METHODS[name] for name in ("EKF", "EnKF", "MHE")}, quick=["EKF"])
+def test_a_late_reading_keeps_the_input_of_a_row_without_a_measurement(method):
+    model = cdf.Model(
+        *(lambda t, x, u, p: 0.0, 0.0, lambda t, x, u, p: x[0], 1, cdf.Gaussian([1, 0], 0)),
+        algebraic=lambda t, x, u, p: x[1] - u * x[0],
+    )
+    state = cdf.init(model, method, 0, key=KEY, history=4, u=1.0)
+    state = cdf.predict(model, method, state, 1, 1.0)
+    state, _ = cdf.update(model, method, state, np.nan, 3.0)
+    state, _ = cdf.update(model, method, state, 1.0, 1.0, t=0)
+    np.testing.assert_allclose(state.mean, [1, 3])

@@ -167,3 +167,29 @@ def test_the_iterated_smoother_warns_when_clipping_leaves_it_on_a_wrong_path():
     with pytest.warns(cdf.ConvergenceWarning, match="held against a bound"):
         found = cdf.smooth(REACTOR, cdf.EKF(solver=cdf.RK4(2)), record(1), iterations=10)
     assert abs(found.mean[0, 0] - TRUTH[0, 0]) > 1
+
+
+def kicked_walk(diffusion, **options):
+    return cdf.Model(
+        *(lambda t, x, u, p: 0 * x, diffusion, lambda t, x, u, p: x, 0.01, cdf.Gaussian(1, 1)),
+        jump=lambda t, x, u, p, kick: x + kick,
+        **options,
+    )
+
+
+@pytest.mark.slow
+def test_padding_does_not_constrain_the_state_after_a_last_event():
+    model, method = kicked_walk(0.1, constraints=lambda t, x, u, p: 1.5 - x), cdf.MHE(1)
+    short = cdf.Data([0, 1], [1, 1], events=[np.nan, 1])
+    found = cdf.smooth(model, method, [short, cdf.Data(np.arange(5), np.ones(5))])[0]
+    np.testing.assert_allclose(found.mean[:, 0], [1, 1], atol=1e-8)
+    np.testing.assert_allclose(found.state.mean, [2], atol=1e-8)
+    information = np.array([[1 + 100 + 100, -100], [-100, 100 + 100]])
+    np.testing.assert_allclose(found.cov[:, 0, 0], np.diag(np.linalg.inv(information)))
+
+
+@pytest.mark.slow
+def test_a_jump_past_a_bound_stops_there_and_leaves_the_past_alone():
+    data = cdf.Data(np.arange(4), [1, 1, np.nan, np.nan], events=[np.nan, -3, 1, np.nan])
+    found = cdf.smooth(kicked_walk(0.01, bounds=(0, np.inf)), cdf.MHE(2), data)
+    np.testing.assert_allclose(found.mean[:, 0], [1, 1, 0, 1], atol=1e-6)

@@ -54,6 +54,18 @@ ON_ARRAYS = {
     "dot": (lambda a, b: jnp.array([a, b]) @ jnp.array([b, b]), lambda a, b: a * b + b * b),
     "index": (lambda a, b: (jnp.array([a, b]) * b)[a % 2], lambda a, b: [a, b][a % 2] * b),
     "max": (lambda a, b: jnp.maximum(a * b, 7), lambda a, b: max(a * b, 7)),
+    "set": (lambda a, b: (jnp.array([a, b]) * b).at[0].set(0)[1], lambda a, b: b * b),
+    "add at": (lambda a, b: jnp.array([a, b]).at[1].add(a)[1], lambda a, b: a + b),
+    "multiply at": (
+        lambda a, b: jnp.array([a, b]).at[a % 2].mul(b).sum(),
+        lambda a, b: [a * b + b, a + b * b][a % 2],
+    ),
+    "take": (lambda a, b: jnp.take(jnp.array([a, b]) * b, 1), lambda a, b: b * b),
+    "sort": (lambda a, b: jnp.sort(jnp.array([a, b]) * b)[0], lambda a, b: min(a, b) * b),
+    "whole cond": (
+        lambda a, b: jax.lax.cond(a > b, lambda: a * b, lambda: b),
+        lambda a, b: a * b if a > b else b,
+    ),
     "cond": (
         lambda a, b: jax.lax.cond(a > b, lambda: a * b / 2, lambda: b * b / 2),
         lambda a, b: max(a, b) * b / 2,
@@ -165,3 +177,43 @@ def test_what_the_model_does_not_read_does_not_compile_again(compilations):
     compilations.clear()
     plant.results += rate(model), rate(driven(plant)), rate(driven(Frozen([5.0])))
     assert (plant.results, compilations) == ([1, 5, 1, 1, 5], [])
+
+
+def test_a_prior_can_take_from_whole_numbers():
+    def prior(p):
+        return cdf.Gaussian([jnp.take(p + 1, 1), (p[0] * p[1] * p).at[0].set(0)[2]], 0)
+
+    with jax.enable_x64(False):
+        model = cdf.Model(whole_state, 0, whole_state, 1, prior, np.array([4186, 1000, 600]))
+        np.testing.assert_allclose(cdf.init(model, EKF, 0).mean, [1001, 2.5116e9], rtol=1e-6)
+
+
+def test_an_overflow_that_enters_a_loop_is_an_error():
+    def drift(t, x, u, p):
+        return jax.lax.fori_loop(0, 2, lambda _, total: total + 1, p * p)
+
+    with jax.enable_x64(False):
+        assert rate(driven(drift, 100)) == 10_002
+        with pytest.raises(cdf.FilterError, match="`drift`"):
+            rate(driven(drift, 100_000))
+
+
+@over(SMALL, quick=["EKF", "ParticleFilter"])
+def test_a_new_function_sees_an_array_that_was_changed_in_place(method):
+    inflow = np.array([1.0])
+    with jax.enable_x64(False):
+        assert rate(driven(lambda t, x, u, p: inflow + 0 * x), method) == pytest.approx(1)
+        inflow[0] = 2
+        assert rate(driven(lambda t, x, u, p: inflow + 0 * x), method) == pytest.approx(2)
+
+
+def test_another_library_s_distribution_is_refused_as_a_prior():
+    class Normal:
+        def __call__(self, *args, **options):
+            return options["rng_key"]
+
+        def log_prob(self, x):
+            return -(x**2) / 2
+
+    with pytest.raises(TypeError, match=r"`prior` must be a Gaussian.*Normal.*cdf.Gaussian"):
+        cdf.Model(whole_state, 0, whole_state, 1, Normal())

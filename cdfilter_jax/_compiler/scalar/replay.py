@@ -27,6 +27,7 @@ from .graph import Element, Graph, Node, NotScalarisable
 from .indexing import READS, WRITES
 from .loops import while_loop
 from .movement import MOVES, Elements
+from .parameters import check_parameters
 from .reductions import REDUCTIONS
 from .rewrites import REWRITES
 
@@ -56,6 +57,9 @@ def replay(graph: Graph, jaxpr: Any, *args: Operand) -> list[Operand]:
 
 def _evaluate(graph: Graph, eqn: JaxprEqn, *operands: Operand) -> Any:
     name, params = eqn.primitive.name, eqn.params
+    if not any(name in rules for rules in (_CALLS, READS, ELEMENTWISE, MOVES, REWRITES, _RULES)):
+        raise NotScalarisable(f"it uses `{name}`, which has no scalar form")
+    check_parameters(eqn)
     if name in _CALLS:
         return _CALLS[name](graph, eqn, *operands)
     if name in _KEEPS_TABLE and len(operands) == 1 and isinstance(table := operands[0], Table):
@@ -73,9 +77,7 @@ def _evaluate(graph: Graph, eqn: JaxprEqn, *operands: Operand) -> Any:
     if name in REWRITES:
         results = _rewritten(graph, eqn, REWRITES[name], *args)
         return results if eqn.primitive.multiple_results else results[0]
-    if name in _RULES:
-        return _RULES[name](graph, eqn, *args)
-    raise NotScalarisable(f"it uses `{name}`, which has no scalar form")
+    return _RULES[name](graph, eqn, *args)
 
 
 def _inline(graph: Graph, jaxpr: Any, *args: Operand) -> list[Operand]:

@@ -12,13 +12,12 @@ Hessian comes from differences of the gradient, since third derivatives would co
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._compiler import FastPath
+from ..._compiler import FastPath, jit_over_devices
 from ..._data.data import Data
 from ..._data.records import Records
 from ..._inference.effects import (
@@ -46,14 +45,14 @@ def _subjects(problem: Problem, z: _Z) -> Subject:
     return Subject(problem.model_at(z), problem.method, problem.batches[0], problem.refinement)
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _modes(problem: Problem, z: _Z, starts: _White) -> tuple[Modes, Scalar]:
     subjects = _subjects(problem, z)
     modes = find_modes(problem.contents, subjects, jnp.asarray(starts))
     return modes, log_prior_of(problem, subjects.population)
 
 
-@eqx.filter_jit
+@jit_over_devices
 def _partial_derivatives(
     problem: Problem, z: _Z, white: _White, directions: Float[Array, "count parameters+k"]
 ) -> tuple[

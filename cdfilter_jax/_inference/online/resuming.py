@@ -1,4 +1,4 @@
-"""Checks that a state fits the model and the method that are to go on from it. For traced code."""
+"""Prepares a state for a model and a method to go on from, and keeps its history. For traced code."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._data.checks import in_working_type
-from ..._methods.arguments import KeptArgument
+from ..._methods.arguments import Arguments, Call, KeptArgument
 from ..._methods.base import Method
 from ..._methods.coordinates.base import ChartBelief
 from ..._methods.features import filter_for
@@ -18,6 +18,7 @@ from ..._methods.filter import Filter
 from ..._model.model import Model
 from ..._model.prior import checked_prior
 from ..._model.system import System, bind
+from ..._numerics.arrays import Flag, Scalar
 from ..._numerics.belief import Belief
 from ..state import State
 
@@ -53,3 +54,25 @@ def resumed(model: Model, method: Method, state: State) -> tuple[System, Filter,
         )
     system = bind(model)
     return system, filter_for(system, method), replace(in_working_type(state), _method=method.label)
+
+
+def preallocated(
+    system: System, filter: Filter, state: State, call: Call
+) -> tuple[State, Arguments]:
+    """Give the state room for this call, and say what a history keeps of the call."""
+    state = replace(state, _belief=filter.preallocated(system, state._belief, call))
+    if state._history is None:
+        return state, Arguments()
+    new = call.arguments(system)
+    return replace(state, _history=state._history.preallocated(new)), new
+
+
+def noted(
+    before: State, after: State, new: Arguments, happens: Flag, log_likelihood: Scalar | None = None
+) -> State:
+    """Give the state after a call the history from before it, with that call noted."""
+    if before._history is None:
+        return after
+    start = before._time, before._belief, before._seed
+    history = before._history.noted(start, after._time, new, happens, log_likelihood)
+    return replace(after, _history=history)

@@ -8,14 +8,13 @@ from jaxtyping import PRNGKeyArray, PyTree
 from ..._data.events import events_by_row
 from ..._data.rows import Row
 from ..._data.time import Time
-from ..._methods.arguments import Arguments, Call
+from ..._methods.arguments import Call
 from ..._methods.base import Method
 from ..._methods.features import filter_for
-from ..._methods.filter import Filter
 from ..._model.model import Model
 from ..._model.status import nan_unless
-from ..._model.system import System, bind
-from ..._numerics.arrays import Channels, Flag, Scalar, take
+from ..._model.system import bind
+from ..._numerics.arrays import Channels, Scalar, take
 from ..compiled import compiled
 from ..jumps import jump_update
 from ..limits import check_memory
@@ -23,7 +22,7 @@ from ..rows import check_channels, initial_state, measurement_update, time_updat
 from ..state import State, UpdateInfo, nan_if_failed
 from .history import Checkpoint, History
 from .late import late_update
-from .resuming import resumed
+from .resuming import noted, preallocated, resumed
 
 
 @compiled
@@ -54,11 +53,11 @@ def compiled_predict(
 ) -> State:
     """Do the time update, up to a time or over a duration."""
     system, filter, state = resumed(model, method, state)
-    state, new = _preallocated(system, filter, state, Call(interval=(u, u_end)))
+    state, new = preallocated(system, filter, state, Call(interval=(u, u_end)))
     row = Row.after(state._time, end if isinstance(end, Time) else state._time.after(end), u, u_end)
     dynamics, latest = method._dynamics(system, row.interval), replace(state, _history=None)
     after = system.fast_path.call(lambda: nan_if_failed(time_update(filter, dynamics, latest, row)))
-    return _noted(state, after, new, row.interval.duration != 0)
+    return noted(state, after, new, row.interval.duration != 0)
 
 
 @compiled
@@ -74,12 +73,13 @@ def compiled_update(
     """Do the measurement update, at the state's own time unless another is given."""
     system, filter, state = resumed(model, method, state)
     check_channels(system, state, y, u)
-    state, new = _preallocated(system, filter, state, Call(measurement=(u, y)))
+    state, new = preallocated(system, filter, state, Call(measurement=(u, y)))
 
     def step() -> tuple[State, UpdateInfo]:
         if time is None:
             updated, info, _ = measurement_update(system, filter, state, y, u, full_cov)
-            updated = _noted(state, updated, new, ~jnp.isnan(y).all(), info.log_likelihood)
+            happens = ~jnp.isnan(y).all() | filter.acts_on_empty_rows
+            updated = noted(state, updated, new, happens, info.log_likelihood)
         else:
             updated, info = late_update(system, method, state, time, new, full_cov)
         return nan_if_failed(updated), nan_unless(updated.status.ok, info)
@@ -93,27 +93,6 @@ def compiled_jump(model: Model, method: Method, state: State, event: PyTree, u: 
     own = take(events_by_row(take(event, None), 1), 0)
     call = Call() if own is None else Call(jump=(u, own.value))
     system, filter, state = resumed(model, method, state)
-    state, new = _preallocated(system, filter, state, call)
+    state, new = preallocated(system, filter, state, call)
     after = jump_update(system, filter, state, u, own)[0]
-    return nan_if_failed(after if own is None else _noted(state, after, new, own.happens))
-
-
-def _preallocated(
-    system: System, filter: Filter, state: State, call: Call
-) -> tuple[State, Arguments]:
-    """Give the state room for this call, and say what a history keeps of the call."""
-    state = replace(state, _belief=filter.preallocated(system, state._belief, call))
-    if state._history is None:
-        return state, Arguments()
-    new = call.arguments(system)
-    return replace(state, _history=state._history.preallocated(new)), new
-
-
-def _noted(
-    before: State, after: State, new: Arguments, happens: Flag, log_likelihood: Scalar | None = None
-) -> State:
-    if before._history is None:
-        return after
-    start = before._time, before._belief, before._seed
-    history = before._history.noted(start, after._time, new, happens, log_likelihood)
-    return replace(after, _history=history)
+    return nan_if_failed(after if own is None else noted(state, after, new, own.happens))

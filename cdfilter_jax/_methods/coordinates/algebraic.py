@@ -5,7 +5,7 @@ last root in their place, and `solve_algebraic_states` then finds the new one.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import jax
 from jaxtyping import PyTree
@@ -37,6 +37,8 @@ from .base import ChartBelief, ChartFilter, ChartSmoother
 @final
 class AlgebraicFilter(ChartFilter):
     """A filter of the model from which the algebraic states have been eliminated."""
+
+    acts_on_empty_rows: ClassVar[bool] = True
 
     def chart(self, system: System, reference: Vector) -> Chart:
         return AlgebraicChart(system, reference)

@@ -5,7 +5,8 @@ reset, which moves the reference to the mean and takes the covariance with it:
 
     x̂ = reference ⊞ m            P ← J P Jᵀ            J = ∂((reference ⊞ e) ⊟ x̂) / ∂e at m
 
-Between rows the mean follows the drift, and P the error dynamics of `ErrorChart`.
+Between rows the mean follows the drift, and P the error dynamics of `ErrorChart`. A Gaussian filter
+does its update in the coordinates of `swing_twist.py`, and so learns nothing that is not measured.
 """
 
 from dataclasses import dataclass, replace
@@ -13,14 +14,26 @@ from typing import Any, final
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ..._compiler import Seed, matmul
 from ..._dynamics.base import Dynamics, GaussianDynamics
 from ..._model.geometry.charts import Chart, ErrorChart, chart_about
+from ..._model.geometry.swing_twist import swing_twist_chart
 from ..._model.rule import Rule
 from ..._model.status import Cause, Code
 from ..._model.system import System
-from ..._numerics.arrays import Flag, Matrix, Points, Vector, Weights, select, transformed_cov
+from ..._numerics.arrays import (
+    Flag,
+    Matrix,
+    Observed,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    select,
+    transformed_cov,
+)
 from ..._numerics.belief import Belief
 from ..._numerics.forms import Normal, form_of
 from ..._numerics.linearisation import Linearisation, value_and_jacobian
@@ -49,16 +62,56 @@ class _Multiplicative(ChartFilter):
         self, system: System, belief: ChartBelief, measurement: Measurement, seed: Seed
     ) -> tuple[ChartBelief, UpdateResult]:
         # The way through the chart would round a belief that nothing was measured of.
-        updated, result = super().update(system, belief, measurement, seed)
+        updated, result = self._update(system, belief, measurement, seed)
         measured = jnp.any(result.statistics.used)
         if (weighted := result.before_resampling) is not None:
             result = result._replace(before_resampling=select(measured, weighted, belief))
         return select(measured, updated, belief), result
 
+    def _update(
+        self, system: System, belief: ChartBelief, measurement: Measurement, seed: Seed
+    ) -> tuple[ChartBelief, UpdateResult]:
+        return super().update(system, belief, measurement, seed)
+
 
 @final
 class MultiplicativeGaussian(_Multiplicative):
     """A Kalman filter whose covariance is that of the errors."""
+
+    def between(self, dynamics: Dynamics, start: Chart, end: Chart) -> GaussianDynamics:
+        if self.nominal is not None:  # a smoother's later pass moves the mean between rows as well
+            system, (t, u) = end.system, dynamics.interval.at(jnp.ones((), end.centre.dtype))
+            every = jnp.ones(system.sensors.channel_count(t, end.centre, u), bool)
+            end = self._about_nominal(end, t, u, every)
+        return super().between(dynamics, start, end)
+
+    def _about_nominal(self, chart: Chart, t: Scalar, u: PyTree, observed: Observed) -> Chart:
+        assert isinstance(chart, ErrorChart)
+        assert self.nominal is not None
+        nominal = Moments(
+            chart.coordinates(self.nominal[1].mean), chart.coordinate_cov(*self.nominal[1])
+        )
+        return swing_twist_chart(chart, nominal, t, u, observed, updates=False)
+
+    def _update(
+        self, system: System, belief: ChartBelief, measurement: Measurement, seed: Seed
+    ) -> tuple[ChartBelief, UpdateResult]:
+        (t, u, _, observed, _), chart = measurement, self.chart(system, belief.reference)
+        assert isinstance(chart, ErrorChart)
+        local: Any = belief.local
+        if self.nominal is not None:
+            split = self._about_nominal(chart, t, u, observed)
+            local, result = self.inner(chart).update(split.system, local, measurement, seed)
+            return self.belief(chart, local), result
+        # After an earlier update at the same time, the mean is no longer at the chart's centre.
+        form, reset = form_of(local), _reset(chart, local.mean)
+        near = chart.near(reset.value)
+        local = form.transform(local, reset._replace(value=near.centre))
+        moments = Moments(local.mean, local.cov)
+        split = swing_twist_chart(near, moments, t, u, observed, updates=True)
+        local, result = self.inner(chart).update(split.system, local, measurement, seed)
+        back = value_and_jacobian(lambda z: chart.coordinates(split.state(z)), local.mean)
+        return self.belief(chart, form.transform(local, back)), result
 
     def _predict(
         self, dynamics: Dynamics, start: Chart, local: Normal, seed: Seed

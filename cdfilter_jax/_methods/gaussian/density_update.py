@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from ..._compiler import Seed, matmul
 from ..._model.status import Cause, first_cause, passed
 from ..._model.system import System
-from ..._numerics.arrays import Flag, Matrix, Observed, Scalar, Vector, diagonal, select
+from ..._numerics.arrays import Matrix, Observed, Scalar, Vector, diagonal, select
 from ..._numerics.forms import Normal, form_of
 from ..._numerics.laplace import standard_posterior
 from ..measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
@@ -47,7 +47,7 @@ def _update(
     predicted, innovation, _, used, _ = statistics
     noise = diagonal(system.sensors.measurement_cov(t, prior.mean, u, used)[0])
 
-    def update(state: _Factored, channels: Observed) -> tuple[_Factored, tuple[Scalar, Flag, Flag]]:
+    def update(state: _Factored, channels: Observed) -> tuple[_Factored, tuple[Array, ...]]:
         mean, L = state
 
         def log_likelihood(z: Vector) -> Scalar:
@@ -55,32 +55,35 @@ def _update(
 
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
-        guess, whitened = _kalman_guess(*lax.stop_gradient((HL, residual, noise)))
-        z, F, term, found, precise = standard_posterior(log_likelihood, guess, whitened)
+        guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
+        z, F, term, *checks = standard_posterior(log_likelihood, guesses, whitened)
         absent = ~jnp.any(channels)
         state = select(absent, state, (mean + matmul(L, z), matmul(L, F)))
-        return state, (jnp.where(absent, 0, term), found | absent, precise | absent)
+        return state, (jnp.where(absent, 0, term), *(check | absent for check in checks))
 
     joint = system.sensors.is_joint_density(t, prior.mean, u, y)
     groups = used[None] if joint else used[None] & np.eye(len(y), dtype=bool)
     start = prior.mean, form.square_root(prior)
-    (mean, L), (terms, found, precise) = lax.scan(update, start, groups)
+    (mean, L), (terms, found, precise, resolved) = lax.scan(update, start, groups)
     code = first_cause(
-        passed(sensor.code), (precise.all(), Cause.PRECISION), (found.all(), Cause.NO_MODE)
+        passed(sensor.code),
+        (precise.all(), Cause.PRECISION),
+        (found.all(), Cause.NO_MODE),
+        (resolved.all(), Cause.QUADRATURE),
     )
     code = update_cause(measurement, predicted[None], code, jnp.sum(terms))
     posterior = form.from_square_root(mean, L, jnp.zeros_like(L))
     return posterior, UpdateResult(statistics, jnp.sum(terms), code)
 
 
-def _kalman_guess(
+def _kalman_guesses(
     H: Float[Array, "ny n"], residual: Float[Array, " ny"], noise: Float[Array, " ny"]
-) -> tuple[Vector, Float[Array, "ny n"]]:
-    """Give Kalman's mean for z ~ N(0, I), channel by channel, and H over the noise's root."""
+) -> tuple[Float[Array, "2 n"], Float[Array, "ny n"]]:
+    """Give Kalman's mean for z ~ N(0, I), with and without noise, and H over the noise's root."""
     H = jnp.where(jnp.isfinite(H), H, 0)
     signal = jnp.sum(H**2, axis=1)
     noise = jnp.maximum(noise, float(jnp.finfo(H.dtype).eps) * signal)
     informs = (signal > 0) & jnp.isfinite(noise + residual)
-    steps = jnp.where(informs, residual / (signal + noise), 0)
-    guess = matmul(H.T, steps) / jnp.maximum(jnp.sum(informs.astype(H.dtype)), 1)
-    return guess, jnp.where(informs[:, None], H * lax.rsqrt(noise)[:, None], 0)
+    steps = jnp.stack([jnp.where(informs, residual / x, 0) for x in (signal + noise, signal)])
+    guesses = matmul(steps, H) / jnp.maximum(jnp.sum(informs.astype(H.dtype)), 1)
+    return guesses, jnp.where(informs[:, None], H * lax.rsqrt(noise)[:, None], 0)

@@ -28,7 +28,7 @@ from ..._dynamics.base import Dynamics
 from ..._model.prior import Prior
 from ..._model.status import Code, first_cause, passed
 from ..._model.system import System
-from ..._numerics.arrays import Channels, FullOrDiagonal, Scalar, dense
+from ..._numerics.arrays import Channels, FullOrDiagonal, Scalar, dense, select
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
 from ..arguments import Call
@@ -97,6 +97,8 @@ class MHE(Method):
 class _WindowFilter(Filter):
     """An EKF that notes each step in a window, and solves that window after each measurement."""
 
+    acts_on_empty_rows: ClassVar[bool] = True
+
     ekf: EKF
     horizon: int
 
@@ -130,7 +132,9 @@ class _WindowFilter(Filter):
         x, kalman, *_, codes = most_probable_path(WindowProblem(system, self.ekf, window))
         window = window._replace(x=x, std=lax.stop_gradient(kalman.std()), prior=kalman.predicted)
         code = first_cause(passed(result.code), passed(jnp.max(codes).astype(np.int32)))
-        return WindowBelief(x[-1], kalman.filtered.cov[-1], window), result._replace(code=code)
+        updated = WindowBelief(x[-1], kalman.filtered.cov[-1], window), result._replace(code=code)
+        is_padding = belief.window.is_repeated_by(new.u_measured, jnp.any(result.statistics.used))
+        return select(is_padding, (belief, result), updated)
 
     def jump(
         self, system: System, belief: WindowBelief, jump: Jump

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._compiler import matmul
 from ..._dynamics.base import Dynamics, solver_cause
+from ..._model.singular_sensors import expanded_measurement
 from ..._model.status import Cause, Code, first_cause, passed
 from ..._model.system import System
 from ..._numerics.arrays import Flag, Vector, dense, reciprocal, select, take
@@ -46,13 +47,13 @@ def _cause(transition: Code, sensors: Code, constraints_defined: Flag) -> Code:
 
 
 def _jump(system: System, x: Vector, row: Window) -> Linearisation:
-    """Linearise a row's jump, which is the identity if it has no event."""
+    """Linearise a row's jump, which stops at the bounds, and is the identity without an event."""
     identity = jnp.eye(len(x), dtype=x.dtype)
     still = Linearisation(x, identity, 0 * identity)
     if (event := row.past.arguments.event) is None:
         return still
-    u = value_of(row.past.arguments.u_event)
-    own = value_and_jacobian(lambda x: system.jump(row.t, x, u, event.value), x)
+    u, free = value_of(row.past.arguments.u_event), system.without_bounds()
+    own = value_and_jacobian(lambda x: system.bounds.clip(free.jump(row.t, x, u, event.value)), x)
     return select(row.past.has_event, own._replace(error_cov=still.error_cov), still)
 
 
@@ -97,7 +98,7 @@ class WindowProblem:
     def _transitions(self, system: System, x: Path, window: Window) -> tuple[Linearisation, Code]:
         """Linearise the way from each row to the next: the first one's jump, then the interval."""
         before, intervals = take(window, np.s_[:-1]), take(window.interval(), np.s_[1:])
-        jumps = jax.vmap(partial(_jump, system))(x[:-1], before)
+        jumps = jax.vmap(partial(_jump, self.system))(x[:-1], before)
         if window.past.arguments.u is None:  # no time has passed yet
             return jumps, jnp.zeros(len(x) - 1, np.int32)
 
@@ -119,7 +120,7 @@ class WindowProblem:
     ) -> tuple[Sensors, Array, Array, Code]:
         y, u = value_of(row.past.arguments.y), value_of(row.past.arguments.u_measured)
         used = row.past.measured & ~jnp.isnan(y)
-        predicted, H, _ = system.sensors.measurement_and_jacobian(row.t, x, u)
+        predicted, H, _ = expanded_measurement(system, row.t, x, u, row.std == 0)
         residual = jnp.where(
             used, system.sensors.angles.residual(jnp.where(used, y, 0), predicted), 0
         )

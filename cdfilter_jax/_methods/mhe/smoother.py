@@ -13,14 +13,16 @@ from ..._compiler import Seed, matmul
 from ..._dynamics.base import Dynamics
 from ..._model.status import Code, Status, first_cause, with_cause
 from ..._model.system import System
-from ..._numerics.arrays import Matrix, diagonal, transformed_cov
+from ..._numerics.arrays import Matrix, diagonal, select, take, transformed_cov
 from ..._numerics.cholesky import cholesky
 from ..._numerics.rounding import without_vanished
 from ..._numerics.smoother_gain import smoother_gain_from_factors
+from ..arguments import Call
 from ..ekf import EKF
 from ..smoothers.base import FilterStep, SmoothedEstimate, Smoother
 from .problem import WindowProblem
 from .search import Optimum, most_probable_path
+from .window import Window
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,23 @@ class WholeRecord(Smoother):
     ekf: EKF
 
     def prepared(self, steps: FilterStep, status: Status, lag: int | None) -> tuple[Any, Status]:
-        ends = steps.filtered if steps.jump is None else steps.jump.belief
-        record = jax.tree.map(lambda x: x[:, -1], ends.window)
-        found = most_probable_path(WindowProblem(self.system, self.ekf, record))
+        problem = WindowProblem(self.system, self.ekf, jax.vmap(self._row_of)(steps))
+        first = take(steps.measurement, 0)
+        found = self.system.measuring(first.t, first.u, lambda: most_probable_path(problem))
         row = jnp.argmax(found.codes != 0).astype(np.int32)
         smoothed = steps.filtered._replace(mean=found.x, cov=_smoothed_covs(found))
         status = with_cause(status, found.codes[row].astype(np.int32), row)
         return steps._replace(filtered=smoothed), status
+
+    def _row_of(self, step: FilterStep) -> Window:
+        """Take the window's newest row. A row of padding opens none, and gets a blank one."""
+        row = take((step.filtered if step.jump is None else step.jump.belief).window, -1)
+        u = Call(measurement=(step.measurement.u, None)).arguments(self.system).u_measured
+        jumps = jnp.array(False) if step.jump is None else step.jump.happens
+        past = row.past._replace(measured=jnp.array(False), has_event=jumps)
+        blank = row._replace(past=past, start=row.t, duration=0 * row.duration, begun=jumps)
+        blank = blank._replace(x=step.filtered.mean)
+        return select(step.predicted.window.is_repeated_by(u, step.measured), blank, row)
 
     def start(self, last: FilterStep, seed: Seed) -> None:
         return None

@@ -1,5 +1,6 @@
 """The last rows of a record, as a moving-horizon estimator keeps them."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._data.time import Interval
-from ..._numerics.arrays import Vector, safe_sqrt, select, take
+from ..._numerics.arrays import Flag, Vector, safe_sqrt, select, take
 from ..._numerics.moments import Moments
-from ..arguments import Arguments, value_of
+from ..arguments import Arguments, KeptArgument, value_of
 from ..past_rows import PastRow
 
 
@@ -44,6 +45,13 @@ class Window(NamedTuple):
         """Give the intervals that lead to the rows."""
         u, u_end, *_ = map(value_of, self.past.arguments)
         return Interval(self.start, self.t, self.duration, u, u_end)
+
+    def is_repeated_by(self, u: KeptArgument | None, has_values: Flag) -> Flag:
+        """Test whether a measurement update brings no new time, input or value, as in padding."""
+        last = take(self.past, -1)
+        inputs = (jax.tree.leaves(x) for x in (last.arguments.u_measured, u))
+        same = [jnp.all(old == new.astype(old.dtype)) for old, new in zip(*inputs, strict=True)]
+        return reduce(jnp.logical_and, same, ~has_values & (last.measured | last.has_event))
 
     def noted(self, new: Arguments, interval: Interval, now: Moments) -> "Window":
         """Note a call that took this interval. If it opens a row, the belief there is `now`."""

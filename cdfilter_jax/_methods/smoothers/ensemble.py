@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -95,9 +96,12 @@ class EnsembleKalmanSmoother(Smoother):
     def _transform_at(self, step: FilterStep) -> _Transform:
         """Find the matrix, or one for each state, that took a row's anomalies to its members."""
         measurement = step.measurement._replace(full_cov=False)  # the stored flag is an array
-        transform, _ = self.analyse(step.predicted, measurement, step.seed)
-        count, axes = len(step.predicted.members), (None,) * (transform.weights.ndim - 2)
-        matrix = transform.matrix() + np.eye(count, dtype=working_dtype())[axes]
+        analyse = partial(self.analyse, step.predicted, measurement, step.seed)
+        transform = self.system.measuring(
+            measurement.t, measurement.u, lambda: analyse()[0].matrix()
+        )
+        count, axes = len(step.predicted.members), (None,) * (transform.ndim - 2)
+        matrix = transform + np.eye(count, dtype=working_dtype())[axes]
         if self.rotate:
             rotation = random_rotation(step.seed, matrix, count)
             matrix = jnp.einsum("ij,...jk->...ik", rotation, matrix, precision="highest")

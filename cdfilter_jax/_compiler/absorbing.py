@@ -1,0 +1,154 @@
+"""Derivatives in which zero absorbs, so that 0 · ∞ and 0 / 0 are 0.
+
+A reverse pass multiplies the zero cotangent of a value that nothing reads by that value's own
+derivative. If that is infinite, as for log 0, the NaN spreads to the whole gradient.
+
+A product that is infinite all the same becomes a huge number, so that the zeros of ordinary code
+absorb it too.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, PyTree
+
+from .tracing import Traced, chosen, contains, merged, trace
+
+_Array = Float[Array, "*shape"]
+
+_ROOTS = {"acos", "acosh", "asin", "cbrt", "pow", "sqrt"}
+_POLES = {"atan2", "atanh", "erf_inv", "lgamma", "log", "log1p", "log2", "rsqrt"}
+
+
+def has_singularities(function: Callable[[], PyTree], *, poles: bool) -> bool:
+    """Whether a function takes any step that can have an infinite slope at a finite point.
+
+    Without `poles`, only those count whose value is finite there, as a root's is.
+    """
+    jaxpr = trace(function)[0].jaxpr
+    return contains(jaxpr, lambda eqn: eqn.primitive.name in _ROOTS or (poles and _has_pole(eqn)))
+
+
+def _has_pole(eqn: JaxprEqn) -> bool:
+    name = eqn.primitive.name
+    if name == "div":
+        return not isinstance(eqn.invars[1], Literal)
+    return name in _POLES or (name == "integer_pow" and eqn.params["y"] < 0)
+
+
+def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
+    """Compute `function()`. Zero absorbs in its derivatives of every order, but not in its value."""
+    traced, closure = trace(function)
+    flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
+    real = [jnp.issubdtype(x.dtype, jnp.floating) for x in flat.result]
+
+    @jax.custom_jvp
+    def run(*closure: Array) -> list[Array]:
+        return flat(closure)
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        moving = [not isinstance(x, SymbolicZero) for x in tangents]
+
+        def of_moving(*arrays: Array) -> tuple[list[Array], list[Array]]:
+            outputs = flat(merged(primals, moving, arrays))
+            return chosen(outputs, real), outputs
+
+        linear, outputs = with_absorbing_derivatives(
+            lambda: jax.linearize(of_moving, *chosen(primals, moving), has_aux=True)[1:]
+        )
+        changes = with_absorbing_zeros(lambda: linear(*chosen(tangents, moving)))
+        zeros = [SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in outputs]
+        return outputs, merged(zeros, real, changes)
+
+    return traced.unflatten(run(*closure))
+
+
+def with_absorbing_zeros(function: Callable[[], PyTree]) -> PyTree:
+    """Compute `function()`, in whose every product and quotient zero absorbs."""
+    traced, closure = trace(function)
+    return _rewritten(traced)(closure)
+
+
+def _rewritten(item: Any) -> Any:
+    """Replace the products and quotients in a jaxpr, or in an operation's parameter."""
+    if isinstance(item, Traced):
+        return Traced(_rewritten(item.jaxpr), item.result)
+    if isinstance(item, Jaxpr):
+        return item.replace(eqns=list(map(_rewritten_operation, item.eqns)))
+    if isinstance(item, ClosedJaxpr):
+        return item.replace(jaxpr=_rewritten(item.jaxpr))
+    if type(item) is tuple:
+        return tuple(map(_rewritten, item))
+    if isinstance(item, tuple) and any(isinstance(x, Jaxpr | ClosedJaxpr) for x in item):
+        return type(item)(*map(_rewritten, item))
+    return item
+
+
+def _rewritten_operation(eqn: JaxprEqn) -> JaxprEqn:
+    name = eqn.primitive.name
+    if name in _ABSORBING:
+        types = {x.aval.dtype for x in (*eqn.invars, *eqn.outvars)}  # type: ignore[attr-defined]
+        if len(types) == 1 and jnp.issubdtype(types.pop(), jnp.floating):
+            return eqn.replace(primitive=_ABSORBING[name], params={})
+    return eqn.replace(params={key: _rewritten(x) for key, x in eqn.params.items()})
+
+
+def _finite(x: _Array) -> _Array:
+    return jnp.where(jnp.isinf(x), jnp.sign(x) * huge(x), x)
+
+
+def huge(like: Array) -> float:
+    """Give what stands for infinity in an absorbing product. Its square is still finite."""
+    return float(jnp.finfo(like.dtype).max) ** 0.4
+
+
+def _product(x: _Array, y: _Array) -> _Array:
+    x, y = jnp.broadcast_arrays(x, y)
+    return jnp.where((x == 0) | (y == 0), 0, _finite(x * y))
+
+
+def _quotient(x: _Array, y: _Array) -> _Array:
+    x, y = jnp.broadcast_arrays(x, y)
+    return jnp.where(x == 0, 0, _finite(x / y))
+
+
+def _summed_to(kind: Any, x: _Array) -> _Array:
+    """Undo the broadcast of an operand, which is a scalar or has axes of length one."""
+    axes = [i for i in range(x.ndim) if not kind.shape or kind.shape[i] != x.shape[i]]
+    return jnp.sum(x, tuple(axes)).reshape(kind.shape)
+
+
+def _transpose(primitive: Primitive, cotangent: Any, x: Any, y: Any) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None, None]
+    if ad.is_undefined_primal(x):
+        return [_summed_to(x.aval, primitive.bind(cotangent, y)), None]
+    return [None, _summed_to(y.aval, primitive.bind(x, cotangent))]
+
+
+def _primitive(name: str, compute: Callable[[_Array, _Array], _Array]) -> Primitive:
+    primitive = Primitive(name)
+    primitive.def_impl(compute)
+    primitive.def_abstract_eval(lambda x, y: lax.add_p.abstract_eval(x, y)[0])
+    ad.primitive_transposes[primitive] = partial(_transpose, primitive)
+    batching.defbroadcasting(primitive)
+    mlir.register_lowering(primitive, mlir.lower_fun(compute, multiple_results=False))
+    return primitive
+
+
+_MUL, _DIV = _primitive("absorbing_mul", _product), _primitive("absorbing_div", _quotient)
+_ABSORBING = {"mul": _MUL, "div": _DIV}
+ad.defjvp(_MUL, lambda dx, x, y: _MUL.bind(dx, y), lambda dy, x, y: _MUL.bind(x, dy))
+ad.defjvp(
+    _DIV,
+    lambda dx, x, y: _DIV.bind(dx, y),
+    lambda dy, x, y: _DIV.bind(_MUL.bind(-dy, _DIV.bind(x, y)), y),
+)

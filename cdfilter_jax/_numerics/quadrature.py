@@ -1,0 +1,182 @@
+"""The mass, mean and variance of a density on a line, by adaptive Gauss–Lobatto quadrature.
+
+A panel is halved until the quadrature of the density's slope equals the difference between its
+ends. So an edge is found even if it lies between two nodes, and its derivative is resolved too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._compiler import as_pytree, bounded_while, with_surrogate_derivative
+from .arrays import Flag, Scalar, row_at
+
+Cost = Callable[[Scalar], Scalar]
+"""The negative logarithm of a density, up to a constant. It is NaN or infinite where that is 0."""
+
+_BLOCK = 8  # panels; a smooth density needs no more than these first ones
+_MOST_BLOCKS = 10
+_NEGLIGIBLE = 80  # of the cost, above its least
+_NARROWEST = 1e-3  # of the density's width; a narrower panel counts for less, or a jump takes all
+
+
+def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the nodes and weights of Lobatto's rule on [0, 1], whose ends are nodes."""
+    legendre = np.polynomial.Legendre.basis(count - 1)
+    nodes = np.concatenate([[-1], np.sort(legendre.deriv().roots().real), [1]])
+    return (nodes + 1) / 2, 1 / (count * (count - 1) * legendre(nodes) ** 2)
+
+
+_NODES, _WEIGHTS = _lobatto(13)
+
+
+class LineMoments(NamedTuple):
+    """The logarithm of ∫ exp(-cost) dξ, and the mean and variance of ξ."""
+
+    log_mass: Scalar
+    mean: Scalar
+    variance: Scalar
+
+
+class _Panels(NamedTuple):
+    """Panels with their integrals of f ξᵏ for k ≤ 2, and of f′ ξᵏ for k ≤ 1.
+
+    `error` is by how much the integral of f′ misses f(end) - f(start).
+    """
+
+    start: Float[Array, " panels"]
+    end: Float[Array, " panels"]
+    moments: Float[Array, "panels 3"]
+    slope_moments: Float[Array, "panels 2"]
+    error: Float[Array, " panels"]
+
+
+class _Mesh(NamedTuple):
+    """The first `count` panels are in use, and f = exp(`least` - cost) on them."""
+
+    panels: _Panels
+    count: Int[Array, ""]
+    least: Scalar
+
+
+def _nodes(start: Array, end: Array) -> tuple[Float[Array, "panels 13"], Float[Array, "panels 13"]]:
+    nodes, weights = (x.astype(start.dtype)[None] for x in (_NODES, _WEIGHTS))
+    return start[:, None] * (1 - nodes) + end[:, None] * nodes, (end - start)[:, None] * weights
+
+
+def _moments(nodes: Array, terms: Array, count: int) -> Float[Array, "panels count"]:
+    return jnp.stack([jnp.sum(terms * nodes**k, axis=1) for k in range(count)], axis=1)
+
+
+def _at_nodes(function: Callable, nodes: Float[Array, "panels 13"]) -> Array:
+    return jax.tree.map(lambda x: x.reshape(nodes.shape), jax.vmap(function)(nodes.ravel()))
+
+
+def _panels(cost: Cost, start: Array, end: Array, least: Scalar | None) -> tuple[_Panels, Scalar]:
+    nodes, weights = _nodes(start, end)
+    costs, slopes = _at_nodes(lambda x: jax.jvp(cost, (x,), (jnp.ones_like(x),)), nodes)
+    costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
+    least = jnp.min(costs) if least is None else least
+    f = jnp.exp(least - costs)
+    slopes = jnp.where(jnp.isfinite(slopes), -slopes * f, 0)
+    slope_moments = _moments(nodes, weights * slopes, 2)
+    error = jnp.abs(slope_moments[:, 0] - (f[:, -1] - f[:, 0]))
+    return _Panels(start, end, _moments(nodes, weights * f, 3), slope_moments, error), least
+
+
+def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
+    """Halve the worst panel, until all are good or there is no room for more."""
+    first, least = _panels(cost, edges[:-1], edges[1:], None)
+    most, goal = _BLOCK * _MOST_BLOCKS, float(jnp.finfo(edges.dtype).eps) ** 0.55
+
+    def urgency(panels: _Panels) -> Float[Array, " panels"]:
+        width = (panels.end - panels.start) / (_NARROWEST * jnp.sum(panels.moments[:, 0]))
+        return panels.error * jnp.minimum(width, 1) ** 2
+
+    def halve(mesh: _Mesh) -> _Mesh:
+        worst = jnp.argmax(urgency(mesh.panels)).astype(np.int32)
+        start, end = row_at(mesh.panels.start, worst), row_at(mesh.panels.end, worst)
+        middle = (start + end) / 2
+        halves = _panels(cost, jnp.stack([start, middle]), jnp.stack([middle, end]), least)[0]
+
+        def stored(column: Array, new: Array) -> Array:
+            column = lax.dynamic_update_index_in_dim(column, new[0], worst, 0)
+            return lax.dynamic_update_index_in_dim(column, new[1], mesh.count, 0)
+
+        return _Mesh(jax.tree.map(stored, mesh.panels, halves), mesh.count + 1, least)
+
+    def padded(column: Array) -> Array:
+        return jnp.concatenate(
+            [column, jnp.zeros((most - _BLOCK, *column.shape[1:]), column.dtype)]
+        )
+
+    return lax.while_loop(
+        lambda mesh: (jnp.max(urgency(mesh.panels)) > goal) & (mesh.count < most),
+        halve,
+        _Mesh(jax.tree.map(padded, first), jnp.int32(_BLOCK), least),
+    )
+
+
+def _summary(sums: Float[Array, " 3"], least: Scalar) -> LineMoments:
+    mean = sums[1] / sums[0]
+    return LineMoments(jnp.log(sums[0]) - least, mean, sums[2] / sums[0] - mean**2)
+
+
+def _tolerance(like: Array) -> float:
+    """In float32, the cost of a large count is itself rough to a hundredth."""
+    return max(1e-3, 100 * float(jnp.finfo(like.dtype).eps) ** 0.5)
+
+
+def _has_value(panels: _Panels) -> Flag:
+    error = jnp.sum(panels.error * (panels.end - panels.start))
+    return ~(error > _tolerance(error) * jnp.sum(panels.moments[:, 0]))
+
+
+def _has_derivative(panels: _Panels, found: LineMoments) -> Flag:
+    """Test Stein's identities, ∫ f′ = 0 and ∫ (ξ - mean) f′ = -∫ f. They fail where f jumps."""
+    mass, (slope, weighted) = jnp.sum(panels.moments[:, 0]), jnp.sum(panels.slope_moments, axis=0)
+    shift, stretch = slope * jnp.sqrt(found.variance), weighted - found.mean * slope + mass
+    return ~(jnp.maximum(jnp.abs(shift), jnp.abs(stretch)) > _tolerance(mass) * mass)
+
+
+def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments, Flag]:
+    """Integrate over |ξ| ≤ `reach` a density that has a peak of about that `width` at zero.
+
+    The flag says whether the result is accurate, and under differentiation its derivative too.
+    """
+    width, reach = lax.stop_gradient((width, reach))
+    steps = np.linspace(-1, 1, _BLOCK + 1).astype(width.dtype)
+    edges = width * jnp.sinh(steps * jnp.arcsinh(reach / width))
+
+    def integrate(arguments: tuple[Cost, Array]) -> tuple[LineMoments, tuple[Flag]]:
+        panels, _, least = _refined(*arguments)
+        return _summary(jnp.sum(panels.moments, axis=0), least), (_has_value(panels),)
+
+    def on_fixed_nodes(arguments: tuple[Cost, Array]) -> tuple[Callable, tuple[Flag]]:
+        fixed = arguments[0]
+        panels, count, least = _refined(*arguments)
+
+        def differentiable(arguments: tuple[Cost, Array]) -> LineMoments:
+            def add(block: Int[Array, ""], sums: Float[Array, " 3"]) -> Float[Array, " 3"]:
+                ends = (row_at(x.reshape(-1, _BLOCK), block) for x in panels[:2])
+                nodes, weights = _nodes(*ends)
+                # A node without mass is moved to the peak, or its NaN would reach the gradient.
+                counts = _at_nodes(fixed, nodes) < least + _NEGLIGIBLE
+                f = jnp.exp(least - _at_nodes(arguments[0], jnp.where(counts, nodes, 0)))
+                return sums + jnp.sum(_moments(nodes, jnp.where(counts, weights * f, 0), 3), axis=0)
+
+            zeros = jnp.zeros(3, least.dtype)
+            sums = bounded_while(lambda block, _: block * _BLOCK < count, add, zeros, _MOST_BLOCKS)
+            return _summary(sums, least)
+
+        found = _summary(jnp.sum(panels.moments, axis=0), least)
+        return differentiable, (_has_value(panels) & _has_derivative(panels, found),)
+
+    arguments = as_pytree(cost, width), edges
+    found, (accurate,) = with_surrogate_derivative(integrate, on_fixed_nodes, arguments)
+    return found, accurate

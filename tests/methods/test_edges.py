@@ -1,0 +1,152 @@
+"""Densities with an edge, as of censored and binned readings, against their closed forms.
+
+A reading says that c·x + N(0, w²) lies between two limits. For x ~ N(m, P), that has the
+probability of a normal interval, and the posterior has the moments of a truncated normal.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import log_ndtr
+from linear import KEY, central_difference, over
+from scipy import stats
+
+import cdfilter_jax as cdf
+
+STEP, ONE_ROW = cdf.Euler(1), cdf.Data([0], [0.0])
+METHODS = {
+    "EKF": cdf.EKF(solver=STEP),
+    "UKF": cdf.UKF(solver=STEP),
+    "EKF-root": cdf.EKF(solver=STEP, square_root=True),
+}
+
+
+def between(t, x, u, p, y):
+    """Compute log(Φ(b) - Φ(a)) in whichever tail keeps its digits."""
+    a, b = (p["limits"] - p["c"] @ x) / p["width"]
+    a, b = jnp.where(a + b > 0, -b, a), jnp.where(a + b > 0, -a, b)
+    return log_ndtr(b) + jnp.log(-jnp.expm1(log_ndtr(a) - log_ndtr(b)))
+
+
+def model_of(p, density=between):
+    """The reading is 0, and `centre` is the value of c·x that it stands for."""
+    return cdf.Model(still, 0.0, sensor, noise, prior, p, measurement_log_density=density)
+
+
+def still(t, x, u, p):
+    return 0 * x
+
+
+def sensor(t, x, u, p):
+    return p["slope"] * (p["c"] @ x - p["centre"])
+
+
+def noise(t, x, u, p):
+    return p["width"] ** 2
+
+
+def prior(p):
+    return cdf.Gaussian(p["mean"], p["root"] @ p["root"].T)
+
+
+def closed_form(p):
+    """Give the log-likelihood, the mean and the covariance, in one vector."""
+    P = p["root"] @ p["root"].T
+    centre, std = p["c"] @ p["mean"], np.sqrt(p["c"] @ P @ p["c"] + p["width"] ** 2)
+    (a, b), gain = (p["limits"] - centre) / std, P @ p["c"] / std
+    mass = (
+        stats.norm.cdf(b) - stats.norm.cdf(a) if a + b < 0 else stats.norm.sf(a) - stats.norm.sf(b)
+    )
+    shift = (stats.norm.pdf(a) - stats.norm.pdf(b)) / mass
+    lost = shift**2 - (a * stats.norm.pdf(a) - b * stats.norm.pdf(b)) / mass
+    return np.r_[np.log(mass), p["mean"] + gain * shift, (P - lost * np.outer(gain, gain)).ravel()]
+
+
+def results(p, method, density=between):
+    found = cdf.filter(model_of(p, density), method, ONE_ROW)
+    return jnp.concatenate([found.log_likelihood[None], found.mean[0], found.cov.ravel()])
+
+
+def censored(limit, width):
+    numbers = {"mean": [0], "root": [[1]], "c": [1], "limits": [-50, limit], "width": width}
+    return {
+        name: np.array(x, float) for name, x in (numbers | {"centre": limit, "slope": 1}).items()
+    }
+
+
+@over(METHODS, quick=["EKF"])
+def test_an_edge_far_from_the_mode_has_its_value_and_its_gradient(method):
+    value, gradient = jax.value_and_grad(lambda p: results(p, method)[0])(censored(1.5, 0.03))
+    assert (value, gradient["mean"][0]) == pytest.approx((-0.069237, -0.138881), abs=1e-6)
+
+
+def random_case(seed):
+    """An edge or a bin, up to four standard deviations out. Some have an h that is flat."""
+    rng = np.random.default_rng(seed)
+    p = {"mean": rng.normal(size=3), "root": rng.normal(size=(3, 3)), "c": rng.normal(size=3)}
+    std = np.linalg.norm(p["c"] @ p["root"])
+    edge = p["c"] @ p["mean"] + std * rng.uniform(-4, 4)
+    length = std * (50 if seed % 2 else 10 ** rng.uniform(-2, 0.5))
+    p["limits"] = np.sort([edge, edge + length * rng.choice([-1, 1])])
+    p["centre"] = np.array(edge if seed % 2 else p["limits"].mean())
+    p["width"], p["slope"] = (
+        np.array(std * 10 ** rng.uniform(-3, 0)),
+        np.array(seed % 4 != 3, float),
+    )
+    return p, {name: 0.1 * rng.normal(size=x.shape) for name, x in p.items()} | {
+        "width": p["width"]
+    }
+
+
+@over(METHODS, quick=[])
+def test_edges_of_any_width_give_the_truncated_normal_and_its_derivatives(method):
+    run = jax.jit(lambda p, change: jax.jvp(lambda p: results(p, method), (p,), (change,)))
+    for seed in range(200):
+        p, change = random_case(seed)
+
+        def exact(step, p=p, change=change):
+            return closed_form({name: x + step * change[name] for name, x in p.items()})
+
+        values, slopes = run(p, change)
+        np.testing.assert_allclose(values, exact(0), atol=1e-6, err_msg=f"seed {seed}")
+        expected = central_difference(exact, 1e-6)
+        np.testing.assert_allclose(slopes, expected, atol=1e-4, rtol=1e-4, err_msg=f"seed {seed}")
+
+
+@pytest.mark.slow
+def test_the_curvature_at_an_edge_is_right_for_a_fit_s_errors():
+    def log_likelihood(mean, width):
+        return results(censored(1.5, 1.0) | {"mean": mean[None], "width": width}, METHODS["EKF"])[0]
+
+    curvature = jax.jit(jax.hessian(log_likelihood))
+    for width in 1e-3, 0.03, 1.0:
+        variance = 1 + width**2
+        z = 1.5 / np.sqrt(variance)
+        ratio = stats.norm.pdf(z) / stats.norm.cdf(z)
+        assert curvature(0.0, width) == pytest.approx(-ratio * (z + ratio) / variance, rel=1e-4)
+
+
+def hard(t, x, u, p, y):
+    return jnp.where(p["c"] @ x < p["limits"][1], 0, -jnp.inf)
+
+
+@pytest.mark.slow
+def test_a_jump_has_its_value_and_refuses_a_derivative():
+    p, method = censored(1.5, 0.0), METHODS["EKF"]
+    np.testing.assert_allclose(results(p, method, hard), closed_form(p), atol=1e-6)
+
+    def run(p):
+        found = cdf.filter(model_of(p, hard), method, ONE_ROW)
+        return found.log_likelihood, found.status
+
+    gradient, status = jax.grad(run, has_aux=True)(p)
+    assert np.isnan(gradient["mean"]).all()
+    assert "soften the edge" in status.message
+
+
+@pytest.mark.slow
+def test_particles_agree_on_an_edge():
+    method, p = cdf.ParticleFilter(100_000, solver=STEP), censored(1.5, 0.03)
+    found = cdf.filter(model_of(p), method, ONE_ROW, key=KEY).log_likelihood
+    assert found == pytest.approx(-0.069237, abs=5 * np.sqrt(0.07 / 100_000))
