@@ -37,7 +37,7 @@ NOTEBOOK_DATA = {
     "03-test-house": "armadillo.csv",
     "04-overflowing-tanks": "cascaded_tanks.csv",
     "08-phenobarbital": "pheno.dta",
-    "09-attitude": "broad_07.mat",
+    "09-attitude": "broad_21.mat",
 }
 
 

@@ -134,6 +134,14 @@ def test_the_recipes_equal_closed_forms():
     std = np.std(np.log(ys) - a - b * ts)
     density = stats.lognorm.logpdf(ys, std, scale=np.exp(a + b * ts)).sum()
     assert float(names["comparable"]) == pytest.approx(density, abs=0.01)
+
+    def tobit(logs):
+        start, rate, noise = np.exp(logs)
+        readings = stats.norm(start * np.exp(-rate * ts), noise)
+        return -np.where(ys <= 1.5, readings.logcdf(1.5), readings.logpdf(ys)).sum()
+
+    best = optimize.minimize(tobit, [2.3, -0.7, -2], method="Nelder-Mead", tol=1e-8)
+    assert estimates("tobit") == pytest.approx(np.exp(best.x[:2]), rel=2e-3)
     np.testing.assert_allclose(names["at_rest"].cov, np.diag([0.25, 1]), atol=1e-6)
     assert float(names["weighted"].mean[-1, 0]) == pytest.approx(29 / 5.26, rel=1e-5)
     fused = (25 / 0.09 + 5.1 / 0.0025) / (0.01 + 5 / 0.09 + 1 / 0.0025)

@@ -20,7 +20,7 @@ from ..._compiler import Seed, matmul
 from ..._dynamics.base import Dynamics, GaussianDynamics
 from ..._model.geometry.charts import Chart, ErrorChart, chart_about
 from ..._model.geometry.swing_twist import swing_twist_chart
-from ..._model.rule import Rule
+from ..._model.rule import Rule, TaylorRule
 from ..._model.status import Cause, Code
 from ..._model.system import System
 from ..._numerics.arrays import (
@@ -38,6 +38,7 @@ from ..._numerics.belief import Belief
 from ..._numerics.forms import Normal, form_of
 from ..._numerics.linearisation import Linearisation, value_and_jacobian
 from ..._numerics.moments import Moments, weighted_moments
+from ..gaussian.base import GaussianFilter
 from ..measurement import Measurement, UpdateResult
 from ..sampled.base import SampledFilter
 from .base import ChartBelief, ChartFilter
@@ -103,15 +104,29 @@ class MultiplicativeGaussian(_Multiplicative):
             split = self._about_nominal(chart, t, u, observed)
             local, result = self.inner(chart).update(split.system, local, measurement, seed)
             return self.belief(chart, local), result
-        # After an earlier update at the same time, the mean is no longer at the chart's centre.
-        form, reset = form_of(local), _reset(chart, local.mean)
-        near = chart.near(reset.value)
-        local = form.transform(local, reset._replace(value=near.centre))
+        form, near = form_of(local), chart
+        at_mean_alone = self._evaluates_at_mean_alone(system)
+        if not at_mean_alone:  # after an update at the same time, the mean is off the centre
+            reset = _reset(chart, local.mean)
+            near = chart.near(reset.value)
+            local = form.transform(local, reset._replace(value=near.centre))
         moments = Moments(local.mean, local.cov)
         split = swing_twist_chart(near, moments, t, u, observed, updates=True)
-        local, result = self.inner(chart).update(split.system, local, measurement, seed)
-        back = value_and_jacobian(lambda z: chart.coordinates(split.state(z)), local.mean)
-        return self.belief(chart, form.transform(local, back)), result
+        # At the mean both charts have one value and Jacobian, and the ordinary one compiles sooner.
+        seen = chart if at_mean_alone else split
+        local, result = self.inner(chart).update(seen.system, local, measurement, seed)
+
+        def in_chart(z: Vector) -> Vector:
+            return split.in_base_chart(z) if at_mean_alone else chart.coordinates(split.state(z))
+
+        return self.belief(
+            chart, form.transform(local, value_and_jacobian(in_chart, local.mean))
+        ), result
+
+    def _evaluates_at_mean_alone(self, system: System) -> bool:
+        assert isinstance(method := self.method, GaussianFilter)
+        is_plain = method.iterations == 1 and not system.sensors.has_density
+        return is_plain and isinstance(method._rule(), TaylorRule)
 
     def _predict(
         self, dynamics: Dynamics, start: Chart, local: Normal, seed: Seed

@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._compiler import matmul
+from ..._compiler import matmul, once
 from ..._numerics.arrays import Observed, Scalar, Vector, diagonal, reciprocal
 from ..._numerics.moments import Moments
 from ..._numerics.quaternions import exponential, logarithm, product
@@ -62,8 +62,12 @@ class SwingTwistChart(ErrorChart):
         super().__init__(base.outer, base.space, base.reference)
         self.mean, self.twists = mean, twists
 
+    def in_base_chart(self, z: Vector) -> Vector:
+        """Give the coordinates that the same state has in the ordinary chart."""
+        return self._bent(z, self.twists)
+
     def state(self, z: Vector) -> Vector:
-        return super().state(self._bent(z, self.twists))
+        return super().state(self.in_base_chart(z))
 
     def coordinates(self, x: Vector) -> Vector:
         return self._bent(super().coordinates(x), [twist.undone() for twist in self.twists])
@@ -143,4 +147,4 @@ def _twist(
     share = jnp.where(size > 0, jnp.clip(fitted, 0, 1), 1)
 
     ramp = jnp.clip((purity - _NO_TWIST) / (_FULL_TWIST - _NO_TWIST), 0, 1)
-    return Twist(ramp**2 * (3 - 2 * ramp) * projector, share)
+    return Twist(once(ramp**2 * (3 - 2 * ramp) * projector), once(share))
