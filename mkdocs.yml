@@ -69,6 +69,7 @@ nav:
   - Look up:
       - features.md
       - recipes.md
+      - dosing.md
       - reference.md
       - mathematics.md
       - other-libraries.md

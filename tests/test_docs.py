@@ -199,3 +199,28 @@ def test_the_pages_on_events_counts_and_populations_run():
     fit = run_examples("docs/populations.md")["fit"]
     assert fit.converged
     assert abs(float(fit.params["rate"]) - 0.3) < 4 * float(fit.std_error["rate"])
+
+
+@pytest.mark.slow
+def test_the_recipes_for_dosing_equal_closed_forms():
+    names = run_examples("docs/dosing.md")
+
+    def left(doses, *ages):
+        return np.dot(doses, np.exp(-0.2 * np.array(ages)))
+
+    def absorbed(age):
+        return 10 / 0.8 * (np.exp(-0.2 * age) - np.exp(-age))
+
+    censored = stats.norm.logpdf(6.5, left([10], 2), 0.3) + stats.norm.logcdf(
+        1, left([10], 12), 0.3
+    )
+    assert float(names["with_limit"]) == pytest.approx(censored, abs=1e-4)
+    expected = [absorbed(1.8), absorbed(3.5) + absorbed(1.5)]
+    np.testing.assert_allclose(np.asarray(names["delayed"].mean)[-2:, -1], expected, rtol=1e-4)
+    ends = {
+        "steady": left([10] * 50, *(3 + 12 * np.arange(50))),
+        "repeated": left([10, 10, 10, 5, 5], 56, 44, 32, 8, 2),
+        "infused": left([25, -25, 10, -10], 3, 5, 1, 4),
+        "twice": left([5], 2),
+    }
+    assert {x: float(np.asarray(names[x].mean)[-1, -1]) for x in ends} == pytest.approx(ends, 1e-4)

@@ -44,7 +44,7 @@ def _has_pole(eqn: JaxprEqn) -> bool:
 
 
 def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
-    """Compute `function()`. Zero absorbs in its derivatives of every order, but not in its value."""
+    """Compute `function()`. Zero absorbs in its derivatives of any order, but not in its value."""
     traced, closure = trace(function)
     flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
     real = [jnp.issubdtype(x.dtype, jnp.floating) for x in flat.result]

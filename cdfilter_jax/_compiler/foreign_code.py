@@ -1,4 +1,4 @@
-"""Runs a function from outside the library, so that it means under `vmap` and `jit` what it says."""
+"""Runs a function from outside the library, so that `vmap` and `jit` keep its meaning."""
 
 from collections.abc import Callable
 from functools import partial

@@ -65,7 +65,7 @@ def contains(jaxpr: Jaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
 
 
 def evaluated(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
-    """Run one operation of the body, as a jaxpr, since JAX's versions differ in how to bind a call."""
+    """Run one of the body's operations as a jaxpr, since JAX's versions bind calls differently."""
     pairs = zip(eqn.invars, operands, strict=True)
     inputs = {var: x for var, x in pairs if not isinstance(var, Literal)}
     names = body.debug_info.with_unknown_names()

@@ -87,10 +87,13 @@ def _rows(
 
 
 def _changes(stream: Stream) -> Bool[np.ndarray, " N"]:
-    """Mark the rows that have an event, or after which an input steps with no time passing."""
+    """Mark the rows that have an event, or after which an input steps with no time passing.
+
+    The inputs of a stream of samples belong to those samples, as error bars do, and are no steps.
+    """
     count = len(stream.ts)
     steps = np.zeros(count, bool)
-    for values in jax.tree.leaves(stream.us):
+    for values in [] if stream.ys.size else jax.tree.leaves(stream.us):
         steps[:-1] |= (values[1:] != values[:-1]).any(axis=tuple(range(1, values.ndim)))
     steps[:-1] &= stream.ts[1:] == stream.ts[:-1]
     return steps | rows_with_events(stream.events, count)

@@ -14,7 +14,7 @@ from .._data.time import Interval
 from .._model.rule import Rule
 from .._model.status import Cause, Code, finite_inputs, first_cause, passed
 from .._model.system import System
-from .._numerics.arrays import Flag, Matrix, Points, all_finite
+from .._numerics.arrays import Flag, Matrix, Points, Vector, all_finite
 from .._numerics.belief import Belief
 from .._numerics.forms import Normal, form_of
 from .._numerics.linearisation import Linearisation
@@ -67,6 +67,10 @@ class Dynamics(GaussianDynamics):
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None
     ) -> tuple[Points, Flag]:
         """Move each point along a path of its own, and say whether the solver kept its accuracy."""
+
+    @abc.abstractmethod
+    def flow(self, x: Vector) -> tuple[Vector, Code]:
+        """Move a certain state where there is no noise, and give the cause of any failure."""
 
     @property
     def least_paths(self) -> int:

@@ -29,7 +29,7 @@ from .._numerics.moments import Moments
 from .._numerics.random import draw_normal
 from .._numerics.rounding import is_valid
 from .._solvers.base import TIME_UPDATE
-from .base import Dynamics, RowStep, prediction_cause
+from .base import Dynamics, RowStep, prediction_cause, solver_cause
 from .breakpoints import breakpoint_checks
 
 _SAME_GAP = 1e-10  # the gaps of an even record differ by the rounding of its times
@@ -62,6 +62,11 @@ class LinearSde(Dynamics):
         solution = self.solution()
         mean, transition, Q = solution.linearisation(belief.mean)
         return Linearisation(mean, matmul(transition, L), Q), solution.accurate
+
+    def flow(self, x: Vector) -> tuple[Vector, Code]:
+        solution = self.solution()
+        end = solution.mean(x)
+        return end, solver_cause(solution.accurate, end)
 
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None

@@ -28,7 +28,7 @@ from .._data.time import Interval
 from .._model.rule import Rule
 from .._model.status import Cause, Code
 from .._model.system import System
-from .._numerics.arrays import Flag, Matrix, Points, Scalar, dense, symmetric
+from .._numerics.arrays import Flag, Matrix, Points, Scalar, Vector, dense, symmetric
 from .._numerics.belief import Belief
 from .._numerics.forms import Normal
 from .._numerics.implicit import fastest_rate
@@ -40,6 +40,7 @@ from .._numerics.transition import TransitionState, error_scales, standard_devia
 from .._solvers.base import MEAN_WEIGHT, Ode, Scale, Solver
 from .base import Dynamics, prediction_cause
 from .breakpoints import breakpoint_checks, breakpoints_of, in_pieces
+from .ode import solve_ode
 from .paths import sample_paths
 from .resolution import resolution_of
 from .stability import blame_jacobian, drift_jacobian, is_stable
@@ -75,6 +76,9 @@ class SteppedSde(Dynamics):
         start = TransitionState(Moments(belief.mean, jnp.zeros_like(L)), L, None)
         end, accurate = self._solve_transition(rule, start, zeros=start.mask(Q=True, F=False))
         return Linearisation(end.moments.mean, end.F, symmetric(end.moments.cov)), accurate
+
+    def flow(self, x: Vector) -> tuple[Vector, Code]:
+        return solve_ode(self.system, self.interval, self._solve, self.stability, x)
 
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None

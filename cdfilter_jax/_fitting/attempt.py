@@ -20,6 +20,7 @@ Show = Callable[[float], None]
 MORE_STEPS = "Give it more `steps`, or go on from `fit.model`."
 
 _CLOSE = 0.05  # standard errors from the maximum
+_CLOSE_TO_CORNER = 2.0
 _STILL_RISING = 0.1  # in log-likelihood, for each factor e closer to a limit
 _SECOND_TRY = 50  # steps
 _NUDGE = 1e-3  # in z, to see what has stopped a search whose gradient is not zero
@@ -55,6 +56,7 @@ class Attempt:
             self.why_not_converged = "the filter fails at its start."
             return
         self._take(iterate)
+        show(iterate.cost)
         units = np.ones_like(self.z)
         path = (
             self._descend(iterate)
@@ -95,6 +97,12 @@ class Attempt:
             for entry in probe(objective.cost, self.z, index, side, self.cost + NEGLIGIBLE)
         ]
         found += self._from_plateau(np.diag(hessian) == 0)
+        if objective.may_jump:
+            there = uncertainty_from_hessian(
+                hessian, self._gradient, objective.limited, self.on_limit
+            )
+            if not there.distance < _CLOSE:
+                found += [x for x in self._around(there) if x[1] < self.cost - _LEVEL]
         curvatures, directions = np.linalg.eigh(hessian)
         if curvatures[0] < -NEGLIGIBLE:
             step = min(1, (-curvatures[0]) ** -0.5) * directions[:, 0]
@@ -163,9 +171,24 @@ class Attempt:
         if not self._objective.is_small:
             return None if self._is_level() else f"the log-likelihood can still rise. {advice}"
         uncertainty = self.uncertainty()
-        if not uncertainty.distance < _CLOSE:
+        # On a corner the gradient is not zero, though no step gains.
+        if not uncertainty.distance < _CLOSE and not self._is_on_a_corner():
             return f"the maximum is about {uncertainty.distance:.2g} standard errors away. {advice}"
         return "it ended on a saddle. Try other `starts`." if uncertainty.is_saddle else None
+
+    def _is_on_a_corner(self) -> bool:
+        """Test whether a cost that is smooth in pieces has its least value on an edge near here."""
+        is_near = self.uncertainty().distance < _CLOSE_TO_CORNER
+        if not self._objective.may_jump or self.out_of_steps or not is_near:
+            return False
+        return all(cost > self.cost - _LEVEL for _, cost in self._around(self.uncertainty()))
+
+    def _around(self, uncertainty: Uncertainty) -> list[tuple[Point, float]]:
+        """Try points along Newton's step and each principal axis, which may lie past a jump."""
+        newton = -uncertainty.cov @ self._gradient
+        axes = principal_offsets(uncertainty, self._objective.limited)
+        steps = [*(length * newton for length in (0.5, 1, 2)), *axes, *-axes]
+        return [(self.z + step, self._objective.cost(self.z + step)) for step in steps]
 
     def _is_level(self) -> bool:
         """Whether some steps of L-BFGS would gain next to nothing. It needs no Hessian.

@@ -10,7 +10,13 @@ from .attempt import Attempt, Optimiser
 from .coordinates import Point
 from .objective import Objective
 from .surface_attempt import SurfaceAttempt
-from .verification import absent_from_gradient, collapse, solver_advice, solver_matters
+from .verification import (
+    absent_from_gradient,
+    collapse,
+    mixed_offsets,
+    solver_advice,
+    solver_matters,
+)
 
 _MOST_REFINEMENT = 8
 _MOST_RECONSIDERED = 5
@@ -25,6 +31,7 @@ class Maximisation:
 
     def __init__(self, objective: Objective, starts: list[Point], goal: str) -> None:
         self._objective, self._goal, self._reconsidered = objective, goal, 0
+        self._shown: list[float] = []
         self.attempts = [self._attempt(z) for z in starts]
 
     @property
@@ -37,11 +44,15 @@ class Maximisation:
 
     def _show(self, number: int, cost: float) -> None:
         start = f"start {number + 1}, " if len(self.attempts) > 1 else ""
-        self._objective.progress.score(f"{start}{self._goal} {-cost:.8g}")
+        steps, gain = len(self._shown), self._shown[-1] - cost if self._shown else 0
+        self._shown.append(cost)
+        last = f", step {steps} gained {gain:.2g}" if steps else ""
+        self._objective.progress.score(f"{start}{self._goal} {-cost:.8g}{last}")
 
     def run(self, optimiser: Optimiser, steps: int, check_solver: bool) -> None:
         """Search and check. Where a check fails and another way is open, search on by that."""
         for number, attempt in enumerate(self.attempts):
+            self._shown = []
             attempt.run(optimiser, steps, partial(self._show, number))
         while self._needs_another_search(check_solver):
             for number, last in enumerate(self.attempts):
@@ -71,6 +82,8 @@ class Maximisation:
             if account or best.out_of_steps or (objective.noisy or not np.isfinite(best.cost)):
                 return False
         offsets, reach = best.offsets()
+        if objective.may_jump:  # each of a population's costs is a search
+            offsets = mixed_offsets(offsets)
         with objective.progress.phase("checking the solver"):
             coarse = check_solver and solver_matters(objective, best.z, offsets, reach)
         if coarse:

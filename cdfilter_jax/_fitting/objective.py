@@ -29,6 +29,7 @@ from .._methods.base import Method
 from .._model.fingerprint import Contents
 from .._model.free import plain
 from .._model.model import Model, present_contents
+from .._model.noiseless import marked_if_noiseless
 from .._model.population import Population, structural_model, subject_model
 from .._model.status import FilterError, Status
 from .._model.system import bind
@@ -55,6 +56,7 @@ class Problem(NamedTuple):
     key: PRNGKeyArray | None
     contents: Contents
     refinement: Int[Array, ""] | int = 1
+    least_scales: Float[np.ndarray, " n"] | float = 0
 
     def model_at(self, z: _Z) -> Any:
         """Make the model or the population with the parameters at z."""
@@ -67,6 +69,13 @@ class Details(NamedTuple):
 
     log_likelihood: Scalar
     statuses: list[Status]
+
+
+class SampledLikelihood(NamedTuple):
+    """A log-likelihood that was found by sampling, and its standard error."""
+
+    value: float
+    std_error: float
 
 
 def _cost(problem: Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, Details]:
@@ -142,7 +151,10 @@ class Objective:
 
     `draw` picks the random numbers of a method that draws. The solver's steps are `refinement`
     times as short as the method has them. It is `differentiable` until its gradient fails a check.
+    A cost that `may_jump` is smooth only in pieces.
     """
+
+    may_jump = False
 
     def __init__(
         self,
@@ -165,7 +177,13 @@ class Objective:
         self._groups, batches = zip(*self._batched(records), strict=True)
         contents = present_contents(model, log_prior)
         self._problem = Problem(
-            model, method, list(batches), self.coordinates, log_prior, key, contents
+            marked_if_noiseless(model),
+            method,
+            list(batches),
+            self.coordinates,
+            log_prior,
+            key,
+            contents,
         )
 
     def _batched(self, records: Records) -> list[tuple[list[int], Data]]:
@@ -242,6 +260,11 @@ class Objective:
         """Give second derivatives that are good enough to steer a search."""
         return self.hessian(z)
 
+    @property
+    def has_cheap_cost(self) -> bool:
+        """Whether the cost takes much less time alone than with its gradient."""
+        return self._forward
+
     def reconsider(self, z: Point) -> bool:
         """Look again at any inner search at z, and say whether that has changed the cost."""
         return False
@@ -253,6 +276,14 @@ class Objective:
     def effects(self, z: Point) -> Float[np.ndarray, "records k"]:
         """Give each record's random effects."""
         return np.zeros((len(self.records.items), 0), self._dtype)
+
+    def scores(self, z: Point) -> Float[np.ndarray, "records parameters"]:
+        """Give the gradient of each record's own term of the cost."""
+        raise ValueError("Sandwich errors need a `Population` with random effects.")
+
+    def importance_sampled(self, z: Point) -> SampledLikelihood | None:
+        """Integrate any random effects out by sampling."""
+        return None
 
     def models(self, z: Point) -> list[Model]:
         """Make each record's own model."""

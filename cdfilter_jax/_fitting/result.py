@@ -15,7 +15,7 @@ from .._model.free import plain
 from .._model.model import Model
 from .._model.population import Population, effects_cov, has_effects, subject_model
 from .coordinates import Coordinates, Mask, Point, with_values
-from .objective import Objective
+from .objective import Objective, SampledLikelihood
 from .profile import Profile, trace_profile
 from .tables import Tabulated
 
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from .maximise import Maximisation
 
 _MOST_ROWS = 12  # of one array, in the table
+_DECISIVE = 1.92  # in log-likelihood: half the 95% point of χ² with one degree of freedom
 _PATIENCE = 2.0  # seconds before a bar appears
 
 
@@ -43,6 +44,17 @@ def _fallbacks(objective: Objective) -> str:
     )
 
 
+def _disagreement(log_likelihood: float, sampled: SampledLikelihood | None) -> str:
+    """Say so if the approximation is off by enough to turn a likelihood-ratio test."""
+    if sampled is None or abs(sampled.value - log_likelihood) <= _DECISIVE + 2 * sampled.std_error:
+        return ""
+    return (
+        f", but importance sampling differs: it gives the log-likelihood {sampled.value:.1f} ± "
+        f"{sampled.std_error:.1f}. The approximation of the random effects is poor here, so "
+        "compare models by that value, and take the estimates as biased"
+    )
+
+
 @final
 class Fit(Tabulated):
     """The result of `fit`: the estimates, their uncertainty and a verdict. It prints as a table.
@@ -55,6 +67,9 @@ class Fit(Tabulated):
         message: "converged", with anything that the fit had to do otherwise; or else why not.
         log_likelihood: at the estimates, without any log prior. For a sampled filter, it is the
             mean of 16 runs.
+        sampled_log_likelihood: a check on a population's `log_likelihood`, with the random effects
+            integrated out by importance sampling. It is None without them, or unless converged.
+        sampled_log_likelihood_error: the standard error of that value.
         aic: 2 k - 2 log L, for k free numbers.
         bic: k log N - 2 log L, for N measured values.
         names: the names of the free numbers, in the order of `correlation`.
@@ -81,6 +96,9 @@ class Fit(Tabulated):
         self.log_likelihood = self._best.log_likelihood()
         self.converged = self._best.why_not_converged is None
         self.message = self._best.why_not_converged or "converged" + _fallbacks(objective)
+        sampled = objective.importance_sampled(self._best.z) if self.converged else None
+        self.sampled_log_likelihood, self.sampled_log_likelihood_error = sampled or (None, None)
+        self.message += _disagreement(self.log_likelihood, sampled)
         self.names = tuple(parameter.name for parameter in objective.parameters)
         self.at_bound = self._named(self._best.on_limit)
         self.effects: Float[np.ndarray, "subjects k"] = objective.effects(self._best.z)
@@ -114,7 +132,30 @@ class Fit(Tabulated):
         They are 0 for what was not free, and NaN for a name in `at_bound` or `unidentified`,
         or if the fit has not converged.
         """
-        errors = self._objective.coordinates.shaped(np.sqrt(np.diag(self._covariance[0])))
+        return self._errors_of(self._covariance[0])
+
+    @cached_property
+    def sandwich_std_error(self) -> PyTree:
+        """A population's standard errors as NONMEM gives them by default, shaped like `std_error`.
+
+            H⁻¹ (Σ sᵢ sᵢᵀ) H⁻¹
+
+        H is the Hessian, and sᵢ the gradient of subject i's log-likelihood. They hold even if the
+        effects or the noise are not distributed as the model says, but need many subjects.
+
+        Raises:
+            ValueError: if the model has no random effects.
+        """
+        z, known = self._best.z, self._covariance[0]
+        scores = self._objective.scores(z)
+        if not self.converged:
+            return self._errors_of(known)
+        jacobian = _jacobian(self._objective.coordinates, z.astype(working_dtype()))
+        influences = scores @ self._best.uncertainty().cov @ np.asarray(jacobian, float).T
+        return self._errors_of(np.where(np.isnan(known), np.nan, influences.T @ influences))
+
+    def _errors_of(self, cov: Float[np.ndarray, "k k"]) -> PyTree:
+        errors = self._objective.coordinates.shaped(np.sqrt(np.diag(cov)))
         zeros = jax.tree.map(
             lambda x: jnp.zeros_like(x) if eqx.is_array(x) else x, self.model.params
         )
@@ -136,11 +177,13 @@ class Fit(Tabulated):
         """For each random effect, 1 - the standard deviation of `effects` over that in Ω.
 
         Near 1, the data say little of each subject, and its effect is mostly the prior's zero.
+        Subjects without any measurement do not count.
         """
-        if not has_effects(self.model) or len(self.effects) < 2:
+        effects = self.effects[[np.isfinite(x.ys).any() for x in self._objective.records.items]]
+        if not has_effects(self.model) or len(effects) < 2:
             return np.full(self.effects.shape[1], np.nan)
         std = np.sqrt(np.diag(effects_cov(self.model)))
-        return 1 - self.effects.std(axis=0, ddof=1) / np.where(std > 0, std, np.inf)
+        return 1 - effects.std(axis=0, ddof=1) / np.where(std > 0, std, np.inf)
 
     @cached_property
     def models(self) -> Any:
@@ -213,7 +256,8 @@ class Fit(Tabulated):
 
     def _summary(self) -> list[str]:
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        verdict = (
-            f"{self.message.capitalize()}." if self.converged else f"NOT CONVERGED: {self.message}"
-        )
-        return [scores, verdict]
+        if self.sampled_log_likelihood is not None:
+            value, error = self.sampled_log_likelihood, self.sampled_log_likelihood_error
+            scores += f"\nby importance sampling {value:.2f} ± {error:.2f}"
+        sentence = f"{self.message[0].upper()}{self.message[1:]}."
+        return [scores, sentence if self.converged else f"NOT CONVERGED: {self.message}"]

@@ -60,8 +60,9 @@ def _line_search(objective: Objective, start: Iterate, direction: Point) -> Iter
     longest = _LONGEST / max(np.abs(direction * objective.limited).max(), 1e-300)
     length, short, long, best = min(1.0, longest), 0.0, np.inf, None
     for _ in range(_TRIALS):
-        trial = evaluate(objective, start.z + length * direction)
-        if not trial.cost < start.cost + 1e-4 * length * derivative:
+        z, enough = start.z + length * direction, start.cost + 1e-4 * length * derivative
+        hopeless = objective.has_cheap_cost and not objective.cost(z) < enough
+        if hopeless or not (trial := evaluate(objective, z)).cost < enough:
             long = length
         elif trial.gradient @ direction >= 0.9 * derivative or length >= longest:
             return trial

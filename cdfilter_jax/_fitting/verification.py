@@ -18,6 +18,7 @@ REACH = 0.5
 _WIDEST = 0.5  # in z, beyond which the cost of a limited parameter is far from quadratic
 _RANDOM_DIRECTIONS = 3
 _GRADIENT_ERROR, _SOLVER_ERROR = 0.05, 0.3  # standard errors by which each may move the maximum
+_SHORT = 0.03  # of an offset
 _SOLVER_LEVEL = 1.0  # in log-likelihood
 _FLAT_PROBES = (0.01, 0.1, 0.3, 1.0)
 _NOISY_DRAWS = 8
@@ -46,19 +47,40 @@ def random_offsets(objective: Objective, iterate: Iterate, moving: Mask) -> Offs
     return offsets
 
 
+def mixed_offsets(offsets: Offsets) -> Offsets:
+    """Give a few offsets of the same length, in each of which all the others have a part."""
+    if len(offsets) <= _RANDOM_DIRECTIONS:
+        return offsets
+    mixtures = np.random.default_rng(0).normal(size=(_RANDOM_DIRECTIONS, len(offsets)))
+    return mixtures / np.linalg.norm(mixtures, axis=1, keepdims=True) @ offsets
+
+
 def absent_from_gradient(
     objective: Objective, iterate: Iterate, offsets: Offsets, moving: Mask
 ) -> Mask:
     """The parameters in which differences of the cost show a change that the gradient lacks."""
     absent = np.zeros(len(moving), bool)
     allowed = 2 * REACH * _GRADIENT_ERROR + 10 * resolution(iterate.cost)
-    for offset in offsets:
+
+    def is_missed(offset: Point) -> bool:
         below, above = (evaluate(objective, iterate.z + side * offset) for side in (-1, 1))
-        if np.isfinite(below.cost + above.cost):
-            difference = above.cost - below.cost
-            by_simpson = (below.gradient + 4 * iterate.gradient + above.gradient) @ offset / 3
-            if min(abs(difference), abs(difference - by_simpson)) > allowed:
-                absent |= np.abs(offset) > 0.1 * np.abs(offsets).max(axis=0)
+        difference = above.cost - below.cost
+        by_simpson = (below.gradient + 4 * iterate.gradient + above.gradient) @ offset / 3
+        missed = min(abs(difference), abs(difference - by_simpson)) > allowed
+        return bool(np.isfinite(difference) and missed)
+
+    def is_missed_between_jumps(offset: Point) -> bool:
+        """A jump falls within one short step at most, and a missing gradient shows in all."""
+        for start in iterate.z + np.outer([-0.9, 0.3, 0.8], offset):
+            ends = [evaluate(objective, start + x * _SHORT * offset) for x in (0, 2)]
+            expected = _SHORT * (ends[0].gradient + ends[1].gradient) @ offset
+            if not abs(ends[1].cost - ends[0].cost - expected) > _SHORT * allowed:
+                return False
+        return True
+
+    for offset in offsets:
+        if is_missed(offset) and (not objective.may_jump or is_missed_between_jumps(offset)):
+            absent |= np.abs(offset) > 0.1 * np.abs(offsets).max(axis=0)
     # A parameter that autodiff does not see at all has no standard error to step by.
     unseen, identity = moving & (iterate.gradient == 0), np.eye(len(moving), dtype=bool)
     for entries in identity[unseen] if objective.is_small else [unseen] * int(unseen.any()):

@@ -10,9 +10,13 @@ from .._compiler import jit_over_devices, with_nan_derivatives
 from .._data.time import Time
 from .._model.fingerprint import Contents
 from .._model.model import Model, present_contents
+from .._model.noiseless import is_known_zero, marked_if_noiseless
 from .._model.population import Population
 from .._model.status import Status
 from .._numerics.arrays import Flag
+from .._numerics.moments import Moments
+from .._numerics.square_root import LDL
+from .state import State
 
 Result = TypeVar("Result")
 
@@ -30,7 +34,22 @@ def compiled(core: Callable[..., Result]) -> Callable[..., Result]:
 
     run.__name__ = run.__qualname__ = core.__name__  # as JAX's logs and profiles show it
     jitted = jit_over_devices(run)
-    return lambda model, *args: jitted(present_contents(model), model, *args)
+
+    def call(model: Model | Population, *args: Any) -> Result:
+        marked = marked_if_noiseless(model)
+        if marked is not model and all(_is_certain(x) for x in args if isinstance(x, State)):
+            model = marked
+        return jitted(present_contents(model), model, *args)
+
+    return call
+
+
+def _is_certain(state: State) -> bool:
+    """A state may come from another model, and so have a variance that this one could not give."""
+    belief = state._belief
+    if state._history is not None or not isinstance(belief, Moments | LDL):
+        return False
+    return is_known_zero(belief.cov if isinstance(belief, Moments) else belief.D)
 
 
 def _is_bookkeeping(node: Any) -> bool:

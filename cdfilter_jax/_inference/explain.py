@@ -11,7 +11,9 @@ from .._data.data import Data
 from .._data.rows import rows_of
 from .._dynamics.choice import why_not_exact
 from .._methods.base import Method
+from .._methods.gaussian.base import GaussianFilter
 from .._model.model import Model
+from .._model.noiseless import marked_if_noiseless
 from .._model.system import bind
 from .._numerics.arrays import take
 from .._solvers.base import TIME_UPDATE
@@ -52,7 +54,9 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
         True True
     """
     check_filter_call(model, method, data)
-    arrays, rest = eqx.partition((model, data, key_for(method, jax.random.key(0))), eqx.is_array)
+    arrays, rest = eqx.partition(
+        (marked_if_noiseless(model), data, key_for(method, jax.random.key(0))), eqx.is_array
+    )
     found = []
 
     def run(arrays: PyTree) -> Estimate:
@@ -72,5 +76,7 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
         if exact
         else f"The model is solved in steps, because {why_not}."
     )
+    if system.is_ode and isinstance(method, GaussianFilter):
+        solution += " It is an ODE, so no covariance is carried."
     fast = TIME_UPDATE in operations or (exact and model.fast_path)
     return Explanation(fast, "\n".join([solution, *sorted(lines, reverse=True)]), exact)

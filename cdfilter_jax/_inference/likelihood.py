@@ -12,8 +12,9 @@ from .._data.checks import is_traced
 from .._data.data import Data
 from .._data.records import Records, holds_many
 from .._methods.base import Method
-from .._model.model import Model
-from .._model.population import has_effects
+from .._model.model import Model, present_contents
+from .._model.noiseless import marked_if_noiseless
+from .._model.population import check_effects, has_effects
 from .._model.prior import check_known_values
 from .._model.status import Status, raise_on_failure
 from .._model.system import bind
@@ -21,6 +22,9 @@ from .._numerics.arrays import Scalar, take
 from . import reports
 from .calls import key_for, row_span
 from .compiled import compiled
+from .effects.expansion import Subject
+from .effects.marginal import marginal_costs
+from .effects.search import raise_on_subject
 from .many import checked_records, is_many, map_records
 from .outputs import Outputs
 from .rows import run_filter
@@ -34,6 +38,9 @@ def log_likelihood(
     It is `filter`'s `log_likelihood`, but stores no row's estimate, and computes none that it does
     not need. It passes through `jit`, `vmap` and `grad`.
 
+    A `Population`'s random effects are integrated out, as in `fit`. There `filter`'s differs: it
+    takes each subject's most probable effects as known, and so is too high.
+
     Args:
         model: as in `filter`. So are `method`, `data` and `key`. Many records' terms are summed.
 
@@ -43,7 +50,6 @@ def log_likelihood(
     Raises:
         FilterError: on a numerical failure in a call outside `jit`. Under a JAX transformation the
             result is NaN instead, and `filter` can tell the cause.
-        ValueError: for a `Population` with random effects, which only `fit` integrates out.
 
     Warns:
         CollapseWarning: as in `filter`.
@@ -52,12 +58,9 @@ def log_likelihood(
         >>> print(f"{cdf.log_likelihood(model, cdf.EKF(), data):.3f}")
         -3.343
     """
-    if has_effects(model):
-        raise ValueError(
-            "`log_likelihood` cannot integrate out a Population's random effects. `fit` does, and "
-            "`filter` gives the log-likelihood at each subject's most probable effects."
-        )
     records, key = checked_records(model, method, data), key_for(method, key)
+    if has_effects(model):
+        return _with_effects_integrated_out(model, method, records)
     if is_many(model, data):
         found = map_records(_likelihood, model, method, records, key, None)
     else:
@@ -65,6 +68,16 @@ def log_likelihood(
     if not is_traced(found):
         _report(records, jax.device_get(found), named=holds_many(data))
     return jnp.sum(found.value)
+
+
+def _with_effects_integrated_out(population: Any, method: Method, records: Records) -> Scalar:
+    batch = records.batch()
+    check_effects(population, batch.covariates)
+    subjects = Subject(marked_if_noiseless(population), method, batch)
+    costs, modes = marginal_costs(present_contents(population), subjects)
+    if not is_traced((costs, modes)):
+        raise_on_subject(modes, records)
+    return -jnp.sum(costs)
 
 
 class _Likelihood(NamedTuple):

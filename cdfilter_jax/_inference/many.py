@@ -18,6 +18,7 @@ from .._methods.base import Method
 from .._methods.refusals import Feature
 from .._model.fingerprint import Contents
 from .._model.model import Model, present_contents
+from .._model.noiseless import marked_if_noiseless
 from .._model.population import (
     Population,
     check_effects,
@@ -30,7 +31,8 @@ from .._model.prior import check_known_values
 from .._solvers.fixed import FixedStepSolver
 from .by_record import Estimates
 from .calls import check_filter_call, raise_on_row
-from .effects import Subject, better_modes, find_modes, other_starts, raise_on_subject
+from .effects.expansion import Subject
+from .effects.search import better_modes, find_modes, other_starts, raise_on_subject
 from .results import Estimate
 
 Core = Callable[..., tuple[Estimate, PyTree]]
@@ -81,7 +83,7 @@ def map_records(
     batch, shared = records.batch(), isinstance(model, Model)
     verified = isinstance(model, Model) and check_known_values(model)
     models = model if isinstance(model, Model) else _batch_of_models(model, method, records, batch)
-    contents = present_contents(models)
+    models, contents = marked_if_noiseless(models), present_contents(models)
     return _over_records(core, contents, models, shared, method, batch, key, request, verified)
 
 
@@ -170,7 +172,10 @@ def _most_probable_effects(
             "since its effects come from a search. Pass each subject's own model, from "
             "`fit.models` or `population.subject`."
         )
-    problem, contents = Subject(population, method, batch), present_contents(population)
+    problem, contents = (
+        Subject(marked_if_noiseless(population), method, batch),
+        present_contents(population),
+    )
     found = (jax.device_get(find_modes(contents, problem, start)) for start in starts)
     modes = reduce(lambda first, second: better_modes(first, second)[0], found)
     raise_on_subject(modes, records)

@@ -191,6 +191,7 @@ class Model(eqx.Module):
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
     fast_path: bool = eqx.field(static=True)
+    _is_noiseless: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def __init__(
         self,

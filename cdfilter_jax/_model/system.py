@@ -19,6 +19,7 @@ from .gaussian import Gaussian
 from .geometry.bounds import Bounded, Unbounded
 from .geometry.quaternion_checks import space_of
 from .model import Model
+from .noiseless import is_ode
 from .prior import evaluate_prior
 from .sensors import Sensors
 
@@ -33,6 +34,7 @@ class System:
         size: the number of states, n.
         verified: whether the prior and a constant R have been checked already.
         refinement: how many times shorter than usual every solver's steps are.
+        least_scales: what each state of an ODE counts as at least, when its error is judged.
     """
 
     model: Model
@@ -44,6 +46,7 @@ class System:
     fast_path: FastPath
     verified: bool
     refinement: Int[Array, ""] | int
+    least_scales: Vector | float
 
     @property
     def equation(self) -> StateEquation:
@@ -54,6 +57,11 @@ class System:
     def sensors(self) -> Sensors:
         """The measurement function and its noise."""
         return Sensors(self.model, self.evaluate, self.fast_path, self.verified)
+
+    @property
+    def is_ode(self) -> bool:
+        """Whether the state is certain at all times."""
+        return is_ode(self.model, self.prior)
 
     def evaluate(
         self, name: str, t: Scalar, x: Vector, u: PyTree, *more: PyTree
@@ -67,7 +75,7 @@ class System:
         return reads(lambda x: self.evaluate(name, t, x, u), x)
 
     def has_singular_sensors(self, t: Scalar, u: PyTree, *, poles: bool) -> bool:
-        """Test whether h or R takes a root or, with `poles`, a logarithm, a quotient or the like."""
+        """Test whether h or R takes a root or, with `poles`, a logarithm or a quotient."""
         system, x = replace(self, space=Space()), jnp.zeros(self.size, working_dtype())
         fields = "measurement", "measurement_cov"
         return has_singularities(lambda: [system.evaluate(y, t, x, u) for y in fields], poles=poles)
@@ -125,4 +133,5 @@ def bind(
         fast_path=FastPath(model.fast_path, reverse=reverse),
         verified=verified,
         refinement=refinement,
+        least_scales=0,
     )

@@ -393,7 +393,8 @@ from jax import lax
 
 def drift(t, x, u, p):
     def root():
-        return lax.while_loop(lambda y: ~(abs(y * y - x[0]) < 1e-5), lambda y: (y + x[0] / y) / 2, 1.0)
+        far = lambda y: ~(abs(y * y - x[0]) < 1e-5)
+        return lax.while_loop(far, lambda y: (y + x[0] / y) / 2, 1.0)
     return lax.cond(x[0] > 0, root, lambda: 0.0)
 
 model = cdf.Model(drift, 0, lambda t, x, u, p: x, 1, cdf.Gaussian(-0.3, 1e-12))

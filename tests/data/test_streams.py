@@ -110,6 +110,12 @@ def test_replicates_share_their_input_and_a_stream_keeps_its_own_order():
     np.testing.assert_array_equal(data.us, [[10, 20, 20, 20, 30], [0, 0, 0, 0, 1]])
 
 
+def test_replicates_with_their_own_error_bars_come_before_a_dose():
+    assays = cdf.Data([1, 1], [0, 0], {"std": [1, 2]})
+    data = cdf.Data.merge(assays, cdf.Data([1], None, events=[9]))
+    np.testing.assert_array_equal([data.events, data.us["std"]], [[NAN, 9], [1, 2]])
+
+
 def test_integer_nanoseconds_keep_their_gaps_or_are_refused():
     ts = 1_700_000_000_000_000_001 + np.array([0, 1000, 2000])
     walk = cdf.Model(lambda t, x, u, p: 0 * x, 1, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 0))

@@ -2,12 +2,13 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 from jax.scipy.stats import poisson
-from linear import KEY
+from linear import KEY, central_difference
 from scipy import optimize, special, stats
 
 import cdfilter_jax as cdf
@@ -96,6 +97,36 @@ def test_linear_effects_with_process_noise_give_the_closed_form_maximum(walkers)
     hessian = np.array([[second_difference(a, b) / 4e-6 for a in steps] for b in steps])
     errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
     np.testing.assert_allclose(flat(walkers.std_error), errors, rtol=2e-3)
+    allowed = 4 * walkers.sampled_log_likelihood_error
+    assert walkers.sampled_log_likelihood == pytest.approx(-best.fun, abs=allowed)
+    assert walkers.message == "converged"
+
+
+@pytest.mark.slow
+def test_subjects_without_a_measurement_leave_the_shrinkage_alone(walkers):
+    empty = {i: cdf.Data([0], [NAN], covariates={"kg": 1.0}) for i in range(24)}
+    fit = cdf.fit(walkers.model, EKF, RECORDS | empty, progress=False)
+    np.testing.assert_allclose(fit.shrinkage, walkers.shrinkage, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_population_s_likelihood_has_the_closed_form_s_value_and_derivatives():
+    def log_likelihood(v):
+        params = {"omega": jnp.array([v[:2], v[1:3]]), "sigma": v[3], "start": v[4], "trend": v[5]}
+        population = cdf.Population(dataclasses.replace(WALK, params=params), individual, omega)
+        return cdf.log_likelihood(population, EKF, RECORDS)
+
+    points, along = np.array([[1, 0.3, 0.5, 0.6, 2, -0.5], [2, 0, 0.2, 1, 1.5, 0]]), np.ones(6)
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(log_likelihood)))(points)
+    for v, value, gradient in zip(points, values, gradients, strict=True):
+        assert value == pytest.approx(-exact_cost(v), abs=1e-8)
+        expected = [
+            -central_difference(lambda h, v=v, e=e: exact_cost(v + h * e)) for e in np.eye(6)
+        ]
+        np.testing.assert_allclose(gradient, expected, atol=1e-5)
+    curvature = jax.hessian(lambda h: log_likelihood(points[0] + h * along))(0.0)
+    costs = [exact_cost(points[0] + h * along) for h in (-1e-4, 0, 1e-4)]
+    assert curvature == pytest.approx(-np.diff(costs, 2)[0] / 1e-8, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -207,6 +238,8 @@ def test_phenobarbital_equals_nonmem(data_file):
         assert fit.converged
         assert fit.log_likelihood == pytest.approx(-435.5735, abs=0.01)
         np.testing.assert_allclose(fit.params, expected, rtol=0.01)
+    nonmem = [0.000210, 0.0269, 0.0838, 0.0134, 0.00748, 0.00228]
+    np.testing.assert_allclose(fit.sandwich_std_error, nonmem, rtol=0.01)
 
 
 PHENOBARBITAL = (

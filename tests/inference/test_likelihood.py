@@ -53,9 +53,3 @@ def test_a_particle_log_likelihood_is_the_filter_s_and_warns_of_a_collapse():
         alone = cdf.log_likelihood(MODEL, method, far, key=KEY)
     with pytest.warns(cdf.CollapseWarning):
         assert alone == pytest.approx(float(cdf.filter(MODEL, method, far, key=KEY).log_likelihood))
-
-
-def test_the_log_likelihood_refuses_random_effects():
-    population = cdf.Population(MODEL, lambda p, eta, c: p._replace(mean=eta), effects_cov=[1, 1])
-    with pytest.raises(ValueError, match="cannot integrate out .* random effects"):
-        cdf.log_likelihood(population, EKF, [DATA])

@@ -1,48 +1,70 @@
 """The cost of a population's fit: minus the sum of its subjects' marginal log-likelihoods.
 
-A subject's term F(z, v̂) is taken at the mode v̂, where the gradient g of its inner cost is zero.
-So by the implicit function theorem its exact derivative is
-
-    dF/dz = ∂F/∂z - ∂F/∂v (∂g/∂v)⁻¹ ∂g/∂z
-
-One compiled program searches for the modes, and another gives these partial derivatives. The
-Hessian comes from differences of the gradient, since third derivatives would compile for minutes.
+One compiled program searches for the modes, and another gives each subject's exact gradient there.
+The Hessian comes from differences of the gradient, since its own program would compile for minutes.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from ..._compiler import FastPath, jit_over_devices
 from ..._data.data import Data
 from ..._data.records import Records
-from ..._inference.effects import (
+from ..._inference.effects.expansion import Subject, cost_at
+from ..._inference.effects.search import (
     Modes,
-    Subject,
     better_modes,
-    expand,
     find_modes,
     other_starts,
     raise_on_subject,
 )
-from ..._model.population import effect_count
-from ..._numerics.arrays import Scalar
+from ..._inference.effects.sensitivity import sensitivity
+from ..._model.population import effect_count, structural_model, subject_model
+from ..._model.system import bind
+from ..._numerics.arrays import Scalar, take
+from ..._solvers.default import DefaultSolver
 from ..coordinates import Point
-from ..objective import Details, Hessian, Objective, Problem, log_prior_of
+from ..objective import Details, Hessian, Objective, Problem, SampledLikelihood, log_prior_of
+from .importance import DRAWS, importance_sampled
 
-_AT_ONCE = 16  # directions of derivatives
-_STILL_NEAR = 1.0  # in log-likelihood: the modes at a worse point are no start for the next
+_FEWEST_FOR_SCORES = 8  # subjects
+_WIDE = 0.5  # standard errors, over which differences average the corners out
+_SMOOTH = 0.01  # the asymmetry of a Hessian's differences, relative to its diagonal
+_OF_PEAK = 0.1  # what a state counts as at least, of the largest that it gets in any subject
+_SAME_COST = 0.01
 
 _Z = Float[Array | np.ndarray, " parameters"]
 _White = Float[Array | np.ndarray, "subjects k"]
 
 
 def _subjects(problem: Problem, z: _Z) -> Subject:
-    return Subject(problem.model_at(z), problem.method, problem.batches[0], problem.refinement)
+    population, (batch,) = problem.model_at(z), problem.batches
+    return Subject(population, problem.method, batch, problem.refinement, problem.least_scales)
+
+
+@jit_over_devices
+def _costs(
+    problem: Problem, z: _Z, draws: Float[Array, "subjects draws k"]
+) -> tuple[Float[Array, "subjects draws"], Float[Array, "subjects draws n"]]:
+    """Give the cost at each draw of v, and how large each state gets there."""
+    subjects = _subjects(problem, z)
+
+    def one(own: tuple[Data, Float[Array, "draws k"]]) -> tuple[Array, Array]:
+        def at(white: Array) -> tuple[Scalar, Array]:
+            cost, estimate = cost_at(subjects._replace(record=own[0]), white)
+            return cost, jnp.max(jnp.abs((estimate.after_jump or estimate).mean), axis=0)
+
+        return lax.map(at, own[1])
+
+    return FastPath(subjects.population.model.fast_path).map(one, (subjects.record, draws))
 
 
 @jit_over_devices
@@ -53,33 +75,29 @@ def _modes(problem: Problem, z: _Z, starts: _White) -> tuple[Modes, Scalar]:
 
 
 @jit_over_devices
-def _partial_derivatives(
-    problem: Problem, z: _Z, white: _White, directions: Float[Array, "count parameters+k"]
-) -> tuple[
-    Float[Array, "count subjects"], Float[Array, "count subjects k"], Float[Array, " count"]
-]:
-    """Differentiate each F, each g and the log prior along some directions in (z, v)."""
-    enabled = _subjects(problem, z).population.model.fast_path
+def _scores(
+    problem: Problem,
+    z: _Z,
+    sides: Float[Array, "subjects sides k"],
+    weights: Float[Array, "subjects sides"],
+) -> tuple[Float[Array, "subjects parameters"], _Z]:
+    """Give the gradient of each subject's term, and that of the log prior."""
 
-    def terms(change: Float[Array, " parameters+k"]) -> tuple[Array, Array, Scalar]:
-        subjects = _subjects(problem, z + change[: len(z)])
+    def one(own: tuple[Data, Array, Array]) -> _Z:
+        def subject_at(z: _Z) -> Subject:
+            return _subjects(problem, z)._replace(record=own[0])
 
-        def one(inputs: tuple[Data, _White]) -> tuple[Scalar, Array]:
-            record, own = inputs
-            expansion = expand(subjects._replace(record=record), change[len(z) :] + own)
-            return expansion.marginal_cost, expansion.gradient
+        return sensitivity(subject_at, jnp.asarray(z), *own[1:]).marginal_cost
 
-        costs, gradients = FastPath(enabled, reverse=False).map(one, (subjects.record, white))
-        return costs, gradients, log_prior_of(problem, subjects.population)
-
-    def along(direction: Array) -> tuple[Array, Array, Scalar]:
-        return jax.jvp(terms, (jnp.zeros_like(direction),), (direction,))[1]
-
-    return FastPath(enabled).call(lambda: jax.vmap(along)(directions))
+    fast_path = FastPath(structural_model(problem.model).fast_path)
+    prior = jax.jacfwd(lambda z: log_prior_of(problem, problem.model_at(z)))(z)
+    return fast_path.map(one, (problem.batches[0], sides, weights)), prior
 
 
 class PopulationObjective(Objective):
     """The cost on the host. It is infinite where the search for any subject's mode fails."""
+
+    may_jump = True  # where a subject's mode crosses a kink, or gives way to another
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -89,6 +107,40 @@ class PopulationObjective(Objective):
         self._least = np.inf
         self._failed: set[int] = set()
         self._remembered: dict[str, tuple[Any, Any]] = {}
+        first = take(self._problem.batches[0].covariates, 0)
+        typical = partial(subject_model, arguments[0], first, np.zeros(shape[1], self._dtype))
+        states = eqx.filter_eval_shape(lambda: bind(typical()).prior.mean).shape
+        self._set_least_scales(np.zeros(states))
+
+    def _set_least_scales(self, scales: Float[np.ndarray, " n"]) -> None:
+        self._problem = self._problem._replace(least_scales=scales.astype(self._dtype))
+        self._least, self._remembered = np.inf, {}
+
+    def _costs(self, z: Point, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        arguments = self._drawn(0), z.astype(self._dtype), draws.astype(self._dtype)
+        return jax.device_get(_costs(*arguments))
+
+    def _loosen(self, z: Point) -> None:
+        """Let the default solver ignore what is left of a state that has decayed.
+
+        It would follow an empty gut to its last digit, which is most of a dosing model's steps.
+        `reconsider` checks the result without this.
+        """
+        if isinstance(self.solver, DefaultSolver):
+            peaks = self._costs(z, np.zeros((len(self._starts), DRAWS, self._starts.shape[1])))[1]
+            self._set_least_scales(_OF_PEAK * np.nan_to_num(peaks).max(axis=(0, 1)))
+            if not np.isfinite(self.cost(z)):
+                self._set_least_scales(0 * peaks[0, 0])
+
+    def _was_too_loose(self, z: Point) -> bool:
+        scales, cost = self._problem.least_scales, self.cost(z)
+        if not np.any(scales):
+            return False
+        self._set_least_scales(np.zeros_like(scales))
+        if not abs(self.cost(z) - cost) < _SAME_COST:
+            return True
+        self._set_least_scales(scales)
+        return False
 
     def _batched(self, records: Records) -> list[tuple[list[int], Data]]:
         return [(list(range(len(records.items))), records.batch())]
@@ -112,61 +164,54 @@ class PopulationObjective(Objective):
         terms = np.where(modes.found, modes.marginal_cost, np.inf).astype(float)
         cost = float(terms.sum() - log_prior)
         if cost < self._least:
-            self._least, self._failed = cost, set()
-        if cost < self._least + _STILL_NEAR:
-            self._starts = modes.white
+            self._least, self._failed, self._starts = cost, set(), modes.white
         self._failed |= set(np.flatnonzero(~modes.found).tolist())
         return cost, Details(-terms.sum(), [modes.status])
 
-    def _scores(self, z: Point) -> tuple[Float[np.ndarray, "subjects parameters"], Point]:
-        """Give the gradient of each subject's term, and that of the log prior."""
-        white, p = self._modes(z)[0].white, len(z)
-        size = p + white.shape[1]
-        calls = -(-size // _AT_ONCE)
-        directions = np.eye(calls * -(-size // calls), size, dtype=self._dtype)
-        parts = [
-            _partial_derivatives(self._drawn(0), z.astype(self._dtype), white, part)
-            for part in np.split(directions, calls)
-        ]
-        dF, dg, prior = (np.concatenate(x).astype(float)[:size] for x in zip(*parts, strict=True))
-        if not np.isfinite(dg[p:]).all():
-            return np.full((len(white), p), np.nan), prior[:p]
-        multipliers = np.linalg.pinv(np.moveaxis(dg[p:], 0, 1)) @ dF[p:].T[:, :, None]
-        return (dF[:p] - np.sum(dg[:p] * multipliers[:, :, 0], axis=2)).T, prior[:p]
+    def scores(self, z: Point) -> Float[np.ndarray, "records parameters"]:
+        return self._gradients(z)[0]
+
+    def _gradients(self, z: Point) -> tuple[Float[np.ndarray, "subjects parameters"], Point]:
+        def compute() -> Any:
+            modes = self._modes(z)[0]
+            found = _scores(self._drawn(0), z.astype(self._dtype), modes.sides, modes.weights)
+            return tuple(np.asarray(x, float) for x in found)
+
+        return self._once("scores", z, compute)
 
     def with_gradient(self, z: Point, draw: int = 0) -> tuple[float, Point]:
         if not np.isfinite(cost := self.cost(z)):
             return cost, np.full_like(z, np.nan)
-        scores, prior = self._once("scores", z, lambda: self._scores(z))
+        scores, prior = self._gradients(z)
         gradient = scores.sum(axis=0) - prior
         return cost if np.isfinite(gradient).all() else np.inf, gradient
 
     def search_hessian(self, z: Point) -> Hessian:
-        """With enough subjects, take the covariance of their scores, which costs nothing more."""
-        if len(self._starts) < 4 * len(z) or self._problem.log_prior is not None:
+        """Take the covariance of the subjects' scores, which costs nothing more.
+
+        With few subjects for the parameters, their correlations are mostly chance, and are shrunk.
+        """
+        scores = self.scores(z)
+        if len(scores) < _FEWEST_FOR_SCORES or self._problem.log_prior is not None:
             return self.hessian(z)
-        scores = self._once("scores", z, lambda: self._scores(z))[0]
-        return len(scores) * np.atleast_2d(np.cov(scores.T))
+        cov = len(scores) * np.atleast_2d(np.cov(scores.T))
+        shrinkage = min(len(z) / len(scores), 1) ** 2
+        return (1 - shrinkage) * cov + shrinkage * np.diag(np.diag(cov))
 
     def hessian(self, z: Point) -> Hessian:
         return self._once("hessian", z, lambda: self._differences(z))
 
     def _differences(self, z: Point) -> Hessian:
-        """Take central differences of the gradient. A curvature below their error counts as 0."""
-        scores = self._once("scores", z, lambda: self._scores(z))[0]
-        sizes = np.maximum(np.linalg.norm(np.nan_to_num(scores), axis=0), 1)
-        steps = np.diag((3e-2 if self._dtype == np.float32 else 1e-3) / sizes)
-        rows = [self.with_gradient(z + x)[1] - self.with_gradient(z - x)[1] for x in steps]
-        hessian = np.array(rows) / (2 * np.diag(steps))[:, None]
-        if not np.isfinite(hessian).all():
-            return hessian
-        scales = np.sqrt(np.abs(np.diag(hessian)))
-        kept = scales > 1e-4 * sizes  # the others are flat, and too noisy to scale
-        block, units = np.ix_(kept, kept), np.outer(scales[kept], scales[kept])
-        scaled, hessian = hessian[block] / units, (hessian + hessian.T) / 2
-        curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
-        curvatures[np.abs(curvatures) < 1e-6 + 3 * np.abs(scaled - scaled.T).max(initial=0)] = 0
-        hessian[block] = (axes * curvatures) @ axes.T * units
+        """Take differences of the gradient, over a wider reach if narrow ones show a corner."""
+        narrow = 3e-2 if self._dtype == np.float32 else 1e-3
+        wide_only = structural_model(self._problem.model).breakpoints is not None
+        sizes = np.maximum(np.linalg.norm(np.nan_to_num(self.scores(z)), axis=0), 1)
+        for reach in [_WIDE] if wide_only else [narrow, _WIDE]:
+            steps = np.diag(reach / sizes)
+            rows = [self.with_gradient(z + x)[1] - self.with_gradient(z - x)[1] for x in steps]
+            hessian, asymmetry = _cleaned(np.array(rows) / (2 * np.diag(steps))[:, None], sizes)
+            if asymmetry < _SMOOTH:
+                break
         return hessian
 
     def reconsider(self, z: Point) -> bool:
@@ -175,10 +220,10 @@ class PopulationObjective(Objective):
         with self.progress.phase("looking for other modes"):
             for starts in other_starts(*self._starts.shape):
                 modes, better = better_modes(modes, self._search(z, 1, starts)[0])
-                changed |= better
+                changed |= bool(better)
         if changed:
             self._starts, self._least, self._remembered = modes.white, np.inf, {}
-        return changed
+        return changed or self._was_too_loose(z)
 
     def failures(self) -> str:
         labels = [self.records.names.label(index) for index in sorted(self._failed)]
@@ -189,10 +234,18 @@ class PopulationObjective(Objective):
     def effects(self, z: Point) -> Float[np.ndarray, "records k"]:
         return np.asarray(self._modes(z)[0].effects)
 
+    def importance_sampled(self, z: Point) -> SampledLikelihood | None:
+        modes = self._modes(z)[0]
+        if not modes.found.all():
+            return None
+        with self.progress.phase("importance sampling"):
+            return importance_sampled(lambda draws: self._costs(z, draws)[0].astype(float), modes)
+
     def traceable(self, draw: int) -> Callable[..., Scalar]:
         return _refuse_tracing
 
     def check_start(self, z: Point, *, needs_gradient: bool) -> None:
+        self._loosen(z)
         raise_on_subject(self._modes(z)[0], self.records, " at the start of the fit")
         super().check_start(z, needs_gradient=needs_gradient)
 
@@ -202,3 +255,21 @@ def _refuse_tracing(z: _Z) -> Scalar:
         "`optimizer` must have no line search of its own in a population's fit. Leave it out, or "
         "use one such as `optax.adam`."
     )
+
+
+def _cleaned(hessian: Hessian, sizes: Point) -> tuple[Hessian, float]:
+    """Make a Hessian of differences symmetric, and say how far from that it was.
+
+    A curvature below the differences' error counts as 0.
+    """
+    if not np.isfinite(hessian).all():
+        return hessian, np.inf
+    scales = np.sqrt(np.abs(np.diag(hessian)))
+    kept = scales > 1e-4 * sizes  # the others are flat, and too noisy to scale
+    block, units = np.ix_(kept, kept), np.outer(scales[kept], scales[kept])
+    scaled, hessian = hessian[block] / units, (hessian + hessian.T) / 2
+    curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
+    asymmetry = np.abs(scaled - scaled.T).max(initial=0)
+    curvatures[np.abs(curvatures) < 1e-6 + 3 * min(asymmetry, _SMOOTH)] = 0
+    hessian[block] = (axes * curvatures) @ axes.T * units
+    return hessian, asymmetry

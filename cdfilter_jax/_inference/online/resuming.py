@@ -1,4 +1,4 @@
-"""Prepares a state for a model and a method to go on from, and keeps its history. For traced code."""
+"""Prepares a state for a model and a method to go on from, and keeps its history."""
 
 from dataclasses import replace
 from typing import Any

@@ -119,9 +119,8 @@ class MultiplicativeGaussian(_Multiplicative):
         def in_chart(z: Vector) -> Vector:
             return split.in_base_chart(z) if at_mean_alone else chart.coordinates(split.state(z))
 
-        return self.belief(
-            chart, form.transform(local, value_and_jacobian(in_chart, local.mean))
-        ), result
+        local = form.transform(local, value_and_jacobian(in_chart, local.mean))
+        return self.belief(chart, local), result
 
     def _evaluates_at_mean_alone(self, system: System) -> bool:
         assert isinstance(method := self.method, GaussianFilter)

@@ -11,6 +11,7 @@ from ..._numerics.moments import Moments
 from ..base import Nominal
 from ..filter import Filter
 from ..gates import Gates
+from .certain import CertainFilter
 from .clipped import Clipped
 from .density_update import DensityFilter
 from .iterated_update import IteratedFilter
@@ -23,6 +24,9 @@ def with_features(
 ) -> Filter:
     """Give the filter that runs, which for most models is the plain one."""
     bounded = isinstance(system.bounds, Bounded)
+    if system.is_ode:
+        certain = CertainFilter(kalman.form, kalman.gates)
+        return Clipped(certain) if bounded else certain
     if bounded:
         kalman = _linearised_about(kalman, _clear_of_bounds)
     if nominal is not None:  # every pass must weigh the measurements that the first one used

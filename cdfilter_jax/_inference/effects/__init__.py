@@ -1,0 +1,1 @@
+"""A subject's random effects: their most probable value, and the likelihood without them."""

@@ -1,0 +1,76 @@
+"""A population's log-likelihood with the effects integrated out, as a differentiable function."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..._compiler import FastPath, chosen, jit_over_devices, matmul, merged
+from ..._data.data import Data
+from ..._model.fingerprint import Contents
+from ..._model.population import effect_count
+from ..._numerics.arrays import Scalar, take
+from .expansion import Subject
+from .search import Modes, better_modes, find_mode, other_starts
+from .sensitivity import Parameters, sensitivity
+
+
+@jit_over_devices
+def marginal_costs(contents: Contents, batch: Subject) -> tuple[Float[Array, " subjects"], Modes]:
+    """Give each subject's cost, NaN if it has no mode. `contents` keeps the code up to date."""
+
+    def one(record: Data) -> tuple[Scalar, Modes]:
+        return _marginal_cost(batch._replace(record=record))
+
+    return FastPath(enabled=False).map(one, batch.record)
+
+
+def _best_mode(subject: Subject) -> Modes:
+    starts = other_starts(1, effect_count(subject.population))[:, 0].astype(subject.record.ys.dtype)
+
+    def search() -> Modes:
+        found = lax.map(partial(find_mode, subject), starts)
+        return lax.scan(lambda *two: (better_modes(*two)[0], None), take(found, 0), found)[0]
+
+    return FastPath(subject.population.model.fast_path).call(search)
+
+
+def _marginal_cost(subject: Subject) -> tuple[Scalar, Modes]:
+    arrays, rest = eqx.partition(subject, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def subject_of(leaves: Sequence[Array]) -> Subject:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), rest)
+
+    modes = _best_mode(subject_of(lax.stop_gradient(leaves)))
+
+    @jax.custom_jvp
+    def attached(found: tuple[Array, ...], *leaves: Array) -> tuple[Array, ...]:
+        """Give F, the sides and their weights the derivatives of `sensitivity`, to any order."""
+        return found
+
+    @partial(attached.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        _, sides, weights = found = attached(*primals)
+        held, moving = primals[1:], [not isinstance(x, SymbolicZero) for x in tangents[1:]]
+        parameters, unravel = ravel_pytree(chosen(held, moving))
+        change = jnp.concatenate([x.ravel() for x in chosen(tangents[1:], moving)])
+
+        def subject_at(parameters: Parameters) -> Subject:
+            return subject_of(merged(held, moving, unravel(parameters)))
+
+        fast_path = FastPath(subject_of(held).population.model.fast_path)
+        slopes = fast_path.call(lambda: sensitivity(subject_at, parameters, sides, weights))
+        cost_slope = jnp.where(jnp.isnan(found[0]), jnp.nan, slopes.marginal_cost)
+        shift = jnp.broadcast_to(matmul(slopes.white, change)[None], sides.shape)
+        return found, (jnp.sum(cost_slope * change), shift, matmul(slopes.weights, change))
+
+    cost = jnp.where(modes.found, modes.marginal_cost, jnp.nan)
+    return attached((cost, modes.sides, modes.weights), *leaves)[0], modes

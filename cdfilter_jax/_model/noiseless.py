@@ -1,0 +1,42 @@
+"""Recognises a model that is an ODE: it has no diffusion, and its start is known.
+
+Compiled code sees only the shapes of a model's arrays. So a public function looks at their values
+first, and marks a copy of the model. That copy never reaches the user, who might change them.
+"""
+
+import copy
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._data.checks import is_traced
+from .gaussian import Gaussian
+from .model import Model, UserFunction
+
+Marked = TypeVar("Marked", bound=Any)
+"""A `Model`, or a `Population` of one."""
+
+
+def is_known_zero(array: Any) -> bool:
+    """Test whether an array is not traced, and holds only zeros."""
+    return (
+        not isinstance(array, UserFunction) and not is_traced(array) and not np.asarray(array).any()
+    )
+
+
+def marked_if_noiseless(model: Marked) -> Marked:
+    """Mark a model whose diffusion is zero, and whose prior has no variance or is a callable."""
+    own = model if isinstance(model, Model) else model.model
+    if own.quaternions or own.algebraic is not None or not is_known_zero(own.diffusion):
+        return model
+    if isinstance(own.prior, Gaussian) and not is_known_zero(own.prior.cov):
+        return model
+    marked = copy.copy(model)
+    changes = {"_is_noiseless": True} if own is model else {"model": marked_if_noiseless(own)}
+    vars(marked).update(changes)
+    return marked
+
+
+def is_ode(model: Model, prior: Gaussian) -> bool:
+    """Test a model that may have been marked, given what its prior has evaluated to."""
+    return model._is_noiseless and (isinstance(model.prior, Gaussian) or is_known_zero(prior.cov))
