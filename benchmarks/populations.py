@@ -1,11 +1,14 @@
 """What a population's fit costs, and how that grows with the subjects, in float64."""
 
 import dataclasses
+import os
 import time
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import studies
 from measuring import apart, peak_bytes, run_parts
 
 import cdfilter_jax as cdf
@@ -73,6 +76,28 @@ def phenobarbital() -> None:
     print(apart(_real))
 
 
+def _published(name: str, file: str) -> str:
+    population, records = getattr(studies, name)(Path(os.environ["CDFILTER_DATA"]) / file)
+    start = time.perf_counter()
+    fit = cdf.fit(population, cdf.EKF(), records, progress=False)
+    return f"{fit}\n{time.perf_counter() - start:.1f} s with compilation"
+
+
+def published() -> None:
+    """Warfarin, warfarin with a lag, and Bauer's censored study, each from its start."""
+    files = {
+        "warfarin": "warfarin.csv",
+        "warfarin_with_lag": "warfarin.csv",
+        "censored": "ad3tr4.csv",
+    }
+    for name, file in files.items():
+        folder = os.environ.get("CDFILTER_DATA")
+        if folder and (Path(folder) / file).is_file():
+            print(name, apart(_published, name, file), sep="\n")
+        else:
+            print(f"{name} needs {file} in the folder that CDFILTER_DATA names.")
+
+
 def _simulated(count: int) -> list[cdf.Data]:
     """Draw new subjects on the real designs, from the model's closed form."""
     rng, newborns, records = np.random.default_rng(count), _newborns(), []
@@ -106,4 +131,4 @@ def growth() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(phenobarbital, growth)
+    run_parts(phenobarbital, published, growth)

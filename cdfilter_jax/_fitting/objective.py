@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     key: PRNGKeyArray | None
     contents: Contents
     refinement: Int[Array, ""] | int = 1
-    least_scales: Float[np.ndarray, " n"] | float = 0
+    least_scales: Float[Any, " n"] = 0
 
     def model_at(self, z: _Z) -> Any:
         """Make the model or the population with the parameters at z."""
@@ -227,6 +227,10 @@ class Objective:
         """The cost alone, with steps that are `finer` times as short."""
         cost = self._evaluate(z, draw, finer)[0]
         return cost if np.isfinite(cost) else np.inf
+
+    def smooth_cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
+        """The cost without the parts that jump, by which to compare two solvers."""
+        return self.cost(z, draw, finer=finer)
 
     def log_likelihood(self, z: Point, draw: int = 0) -> float:
         """The log-likelihood, without the prior."""

@@ -97,7 +97,8 @@ class Fit(Tabulated):
         self.converged = self._best.why_not_converged is None
         self.message = self._best.why_not_converged or "converged" + _fallbacks(objective)
         sampled = objective.importance_sampled(self._best.z) if self.converged else None
-        self.sampled_log_likelihood, self.sampled_log_likelihood_error = sampled or (None, None)
+        self.sampled_log_likelihood = None if sampled is None else sampled.value
+        self.sampled_log_likelihood_error = None if sampled is None else sampled.std_error
         self.message += _disagreement(self.log_likelihood, sampled)
         self.names = tuple(parameter.name for parameter in objective.parameters)
         self.at_bound = self._named(self._best.on_limit)

@@ -103,7 +103,7 @@ def solver_matters(objective: Objective, z: Point, offsets: Offsets, reach: floa
     draws = range(_NOISY_DRAWS if objective.noisy else 1)
     places = [z, *(z + offsets), *(z - offsets)]
     coarse, fine = (
-        np.array([[objective.cost(x, draw, finer=finer) for draw in draws] for x in places])
+        np.array([[objective.smooth_cost(x, draw, finer=finer) for draw in draws] for x in places])
         for finer in (1, _refinement(objective))
     )
     coarse_runs, fine_runs = np.isfinite(coarse).all(axis=1), np.isfinite(fine).all(axis=1)

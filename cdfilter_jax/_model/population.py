@@ -37,7 +37,7 @@ class Population(eqx.Module):
         pᵢ = individual(p, ηᵢ, covariatesᵢ),   ηᵢ ~ N(0, Ω)
 
     p are the model's `params`, and the k numbers ηᵢ are subject i's random effects. `fit`,
-    `simulate`, `filter` and `smooth` take a population in place of a model.
+    `log_likelihood`, `simulate`, `filter` and `smooth` take a population in place of a model.
 
     Args:
         model: the system of one subject. Its `params` are those of the population.

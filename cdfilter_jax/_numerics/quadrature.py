@@ -57,10 +57,10 @@ class _Panels(NamedTuple):
 
 
 class _Mesh(NamedTuple):
-    """The first `count` panels are in use, and f = exp(`least` - cost) on them."""
+    """The first `used` panels count, and f = exp(`least` - cost) on them."""
 
     panels: _Panels
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     least: Scalar
 
 
@@ -106,9 +106,9 @@ def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
 
         def stored(column: Array, new: Array) -> Array:
             column = lax.dynamic_update_index_in_dim(column, new[0], worst, 0)
-            return lax.dynamic_update_index_in_dim(column, new[1], mesh.count, 0)
+            return lax.dynamic_update_index_in_dim(column, new[1], mesh.used, 0)
 
-        return _Mesh(jax.tree.map(stored, mesh.panels, halves), mesh.count + 1, least)
+        return _Mesh(jax.tree.map(stored, mesh.panels, halves), mesh.used + 1, least)
 
     def padded(column: Array) -> Array:
         return jnp.concatenate(
@@ -116,7 +116,7 @@ def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
         )
 
     return lax.while_loop(
-        lambda mesh: (jnp.max(urgency(mesh.panels)) > goal) & (mesh.count < most),
+        lambda mesh: (jnp.max(urgency(mesh.panels)) > goal) & (mesh.used < most),
         halve,
         _Mesh(jax.tree.map(padded, first), jnp.int32(_BLOCK), least),
     )

@@ -1,7 +1,7 @@
 """Integrates the random effects out a second time, by importance sampling, to check a fit.
 
-Each subject's v is drawn from Student's t, whose tails are wider than any posterior's here, since
-those lie under a Gaussian prior. A first round, about the mode, gives the second its mean and scale.
+Each subject's v is drawn from Student's t, whose tails are wider than those of its Gaussian prior.
+A first round of draws, about the mode, gives the second its mean and its scale.
 """
 
 from collections.abc import Callable

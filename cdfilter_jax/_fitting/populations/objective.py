@@ -1,7 +1,6 @@
 """The cost of a population's fit: minus the sum of its subjects' marginal log-likelihoods.
 
 One compiled program searches for the modes, and another gives each subject's exact gradient there.
-The Hessian comes from differences of the gradient, since its own program would compile for minutes.
 """
 
 from collections.abc import Callable
@@ -33,13 +32,13 @@ from ..._numerics.arrays import Scalar, take
 from ..._solvers.default import DefaultSolver
 from ..coordinates import Point
 from ..objective import Details, Hessian, Objective, Problem, SampledLikelihood, log_prior_of
+from .hessian import hessian_from_scores
 from .importance import DRAWS, importance_sampled
 
 _FEWEST_FOR_SCORES = 8  # subjects
-_WIDE = 0.5  # standard errors, over which differences average the corners out
-_SMOOTH = 0.01  # the asymmetry of a Hessian's differences, relative to its diagonal
 _OF_PEAK = 0.1  # what a state counts as at least, of the largest that it gets in any subject
 _SAME_COST = 0.01
+_MOST_REMEMBERED = 256
 
 _Z = Float[Array | np.ndarray, " parameters"]
 _White = Float[Array | np.ndarray, "subjects k"]
@@ -106,9 +105,9 @@ class PopulationObjective(Objective):
         self._starts: _White = np.zeros(shape, self._dtype)
         self._least = np.inf
         self._failed: set[int] = set()
-        self._remembered: dict[str, tuple[Any, Any]] = {}
+        self._remembered: dict[Any, Any] = {}
         first = take(self._problem.batches[0].covariates, 0)
-        typical = partial(subject_model, arguments[0], first, np.zeros(shape[1], self._dtype))
+        typical = partial(subject_model, arguments[0], first, jnp.zeros(shape[1], self._dtype))
         states = eqx.filter_eval_shape(lambda: bind(typical()).prior.mean).shape
         self._set_least_scales(np.zeros(states))
 
@@ -116,9 +115,20 @@ class PopulationObjective(Objective):
         self._problem = self._problem._replace(least_scales=scales.astype(self._dtype))
         self._least, self._remembered = np.inf, {}
 
-    def _costs(self, z: Point, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        arguments = self._drawn(0), z.astype(self._dtype), draws.astype(self._dtype)
-        return jax.device_get(_costs(*arguments))
+    def _costs(
+        self, problem: Problem, z: Point, draws: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found = _costs(problem, z.astype(self._dtype), draws.astype(self._dtype))
+        return np.asarray(found[0], float), np.asarray(found[1])
+
+    def _cost_at_best_modes(self, problem: Problem, z: Point) -> float:
+        draws = np.repeat(np.asarray(self._starts)[:, None], DRAWS, axis=1)
+        return float(
+            np.nan_to_num(self._costs(problem, z, draws)[0][:, 0].sum(), nan=np.inf, posinf=np.inf)
+        )
+
+    def smooth_cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
+        return self._cost_at_best_modes(self._drawn(0, finer), z)
 
     def _loosen(self, z: Point) -> None:
         """Let the default solver ignore what is left of a state that has decayed.
@@ -127,40 +137,46 @@ class PopulationObjective(Objective):
         `reconsider` checks the result without this.
         """
         if isinstance(self.solver, DefaultSolver):
-            peaks = self._costs(z, np.zeros((len(self._starts), DRAWS, self._starts.shape[1])))[1]
+            typical = np.zeros((len(self._starts), DRAWS, self._starts.shape[1]))
+            peaks = self._costs(self._drawn(0), z, typical)[1]
             self._set_least_scales(_OF_PEAK * np.nan_to_num(peaks).max(axis=(0, 1)))
             if not np.isfinite(self.cost(z)):
                 self._set_least_scales(0 * peaks[0, 0])
 
     def _was_too_loose(self, z: Point) -> bool:
-        scales, cost = self._problem.least_scales, self.cost(z)
-        if not np.any(scales):
+        """If the cost differs without `_loosen`, undo that."""
+        loose, zeros = self._drawn(0), np.zeros_like(self._problem.least_scales)
+        if not np.any(loose.least_scales):
             return False
-        self._set_least_scales(np.zeros_like(scales))
-        if not abs(self.cost(z) - cost) < _SAME_COST:
-            return True
-        self._set_least_scales(scales)
-        return False
+        costs = [
+            self._cost_at_best_modes(x, z) for x in (loose, loose._replace(least_scales=zeros))
+        ]
+        if abs(costs[0] - costs[1]) < _SAME_COST:
+            return False
+        self._set_least_scales(zeros)
+        return True
 
     def _batched(self, records: Records) -> list[tuple[list[int], Data]]:
         return [(list(range(len(records.items))), records.batch())]
 
     def _once(self, task: str, z: Point, compute: Callable[[], Any]) -> Any:
-        """Keep a task's last result, since a fit often asks again at the same point."""
-        key = z.tobytes(), self.refinement
-        if self._remembered.get(task, (None,))[0] != key:
-            self._remembered[task] = key, compute()
-        return self._remembered[task][1]
+        """Keep recent results. At a jump, a search from another start could give another cost."""
+        key = task, z.tobytes(), self.refinement
+        found = self._remembered.pop(key) if key in self._remembered else compute()
+        self._remembered[key] = found
+        if len(self._remembered) > _MOST_REMEMBERED:
+            del self._remembered[next(iter(self._remembered))]
+        return found
 
-    def _search(self, z: Point, finer: int = 1, starts: Any = None) -> tuple[Modes, Any]:
-        starts = self._starts if starts is None else starts.astype(self._dtype)
-        return jax.device_get(_modes(self._drawn(0, finer), z.astype(self._dtype), starts))
+    def _search(self, z: Point, starts: Any) -> tuple[Modes, Any]:
+        z, starts = z.astype(self._dtype), starts.astype(self._dtype)
+        return jax.device_get(_modes(self._drawn(0), z, starts))
 
-    def _modes(self, z: Point, finer: int = 1) -> tuple[Modes, Any]:
-        return self._once(f"modes {finer}", z, lambda: self._search(z, finer))
+    def _modes(self, z: Point) -> tuple[Modes, Any]:
+        return self._once("modes", z, lambda: self._search(z, self._starts))
 
     def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, Details]:
-        modes, log_prior = self._modes(z, finer)
+        modes, log_prior = self._modes(z)
         terms = np.where(modes.found, modes.marginal_cost, np.inf).astype(float)
         cost = float(terms.sum() - log_prior)
         if cost < self._least:
@@ -175,7 +191,8 @@ class PopulationObjective(Objective):
         def compute() -> Any:
             modes = self._modes(z)[0]
             found = _scores(self._drawn(0), z.astype(self._dtype), modes.sides, modes.weights)
-            return tuple(np.asarray(x, float) for x in found)
+            scores, prior = (np.asarray(x, float) for x in found)
+            return np.where(modes.found[:, None], scores, np.nan), prior
 
         return self._once("scores", z, compute)
 
@@ -202,24 +219,15 @@ class PopulationObjective(Objective):
         return self._once("hessian", z, lambda: self._differences(z))
 
     def _differences(self, z: Point) -> Hessian:
-        """Take differences of the gradient, over a wider reach if narrow ones show a corner."""
-        narrow = 3e-2 if self._dtype == np.float32 else 1e-3
-        wide_only = structural_model(self._problem.model).breakpoints is not None
-        sizes = np.maximum(np.linalg.norm(np.nan_to_num(self.scores(z)), axis=0), 1)
-        for reach in [_WIDE] if wide_only else [narrow, _WIDE]:
-            steps = np.diag(reach / sizes)
-            rows = [self.with_gradient(z + x)[1] - self.with_gradient(z - x)[1] for x in steps]
-            hessian, asymmetry = _cleaned(np.array(rows) / (2 * np.diag(steps))[:, None], sizes)
-            if asymmetry < _SMOOTH:
-                break
-        return hessian
+        on_kink = self._modes(z)[0].weights[:, 0] < 1
+        return hessian_from_scores(self._gradients, z, on_kink, self._dtype)
 
     def reconsider(self, z: Point) -> bool:
         """Search from other starts, since a subject's likelihood may have several modes."""
         modes, changed = self._modes(z)[0], False
         with self.progress.phase("looking for other modes"):
             for starts in other_starts(*self._starts.shape):
-                modes, better = better_modes(modes, self._search(z, 1, starts)[0])
+                modes, better = better_modes(modes, self._search(z, starts)[0])
                 changed |= bool(better)
         if changed:
             self._starts, self._least, self._remembered = modes.white, np.inf, {}
@@ -239,7 +247,7 @@ class PopulationObjective(Objective):
         if not modes.found.all():
             return None
         with self.progress.phase("importance sampling"):
-            return importance_sampled(lambda draws: self._costs(z, draws)[0].astype(float), modes)
+            return importance_sampled(lambda draws: self._costs(self._drawn(0), z, draws)[0], modes)
 
     def traceable(self, draw: int) -> Callable[..., Scalar]:
         return _refuse_tracing
@@ -255,21 +263,3 @@ def _refuse_tracing(z: _Z) -> Scalar:
         "`optimizer` must have no line search of its own in a population's fit. Leave it out, or "
         "use one such as `optax.adam`."
     )
-
-
-def _cleaned(hessian: Hessian, sizes: Point) -> tuple[Hessian, float]:
-    """Make a Hessian of differences symmetric, and say how far from that it was.
-
-    A curvature below the differences' error counts as 0.
-    """
-    if not np.isfinite(hessian).all():
-        return hessian, np.inf
-    scales = np.sqrt(np.abs(np.diag(hessian)))
-    kept = scales > 1e-4 * sizes  # the others are flat, and too noisy to scale
-    block, units = np.ix_(kept, kept), np.outer(scales[kept], scales[kept])
-    scaled, hessian = hessian[block] / units, (hessian + hessian.T) / 2
-    curvatures, axes = np.linalg.eigh((scaled + scaled.T) / 2)
-    asymmetry = np.abs(scaled - scaled.T).max(initial=0)
-    curvatures[np.abs(curvatures) < 1e-6 + 3 * min(asymmetry, _SMOOTH)] = 0
-    hessian[block] = (axes * curvatures) @ axes.T * units
-    return hessian, asymmetry

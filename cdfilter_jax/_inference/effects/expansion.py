@@ -16,7 +16,7 @@ Overgaard et al. (2005) carried it over to stochastic differential equations.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from ..._methods.base import Method
 from ..._model.population import Effects, Population, scaled_effects, subject_model
 from ..._model.status import Status
 from ..._model.system import bind
-from ..._numerics.arrays import Matrix, Scalar, Vector, symmetric
+from ..._numerics.arrays import Matrix, Scalar, symmetric
 from ..._numerics.channels import restrict
 from ..._numerics.cholesky import cholesky_and_inverse, ldl
 from ..outputs import Outputs
@@ -46,7 +46,7 @@ class Subject(NamedTuple):
     method: Method
     record: Data
     refinement: Int[Array, ""] | int = 1
-    least_scales: Vector | float = 0
+    least_scales: Float[Any, " n"] | float = 0
 
 
 class Expansion(NamedTuple):

@@ -38,13 +38,14 @@ class Step(NamedTuple):
 
 
 def _compared(here: Expansion, other: Expansion, B: Matrix) -> tuple[Effects, Scalar, Scalar]:
-    """Continue the other expansion to here, with the curvature B.
+    """Give the differences in gradient and cost from the other expansion, and its squared distance.
 
-    Give by how much its gradient and its cost then differ, and the square of the way that it came.
+    Its gradient is continued to here with the curvature B. Its cost is continued in a straight
+    line, which errs on the low side: a step then crosses the kink, and finds a nearer point there.
     """
     offset = here.white - other.white
     curved = matmul(B, offset)
-    cost = other.cost + jnp.sum(offset * (other.gradient + curved / 2))
+    cost = other.cost + jnp.sum(offset * other.gradient)
     return other.gradient + curved - here.gradient, here.cost - cost, jnp.sum(offset * curved)
 
 
@@ -71,22 +72,25 @@ def with_far_side(
     return jax.vmap(select, (0, None, 0))(np.arange(FAR_SIDES) == jnp.argmin(ranks), new, far)
 
 
-def step_from(here: Expansion, far: Expansion, B: Matrix) -> Step:
+def step_from(here: Expansion, far: Expansion, B: Matrix, information: Matrix) -> Step:
     """Minimise the largest of the sides' expansions. With no far side, that is Newton's step."""
     whitener = cholesky_and_inverse(B)[1]
     jumps, gaps, ways = jax.vmap(_compared, (None, 0, None))(here, far, B)
     jumps, gradient = matmul(jumps, whitener.T), matmul(whitener, here.gradient)
     differs = jnp.isfinite(gaps) & (jnp.sum(jumps**2, axis=1) > ways + _LEAST_JUMP**2)
     jumps = jnp.where(differs[:, None], jumps, 0)
-    gaps = jnp.where(differs, jnp.maximum(jnp.abs(gaps), _STALE * ways), 0)
+    gaps = jnp.where(differs, jnp.maximum(jnp.abs(gaps), _STALE * ways), 1)
     shares = _least_on_triangle(matmul(jumps, jumps.T), matmul(jumps, gradient) + gaps)
     gradient += matmul(jumps.T, shares)
-    distance = jnp.sqrt(jnp.sum(gradient**2)) + _GAP_AS_DISTANCE * jnp.sum(shares * gaps)
-    return Step(-matmul(whitener.T, gradient), jnp.append(1 - jnp.sum(shares), shares), distance)
+    change = -matmul(whitener.T, gradient)
+    # B may have grown large at a kink, and would then make the mode seem near.
+    remaining = matmul(cholesky_and_inverse(information)[1], matmul(B, change))
+    distance = jnp.sqrt(jnp.sum(remaining**2)) + _GAP_AS_DISTANCE * jnp.sum(shares * gaps)
+    return Step(change, jnp.append(1 - jnp.sum(shares), shares), distance)
 
 
 def _least_on_triangle(A: Float[Array, "2 2"], b: Float[Array, " 2"]) -> Float[Array, " 2"]:
-    """Minimise xᵀ A x / 2 + bᵀ x over x ≥ 0 with x₀ + x₁ ≤ 1, by trying each edge and the inside."""
+    """Minimise xᵀ A x / 2 + bᵀ x over x ≥ 0 with x₀ + x₁ ≤ 1, on each edge and inside."""
 
     def on_edge(start: Array, direction: Array) -> Array:
         slope, curvature = (
@@ -95,7 +99,7 @@ def _least_on_triangle(A: Float[Array, "2 2"], b: Float[Array, " 2"]) -> Float[A
         )
         return start + direction * jnp.clip(-slope * reciprocal(curvature, curvature > 0), 0, 1)
 
-    edges = np.array([[[0, 0], [1, 0]], [[0, 0], [0, 1]], [[1, 0], [-1, 1]]], A.dtype)
+    edges = jnp.array([[[0, 0], [1, 0]], [[0, 0], [0, 1]], [[1, 0], [-1, 1]]], A.dtype)
     determinant = A[0, 0] * A[1, 1] - A[0, 1] ** 2
     inside = jnp.stack([A[0, 1] * b[1] - A[1, 1] * b[0], A[0, 1] * b[0] - A[0, 0] * b[1]])
     inside *= reciprocal(determinant, determinant > 1e-6 * A[0, 0] * A[1, 1])

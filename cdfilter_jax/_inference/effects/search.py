@@ -23,6 +23,7 @@ from .kinks import FAR_SIDES, Step, is_across_a_kink, step_from, with_far_side
 _MOST_STEPS = 100
 _LONGEST = 2.0  # a step, in standard deviations of the population
 _NEAR = 0.5  # a step, in standard deviations of the subject's posterior
+_SHRINKAGE = 0.7  # of a step that has crossed a kink and lost
 _DAMPINGS = np.append(0, 4.0 ** np.arange(15))
 
 
@@ -87,31 +88,29 @@ def find_mode(subject: Subject, start: Effects) -> Modes:
     is_exact = subject.population.model.measurement_log_density is not None
 
     def advance(search: _Search) -> _Search:
-        here, far, B, step, length, attempts = search
-        there = expand(subject, here.white + search.change)
+        (here, far, B, step, length, attempts), change = search, search.change
+        there, size = expand(subject, here.white + change), _squared_length(B, change)
         crosses = is_across_a_kink(here, there, B)
-        hessian = _positive(there.information) if is_exact else _updated_hessian(search, there)
-        hessian = jnp.where(crosses, B, hessian)
 
         def going_on(here: Expansion, other: Expansion, B: Matrix) -> _Search:
             sides = select(crosses, with_far_side(far, step.weights, other, B), far)
-            return _Search(
-                here, sides, B, step_from(here, sides, B), jnp.ones_like(length), attempts + 1
-            )
+            own = step_from(here, sides, B, B if is_exact else here.information)
+            return _Search(here, sides, B, own, jnp.ones_like(length), attempts + 1)
 
-        accepted = going_on(there, here, hessian)
+        hessian = _positive(there.information) if is_exact else _updated_hessian(search, there)
+        accepted = going_on(there, here, jnp.where(crosses, B, hessian))
+        gain, noise = here.cost - there.cost, 2 * enough**2
         # Close to the mode the gain is lost in the cost's own error, and only the gradient tells.
-        gains = there.cost < here.cost - 1e-4 * _squared_length(B, search.change) / length
-        gains = jnp.where(
-            step.distance < 10 * enough, accepted.step.distance < step.distance, gains
-        )
+        nears = (gain > noise) | ((gain > -noise) & (accepted.step.distance < step.distance))
+        gains = jnp.where(step.distance < 10 * enough, nears, gain > 1e-4 * size)
+
         status = select(jnp.isfinite(here.cost), here.status, there.status)
         shorter = search._replace(
             here=here._replace(status=status), length=length / 4, attempts=attempts + 1
         )
         informed = going_on(here, there, B)
-        learns = crosses & (informed.step.distance < 0.99 * step.distance)
-        rejected = select(learns, informed, shorter)
+        at_most = _SHRINKAGE * jnp.sqrt(size / _squared_length(B, informed.change))
+        rejected = select(crosses, informed._replace(length=jnp.minimum(at_most, 1)), shorter)
         return select(gains & all_finite(there.cost, accepted.step.distance), accepted, rejected)
 
     def goes_on(search: _Search) -> Flag:
@@ -167,11 +166,20 @@ def other_starts(subjects: int, k: int) -> Float[np.ndarray, "2*k+1 subjects k"]
     return np.repeat(points[:, None], subjects, axis=1)
 
 
+@np.errstate(invalid="ignore")  # a search that has failed has an infinite cost
 def better_modes(first: Modes, second: Modes) -> tuple[Modes, Any]:
     """Take each subject's better mode of two, and say if any came from the second."""
     numpy: Any = jnp if is_traced((first, second)) else np
     margin = 1e-3 + 100 * float(np.finfo(first.cost.dtype).eps) * abs(second.cost)
-    wins = second.found & (~first.found | (second.cost + margin < first.cost))
+    offset = second.white - first.white
+    squares = first.information * offset[..., None] * offset[..., None, :]
+    # Two modes within one peak, as a kink may split it, are judged as the fit judges them.
+    gain = numpy.where(
+        squares.sum(axis=(-2, -1)) < 1,
+        first.marginal_cost - second.marginal_cost,
+        first.cost - second.cost,
+    )
+    wins = second.found & (~first.found | (gain > margin))
 
     def chosen(old: Any, new: Any) -> Any:
         return numpy.where(wins.reshape(wins.shape + (1,) * (old.ndim - wins.ndim)), new, old)

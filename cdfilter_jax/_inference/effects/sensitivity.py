@@ -4,8 +4,8 @@ The mode v̂ and the weights λ of its sides are fixed by the gradients g and th
 
     Σ λⱼ gⱼ = 0            cⱼ is the same on every side            Σ λⱼ = 1
 
-and F = Σ λⱼ Fⱼ. The implicit function theorem gives their derivatives. Off a kink there is one side,
-and that comes to dF/dθ = ∂F/∂θ - ∂F/∂v (∂g/∂v)⁻¹ ∂g/∂θ.
+and F = Σ λⱼ Fⱼ. The implicit function theorem gives their derivatives. Off a kink there is one
+side, and that comes to dF/dθ = ∂F/∂θ - ∂F/∂v (∂g/∂v)⁻¹ ∂g/∂θ.
 """
 
 from collections.abc import Callable
