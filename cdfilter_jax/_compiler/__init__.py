@@ -4,7 +4,12 @@ Nothing here knows of filters, and no other folder tests JAX's version. Each fun
 numbers as the obvious code would, up to rounding, so a reader of the filters can skip this folder.
 """
 
-from .absorbing import has_singularities, huge, with_absorbing_derivatives, with_absorbing_zeros
+from .absorbing import (
+    has_singularities,
+    is_finite_derivative,
+    with_absorbing_derivatives,
+    with_absorbing_zeros,
+)
 from .adjoint import Differentiated, kept_for_gradient, with_adjoint
 from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
 from .blocks import Block, in_blocks
@@ -48,7 +53,7 @@ __all__ = [
     "chosen",
     "divide",
     "highest_frequency",
-    "huge",
+    "is_finite_derivative",
     "if_any",
     "in_blocks",
     "in_float64",

@@ -102,12 +102,17 @@ def _rewritten_operation(eqn: JaxprEqn) -> JaxprEqn:
 
 
 def _finite(x: _Array) -> _Array:
-    return jnp.where(jnp.isinf(x), jnp.sign(x) * huge(x), x)
+    return jnp.where(jnp.isinf(x), jnp.sign(x) * _huge(x.dtype), x)
 
 
-def huge(like: Array) -> float:
+def _huge(dtype: Any) -> float:
     """Give what stands for infinity in an absorbing product. Its square is still finite."""
-    return float(jnp.finfo(like.dtype).max) ** 0.4
+    return float(jnp.finfo(dtype).max) ** 0.4
+
+
+def is_finite_derivative(x: Any, dtype: Any) -> Any:
+    """Test that the entries, computed in that type, are finite and do not stand for infinity."""
+    return abs(x) < _huge(dtype) ** 0.8
 
 
 def _product(x: _Array, y: _Array) -> _Array:

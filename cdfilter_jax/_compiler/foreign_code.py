@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,11 +24,22 @@ def as_written(function: Callable[[], PyTree]) -> PyTree:
     Under `vmap` a `cond` runs both its branches, and a loop that the other branch was guarding
     against may never end. So each loop also tests whether its branch is taken.
     """
-    traced, closure = trace(function)
+    if not isinstance(lax.iota(np.int32, 1), jax.core.Tracer):
+        return function()  # nothing is being compiled, and known values should stay known
+    others = []
+
+    def arrays_alone() -> PyTree:
+        arrays, rest = eqx.partition(function(), eqx.is_array)
+        others.append(rest)
+        return arrays
+
+    traced, closure = trace(arrays_alone)
     closure = [np.array(x) if isinstance(x, np.ndarray) else x for x in closure]
-    if not contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond" and _has_loop(eqn)):
-        return traced(closure)
-    return traced.unflatten(_guarded(traced.jaxpr, jnp.array(True), *closure))
+    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond" and _has_loop(eqn)):
+        arrays = traced.unflatten(_guarded(traced.jaxpr, jnp.array(True), *closure))
+    else:
+        arrays = traced(closure)
+    return eqx.combine(arrays, *others)
 
 
 def _has_loop(eqn: JaxprEqn) -> bool:

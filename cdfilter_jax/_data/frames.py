@@ -142,13 +142,6 @@ class Reader:
                 raise ValueError(f"`origin` needs datetimes, but {clock.name!r} holds numbers.")
             if series.dtype.is_integer() and np.abs(ts).max() >= 2**53:
                 order = ts = np.array(series.to_list())
-            if unit != "s":
-                warnings.warn(
-                    f"Column {clock.name!r} holds numbers and no datetimes, so `time_unit` does "
-                    "not convert it. If they are a spreadsheet's day numbers, convert them first. "
-                    "If they are in the model's unit already, leave `time_unit` out.",
-                    stacklevel=3,
-                )
         else:
             refuse_rows(clock.name, stamps, np.isnat(stamps), "free of nulls")
             order, clock = stamps, clock.with_stamps(stamps, unit, zone)
@@ -163,6 +156,13 @@ class Reader:
                 + (", or give it its time zone if the clocks went back." if naive else ".")
                 + " But if the clock restarts there, as at a second visit, sorting would mix the "
                 "two. Then add an offset to the later times, or make each part a record."
+            )
+        if stamps is None and unit != "s":
+            warnings.warn(
+                f"Column {clock.name!r} holds numbers and no datetimes, so `time_unit` does "
+                "not convert it. If they are a spreadsheet's day numbers, convert them first. "
+                "If they are in the model's unit already, leave `time_unit` out.",
+                stacklevel=3,
             )
         return ts, clock
 

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._compiler import FastPath, jit_over_devices
+from .._compiler import FastPath, is_finite_derivative, jit_over_devices
 from .._data.batches import outline
 from .._data.checks import describe, working_dtype
 from .._data.data import Data
@@ -245,7 +245,7 @@ class Objective:
         else:
             (cost, _), on_device = _with_gradient(self._drawn(draw), z.astype(self._dtype))
             gradient = np.asarray(on_device)
-        finite = np.isfinite(cost) and np.isfinite(gradient).all()
+        finite = np.isfinite(cost) and is_finite_derivative(gradient, self._dtype).all()
         return float(cost) if finite else np.inf, np.asarray(gradient, float)
 
     def hessian(self, z: Point) -> Hessian:
@@ -334,10 +334,8 @@ class Objective:
                     raise FilterError(message, row, float(times[row]))
         if not np.isfinite(cost):
             raise ValueError(f"`log_prior` must be finite at the start; got {-cost}.")
-        gradient = self.with_gradient(z)[1]
-        names = [
-            x.name for x, g in zip(self.parameters, gradient, strict=True) if not np.isfinite(g)
-        ]
+        finite = is_finite_derivative(self.with_gradient(z)[1], self._dtype)
+        names = [x.name for x, own in zip(self.parameters, finite, strict=True) if not own]
         raise ValueError(
             f"The log-likelihood has no finite derivative in {names} at the start. Start away from "
             "where the model takes the root of zero, or give the Model `bounds`."

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._compiler import huge, if_any, with_absorbing_zeros
+from .._compiler import if_any, is_finite_derivative, with_absorbing_zeros
 from .._numerics.arrays import Scalar, Vector, all_finite
 from .._numerics.linearisation import Linearisation
 from .system import System
@@ -25,7 +25,7 @@ def expanded_measurement(
     def mended() -> Float[Array, "ny n"]:
         # Autodiff turns the rest of that row into 0 · ∞, so the row is computed again.
         slopes = with_absorbing_zeros(lambda: jacobian(x))
-        ignored = certain[None] & ~(jnp.abs(slopes) < huge(slopes) ** 0.5)
+        ignored = certain[None] & ~is_finite_derivative(slopes, x.dtype)
         explained = jnp.any(ignored, axis=1, keepdims=True) | jnp.all(certain)
         return jnp.where(explained, jnp.where(ignored, 0, slopes), H)
 

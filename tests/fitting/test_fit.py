@@ -404,5 +404,8 @@ def test_a_wrong_argument_is_named(message):
 def test_a_start_at_which_the_filter_fails_is_an_error():
     with pytest.raises(cdf.FilterError, match="at the start of the fit: `measurement` .* row 0"):
         fit(regression(edge=0.0), EKF, LINE)
-    with pytest.raises(ValueError, match="no finite derivative in"):
-        fit(regression(edge=1.0), EKF, LINE)
+    root = dataclasses.replace(
+        regression(), measurement=lambda t, x, u, p: jnp.sqrt(p["slope"] - 1)
+    )
+    with pytest.raises(ValueError, match=r"no finite derivative in \['slope'\]"):
+        fit(root, EKF, LINE)

@@ -193,6 +193,15 @@ def test_a_subject_whose_search_fails_is_named(walkers):
         cdf.fit(WALKERS, EKF, records, progress=False)
 
 
+def test_a_subject_s_parameters_may_hold_plain_python_values():
+    def drift(t, x, u, p):
+        return p["trend"] * (p["route"] == "oral") + 0 * x
+
+    model = dataclasses.replace(WALK, drift=drift, params={"start": 0.0, "sigma": 0.0})
+    population = cdf.Population(model, lambda p, eta, c: p | {"trend": 2.0, "route": "oral"})
+    assert cdf.filter(population, EKF, [cdf.Data([0, 1], [NAN] * 2)])[0].mean[1, 0] == 2
+
+
 def fitted(individual=individual, effects_cov=omega, method=EKF):
     return lambda: cdf.fit(cdf.Population(WALK, individual, effects_cov), method, RECORDS, key=KEY)
 

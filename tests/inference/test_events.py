@@ -191,7 +191,7 @@ def test_online_steps_forecasts_and_simulations_take_the_same_doses():
 def test_events_are_never_held_or_repeated():
     doses = cdf.Data([0, 2], None, [1.0, 3.0], hold="linear", events=[8, 5])
     merged = cdf.Data.merge(cdf.Data([1, 2, 2], [1, 2, 3]), doses, cdf.Data([3], None, events=[7]))
-    np.testing.assert_array_equal(merged.events, [8, NAN, 5, NAN, 7])
+    np.testing.assert_array_equal(merged.events, [8, NAN, NAN, 5, 7])
     batch = cdf.Data.stack([cdf.Data([0], [1], events=[8]), cdf.Data([0, 1, 2], [1, 2, 3])])
     np.testing.assert_array_equal(batch.events, [[8, NAN, NAN], [NAN] * 3])
 

@@ -144,7 +144,9 @@ WRONG = {
         kg=[3, 4, 3, 4, 3.2]
     ),
     "id = 'a': Column 'kg' must hold a value": lambda: grouped(kg=[3, None, 3, None, 3]),
-    "id = 'a': Column 'at' must not decrease": lambda: grouped(at=[0, 2, 1, 1, 2]),
+    "id = 'a': Column 'at' must not decrease": lambda: grouped(
+        at=pd.to_timedelta([0, 2, 1, 1, 2], "D")
+    ),
     "Column 'id' must be filled in every row": lambda: grouped(id=[1, 1, 2, None, 2]),
     "record 'x' differs from record 'short'": lambda: cdf.filter(
         MODEL, EKF, RECORDS | {"x": cdf.Data([0], [1])}

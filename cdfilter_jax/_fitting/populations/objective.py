@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._compiler import FastPath, jit_over_devices
+from ..._compiler import FastPath, is_finite_derivative, jit_over_devices
 from ..._data.data import Data
 from ..._data.records import Records
 from ..._inference.effects.expansion import Subject, cost_at
@@ -201,7 +201,7 @@ class PopulationObjective(Objective):
             return cost, np.full_like(z, np.nan)
         scores, prior = self._gradients(z)
         gradient = scores.sum(axis=0) - prior
-        return cost if np.isfinite(gradient).all() else np.inf, gradient
+        return cost if is_finite_derivative(gradient, self._dtype).all() else np.inf, gradient
 
     def search_hessian(self, z: Point) -> Hessian:
         """Take the covariance of the subjects' scores, which costs nothing more.
