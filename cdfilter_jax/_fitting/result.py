@@ -178,7 +178,7 @@ class Fit(Tabulated):
         """For each random effect, 1 - the standard deviation of `effects` over that in Ω.
 
         Near 1, the data say little of each subject, and its effect is mostly the prior's zero.
-        Subjects without any measurement do not count.
+        It is the sample standard deviation, over the subjects that have a measurement.
         """
         effects = self.effects[[np.isfinite(x.ys).any() for x in self._objective.records.items]]
         if not has_effects(self.model) or len(effects) < 2:

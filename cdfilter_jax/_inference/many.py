@@ -1,7 +1,7 @@
 """Runs the compiled core of `filter` or `smooth` over many records, as one program."""
 
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -32,7 +32,7 @@ from .._solvers.fixed import FixedStepSolver
 from .by_record import Estimates
 from .calls import check_filter_call, raise_on_row
 from .effects.expansion import Subject
-from .effects.search import better_modes, find_modes, other_starts, raise_on_subject
+from .effects.search import best_modes, find_modes, raise_on_subject
 from .results import Estimate
 
 Core = Callable[..., tuple[Estimate, PyTree]]
@@ -163,9 +163,9 @@ def subject_models(
 def _most_probable_effects(
     population: Population, method: Method, records: Records, batch: Data
 ) -> Float[Any, "subjects k"]:
-    starts = other_starts(len(batch.ys), effect_count(population)).astype(working_dtype())
+    zeros = np.zeros((len(batch.ys), effect_count(population)), working_dtype())
     if not has_effects(population):
-        return starts[0]
+        return zeros
     if is_traced((population, batch)):
         raise TypeError(
             "A Population with random effects cannot be filtered under `jit`, `vmap` or `grad`, "
@@ -176,7 +176,7 @@ def _most_probable_effects(
         Subject(marked_if_noiseless(population), method, batch),
         present_contents(population),
     )
-    found = (jax.device_get(find_modes(contents, problem, start)) for start in starts)
-    modes = reduce(lambda first, second: better_modes(first, second)[0], found)
+    search = partial(find_modes, contents, problem)
+    modes = best_modes(search, jax.device_get(search(zeros)))[0]
     raise_on_subject(modes, records)
     return modes.effects

@@ -211,3 +211,21 @@ def test_bauer_s_censored_study_converges_and_says_that_sampling_differs(data_fi
     assert "importance sampling differs" in fit.message
     nonmem = np.array([1.699, 1.652, 0.809, 2.453])
     np.testing.assert_array_less(abs(fit.params["logs"] - nonmem), 2 * fit.std_error["logs"])
+
+
+def test_the_likelihood_finds_the_better_mode_of_a_subject_that_is_wholly_censored():
+    """With noise that grows with the level, one mode lies 2.6 and one 5.1 deviations out."""
+    ts = np.array([0, 1, 4, 8, 12.0])
+    model = cdf.Model(
+        *(lambda t, x, u, p: -p * x, 0.0, same, 1.0, cdf.Gaussian(10, 0), 0.25),
+        measurement_log_density=lambda t, x, u, p, y: norm.logcdf(y, x, 0.1 + 0.15 * x),
+    )
+    population = cdf.Population(model, lambda p, eta, c: p * jnp.exp(eta[0]), [0.16])
+    found = cdf.log_likelihood(population, cdf.EKF(), [cdf.Data(ts, [NAN, 1, 1, 1, 1])])
+
+    grid, step = np.linspace(-7, 7, 14_001, retstep=True)
+    levels = 10 * np.exp(-0.25 * np.exp(0.4 * grid[:, None]) * ts[1:])
+    logs = stats.norm.logcdf(1, levels, 0.1 + 0.15 * levels).sum(axis=1) - grid**2 / 2
+    best = np.argmax(logs)
+    curvature = -np.diff(logs[best - 1 : best + 2], 2)[0] / step**2
+    assert found == pytest.approx(logs[best] - np.log(curvature) / 2, abs=0.002)

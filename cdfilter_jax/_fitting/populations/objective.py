@@ -20,9 +20,8 @@ from ..._data.records import Records
 from ..._inference.effects.expansion import Subject, cost_at
 from ..._inference.effects.search import (
     Modes,
-    better_modes,
+    best_modes,
     find_modes,
-    other_starts,
     raise_on_subject,
 )
 from ..._inference.effects.sensitivity import sensitivity
@@ -224,11 +223,8 @@ class PopulationObjective(Objective):
 
     def reconsider(self, z: Point) -> bool:
         """Search from other starts, since a subject's likelihood may have several modes."""
-        modes, changed = self._modes(z)[0], False
         with self.progress.phase("looking for other modes"):
-            for starts in other_starts(*self._starts.shape):
-                modes, better = better_modes(modes, self._search(z, starts)[0])
-                changed |= bool(better)
+            modes, changed = best_modes(lambda x: self._search(z, x)[0], self._modes(z)[0])
         if changed:
             self._starts, self._least, self._remembered = modes.white, np.inf, {}
         return changed or self._was_too_loose(z)

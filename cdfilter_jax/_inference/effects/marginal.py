@@ -12,13 +12,21 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..._compiler import FastPath, chosen, jit_over_devices, matmul, merged
+from ..._compiler import (
+    FastPath,
+    as_pytree,
+    chosen,
+    jit_over_devices,
+    matmul,
+    merged,
+    result_shapes,
+)
 from ..._data.data import Data
 from ..._model.fingerprint import Contents
 from ..._model.population import effect_count
-from ..._numerics.arrays import Scalar, take
+from ..._numerics.arrays import Scalar, select
 from .expansion import Subject
-from .search import Modes, better_modes, find_mode, other_starts
+from .search import Modes, Start, better_modes, find_mode, other_starts
 from .sensitivity import Parameters, sensitivity
 
 
@@ -33,13 +41,17 @@ def marginal_costs(contents: Contents, batch: Subject) -> tuple[Float[Array, " s
 
 
 def _best_mode(subject: Subject) -> Modes:
-    starts = other_starts(1, effect_count(subject.population))[:, 0].astype(subject.record.ys.dtype)
+    starts = other_starts(effect_count(subject.population), subject.record.ys.dtype)
+    search = as_pytree(partial(find_mode, subject), starts.offset[0])
+    nothing = jax.tree.map(jnp.zeros_like, result_shapes(search))
 
-    def search() -> Modes:
-        found = lax.map(partial(find_mode, subject), starts)
-        return lax.scan(lambda *two: (better_modes(*two)[0], None), take(found, 0), found)[0]
+    def again(best: Modes, start: Start) -> tuple[Modes, None]:
+        found = search(start.given(best))
+        return select(best.found, better_modes(best, found)[0], found), None
 
-    return FastPath(subject.population.model.fast_path).call(search)
+    return FastPath(subject.population.model.fast_path).call(
+        lambda: lax.scan(again, nothing, starts)[0]
+    )
 
 
 def _marginal_cost(subject: Subject) -> tuple[Scalar, Modes]:

@@ -1,5 +1,6 @@
 """The search for each subject's most probable random effects."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from .kinks import FAR_SIDES, Step, is_across_a_kink, step_from, with_far_side
 
 _MOST_STEPS = 100
 _LONGEST = 2.0  # a step, in standard deviations of the population
+_NEXT_DOOR = 0.25  # in those too: kinks can split a peak into modes so close together
 _NEAR = 0.5  # a step, in standard deviations of the subject's posterior
 _SHRINKAGE = 0.7  # of a step that has crossed a kink and lost
 _DAMPINGS = np.append(0, 4.0 ** np.arange(15))
@@ -160,10 +162,31 @@ def find_modes(contents: Contents, batch: Subject, starts: Float[Array, "subject
     return FastPath(batch.population.model.fast_path).map(one, (batch.record, starts))
 
 
-def other_starts(subjects: int, k: int) -> Float[np.ndarray, "2*k+1 subjects k"]:
-    """Give starts from which to look for a better mode: 0, and far out along each axis."""
-    points = np.vstack([np.zeros(k), _LONGEST * np.eye(k), -_LONGEST * np.eye(k)])
-    return np.repeat(points[:, None], subjects, axis=1)
+class Start(NamedTuple):
+    """A place to search from: an `offset` from 0, or from the best mode so far; or several."""
+
+    from_best: Float[Any, "*starts"]
+    offset: Float[Any, "*starts k"]
+
+    def given(self, best: Modes) -> Float[Any, "*subjects k"]:
+        """Give each subject's value of v."""
+        return self.from_best * best.white + self.offset
+
+
+def other_starts(k: int, dtype: Any) -> Start:
+    """Give 0, points far out along each axis, and points far from and near to the best mode."""
+    axes = np.vstack([np.eye(k), -np.eye(k)])
+    offsets = np.vstack([np.zeros(k), _LONGEST * axes, _LONGEST * axes, _NEXT_DOOR * axes])
+    return Start((np.arange(len(offsets)) > 2 * k).astype(dtype), offsets.astype(dtype))
+
+
+def best_modes(search: Callable[[Any], Modes], first: Modes) -> tuple[Modes, bool]:
+    """Search for known modes again from all the `other_starts`, and say if any has changed."""
+    best, changed = first, False
+    for start in zip(*other_starts(first.white.shape[1], first.white.dtype), strict=True):
+        best, better = better_modes(best, jax.device_get(search(Start(*start).given(best))))
+        changed |= bool(better)
+    return best, changed
 
 
 @np.errstate(invalid="ignore")  # a search that has failed has an infinite cost
