@@ -20,7 +20,7 @@ Show = Callable[[float], None]
 MORE_STEPS = "Give it more `steps`, or go on from `fit.model`."
 
 _CLOSE = 0.05  # standard errors from the maximum
-_CLOSE_TO_CORNER = 2.0
+_CLOSE_TO_CORNER = 2.0  # the same, by the gradient on one side
 _STILL_RISING = 0.1  # in log-likelihood, for each factor e closer to a limit
 _SECOND_TRY = 50  # steps
 _NUDGE = 1e-3  # in z, to see what has stopped a search whose gradient is not zero
@@ -171,17 +171,20 @@ class Attempt:
         if not self._objective.is_small:
             return None if self._is_level() else f"the log-likelihood can still rise. {advice}"
         uncertainty = self.uncertainty()
-        # On a corner the gradient is not zero, though no step gains.
         if not uncertainty.distance < _CLOSE and not self._is_on_a_corner():
             return f"the maximum is about {uncertainty.distance:.2g} standard errors away. {advice}"
         return "it ended on a saddle. Try other `starts`." if uncertainty.is_saddle else None
 
     def _is_on_a_corner(self) -> bool:
-        """Test whether a cost that is smooth in pieces has its least value on an edge near here."""
+        """Test whether a cost that is smooth in pieces has its least value on an edge near here.
+
+        The gradient is not zero there. A place where the model fails is no such edge.
+        """
         is_near = self.uncertainty().distance < _CLOSE_TO_CORNER
         if not self._objective.may_jump or self.out_of_steps or not is_near:
             return False
-        return all(cost > self.cost - _LEVEL for _, cost in self._around(self.uncertainty()))
+        costs = [cost for _, cost in self._around(self.uncertainty())]
+        return all(self.cost - _LEVEL < cost < np.inf for cost in costs)
 
     def _around(self, uncertainty: Uncertainty) -> list[tuple[Point, float]]:
         """Try points along Newton's step and each principal axis, which may lie past a jump."""

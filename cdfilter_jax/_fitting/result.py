@@ -257,8 +257,7 @@ class Fit(Tabulated):
 
     def _summary(self) -> list[str]:
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        if self.sampled_log_likelihood is not None:
-            value, error = self.sampled_log_likelihood, self.sampled_log_likelihood_error
-            scores += f"\nby importance sampling {value:.2f} ± {error:.2f}"
+        value, error = self.sampled_log_likelihood, self.sampled_log_likelihood_error
+        check = [] if value is None else [f"by importance sampling {value:.2f} ± {error:.2f}"]
         sentence = f"{self.message[0].upper()}{self.message[1:]}."
-        return [scores, sentence if self.converged else f"NOT CONVERGED: {self.message}"]
+        return [scores, *check, sentence if self.converged else f"NOT CONVERGED: {self.message}"]

@@ -1,6 +1,7 @@
 """The cost of a population's fit: minus the sum of its subjects' marginal log-likelihoods.
 
 One compiled program searches for the modes, and another gives each subject's exact gradient there.
+A third evaluates the subjects' costs at given effects, for the checks.
 """
 
 from collections.abc import Callable
@@ -18,12 +19,7 @@ from ..._compiler import FastPath, is_finite_derivative, jit_over_devices
 from ..._data.data import Data
 from ..._data.records import Records
 from ..._inference.effects.expansion import Subject, cost_at
-from ..._inference.effects.search import (
-    Modes,
-    best_modes,
-    find_modes,
-    raise_on_subject,
-)
+from ..._inference.effects.search import Modes, best_modes, find_modes, raise_on_subject
 from ..._inference.effects.sensitivity import sensitivity
 from ..._model.population import effect_count, structural_model, subject_model
 from ..._model.system import bind
@@ -122,9 +118,8 @@ class PopulationObjective(Objective):
 
     def _cost_at_best_modes(self, problem: Problem, z: Point) -> float:
         draws = np.repeat(np.asarray(self._starts)[:, None], DRAWS, axis=1)
-        return float(
-            np.nan_to_num(self._costs(problem, z, draws)[0][:, 0].sum(), nan=np.inf, posinf=np.inf)
-        )
+        cost = float(self._costs(problem, z, draws)[0][:, 0].sum())
+        return cost if np.isfinite(cost) else np.inf
 
     def smooth_cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
         return self._cost_at_best_modes(self._drawn(0, finer), z)
@@ -215,11 +210,10 @@ class PopulationObjective(Objective):
         return (1 - shrinkage) * cov + shrinkage * np.diag(np.diag(cov))
 
     def hessian(self, z: Point) -> Hessian:
-        return self._once("hessian", z, lambda: self._differences(z))
-
-    def _differences(self, z: Point) -> Hessian:
         on_kink = self._modes(z)[0].weights[:, 0] < 1
-        return hessian_from_scores(self._gradients, z, on_kink, self._dtype)
+        differences = partial(hessian_from_scores, self._gradients, z, on_kink, self._dtype)
+        return self._once("hessian", z, differences)
+
 
     def reconsider(self, z: Point) -> bool:
         """Search from other starts, since a subject's likelihood may have several modes."""
