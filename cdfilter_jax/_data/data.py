@@ -293,7 +293,7 @@ class Data(eqx.Module):
             >>> frame = pd.DataFrame({"id": [7, 7, 9], "t": [0, 2, 0], "y": 1.5, "kg": [3, 3, 4]})
             >>> subjects = cdf.Data.from_groups(frame, "id", "t", "y", covariates="kg")
             >>> print(list(subjects), subjects[9].covariates["kg"])
-            [7, 9] 4.0
+            [7, 9] 4
         """
         from . import frames  # narwhals is imported only when a frame is used
 
