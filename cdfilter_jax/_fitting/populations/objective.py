@@ -214,7 +214,6 @@ class PopulationObjective(Objective):
         differences = partial(hessian_from_scores, self._gradients, z, on_kink, self._dtype)
         return self._once("hessian", z, differences)
 
-
     def reconsider(self, z: Point) -> bool:
         """Search from other starts, since a subject's likelihood may have several modes."""
         with self.progress.phase("looking for other modes"):
