@@ -21,17 +21,18 @@ _Square = Float[Array, "k k"]
 _MOST_STEPS = 100
 _SHORTEST = 1e-6  # of Newton's step
 _SAME_SLOPE = 0.01
+_STALLED = 10  # trials, in which the step falls from Newton's to the shortest
 
 
 class _Search(NamedTuple):
-    """`linear` holds while every trial from z has had z's own Jacobian."""
+    """`linear` counts the latest trials that have all had z's own Jacobian."""
 
     z: Roots
     step: Roots
     jacobian: _Square
     inverse: _Square
     length: Scalar
-    linear: Flag
+    linear: Int[Array, ""]
     attempts: Int[Array, ""]
 
 
@@ -67,10 +68,10 @@ def _newton(
 
     def start_at(z: Roots, count: Int[Array, ""]) -> tuple[_Search, Roots]:
         value, jacobian, _ = value_and_jacobian(residual, z)
-        value = once(value)  # two kernels would round it differently, and see gains without end
+        value = once(value)  # two kernels would round it differently, and see false gains
         inverse = _inverse(jacobian)
-        one, yes = jnp.ones((), z.dtype), jnp.array(True)
-        return _Search(z, -matmul(inverse, value), jacobian, inverse, one, yes, count), value
+        one, none = jnp.ones((), z.dtype), jnp.zeros((), np.int32)
+        return _Search(z, -matmul(inverse, value), jacobian, inverse, one, none, count), value
 
     def goes_on(search: _Search) -> Flag:
         hopeful = all_finite(search.step) & (search.length >= _SHORTEST)
@@ -86,17 +87,16 @@ def _newton(
         )
         gains = all_finite(trial.step) & (after <= (1 - last.length / 4) * before)
         same = jnp.abs(trial.jacobian - last.jacobian) <= eps**0.5 * jnp.abs(last.jacobian)
-        linear = last.linear & jnp.all(same) & jnp.all(trial.z == aim)
-        shorter = last._replace(length=last.length / 4, linear=linear, attempts=trial.attempts)
-        return select(gains, trial, shorter)
+        linear = jnp.where(jnp.all(same) & jnp.all(trial.z == aim), last.linear + 1, 0)
+        shorter = last._replace(length=last.length / 4, attempts=trial.attempts)
+        return select(gains, trial, shorter)._replace(linear=linear)
 
     end = lax.while_loop(goes_on, attempt, start_at(clip(guess), jnp.zeros((), np.int32))[0])
     z = clip(end.z + end.step)
     left = residual(z)
     allowed = matmul(jnp.abs(end.jacobian), tolerance * (jnp.abs(z) + jnp.abs(end.step)) + least)
     solved = (left == 0) | ((jnp.abs(left) <= allowed) & jnp.isfinite(allowed))
-    stalled = end.linear & (end.length < _SHORTEST)
-    solved |= stalled & _is_rounding(residual, z, left, end.inverse)
+    solved |= (end.linear >= _STALLED) & _is_rounding(residual, z, left, end.inverse)
     return jnp.where(jnp.all(solved), z, jnp.nan)
 
 

@@ -129,7 +129,9 @@ def test_the_hessian_passes_an_infinite_channel_that_is_not_measured():
     def exact(step):
         return joint_log_likelihood(p + step, ys)
 
-    found = jax.hessian(lambda step: cdf.log_likelihood(two_states(p + step), METHODS["EKF"], data))
+    # On jax 0.10 a second derivative through the reverse pass is NaN here, as the manual says.
+    inner = jax.jacfwd if jax.__version_info__ < (0, 11) else jax.grad
+    found = jax.jacfwd(inner(lambda x: cdf.log_likelihood(two_states(p + x), METHODS["EKF"], data)))
     assert found(0.0) == pytest.approx((exact(1e-4) - 2 * exact(0) + exact(-1e-4)) / 1e-8, rel=1e-5)
 
 
