@@ -6,8 +6,10 @@ ON := $(if $(DEVICE),--device $(DEVICE))
 EXTRA := $(if $(filter gpu,$(DEVICE)),[cuda])
 # The notebooks' kernel is the first `python` on the path.
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadgroup
+# XLA's GPU compiler is kept apart, since JAX warns at every start if it finds it without a GPU.
+WITH_GPU_COMPILER := PYTHONPATH="$(abspath $(VENV))/cuda" JAX_PLATFORMS=cpu
 
-.PHONY: demo test test-slow test-all lint docs bench
+.PHONY: demo test test-slow test-all test-gpu lint docs bench launches
 
 demo: $(VENV)/installed
 	$(BIN)/cdfilter-four-tank $(ON)
@@ -21,6 +23,9 @@ test-slow: $(VENV)/installed-dev
 test-all: $(VENV)/installed-dev
 	$(PYTEST) $(TESTS)
 
+test-gpu: $(VENV)/installed-dev $(VENV)/cuda/installed
+	$(WITH_GPU_COMPILER) $(PYTEST) --dist load tests/gpu_compilation.py
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -29,6 +34,13 @@ lint: $(VENV)/installed-dev
 docs: $(VENV)/installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
+launches: $(VENV)/cuda/installed
+	$(WITH_GPU_COMPILER) $(BIN)/python benchmarks/launches.py $(PARTS)
+
+ifeq ($(DEVICE),gpu)
+bench: $(VENV)/installed-cuda
+	$(BIN)/python benchmarks/devices.py $(ON)
+else
 bench: $(VENV)/installed $(PEERS)/installed
 	$(BIN)/python benchmarks/side_by_side.py $(ON)
 	$(PEERS)/bin/python benchmarks/rivals.py $(ON)
@@ -38,6 +50,7 @@ bench: $(VENV)/installed $(PEERS)/installed
 	for name in scaling long_records late smoothing ensembles tuning populations; do \
 		$(BIN)/python benchmarks/$$name.py $(ON) || exit; \
 	done
+endif
 
 $(PEERS)/installed: benchmarks/peers/requirements.txt pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.version_info < (3, 12) and sys.exit("The peers need PYTHON= 3.12 or later.")'
@@ -51,6 +64,16 @@ $(BIN)/python:
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.$(EXTRA)'
+	touch $@
+
+$(VENV)/installed-cuda: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[cuda]'
+	touch $@ $(VENV)/installed
+
+$(VENV)/cuda/installed: $(VENV)/installed
+	version=$$($(BIN)/python -c 'import jax; print(jax.__version__)') && \
+		$(BIN)/python -m pip install --quiet --upgrade --target $(VENV)/cuda \
+		jax-cuda13-plugin==$$version 'nvidia-cuda-nvcc>=13,<14'
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python

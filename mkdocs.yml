@@ -64,6 +64,7 @@ nav:
       - fitting.md
       - populations.md
       - online.md
+      - gpu.md
       - devices.md
       - failures.md
   - Look up:

@@ -1,10 +1,11 @@
-"""Four of the filters in ordinary JAX array code, to time the library against.
+"""The filters in ordinary JAX array code, to time the library against.
 
 They share no code with it beyond the model's callables. Each takes Euler steps, skips row 0, and
 returns the means `(N - 1, n)` and the log-likelihood. They are spared what the library must handle:
 g is constant, f does not depend on time, R is a scalar, and no channel is missing.
 
 Where no one way of writing a filter is always the fastest, it has two, and the faster one counts.
+`unroll` steps are written out in each round of their loop, which a GPU can fuse.
 """
 
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.linalg import expm
 from jax.scipy.stats import multivariate_normal, norm
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -31,7 +33,9 @@ def _scan_rows(row: Callable[..., Any], start: Any, data: cdf.Data, steps: int) 
     return means, jnp.sum(densities)
 
 
-def ekf(model: cdf.Model, data: cdf.Data, steps: int, *, jacobian: bool = False) -> Result:
+def ekf(
+    model: cdf.Model, data: cdf.Data, steps: int, *, jacobian: bool = False, unroll: int = 1
+) -> Result:
     """The extended Kalman filter.
 
     A P is the drift's derivative along P's rows, or with `jacobian` a product that is written
@@ -50,7 +54,7 @@ def ekf(model: cdf.Model, data: cdf.Data, steps: int, *, jacobian: bool = False)
             flow = jnp.sum(flow.T[:, :, None] * cov, axis=1) if jacobian else flow
             return (mean + dt * rate, cov + dt * (flow + flow.T + process)), None
 
-        mean, cov = lax.scan(euler, state, length=steps)[0]
+        mean, cov = lax.scan(euler, state, length=steps, unroll=unroll)[0]
         args, noise = (t + steps * dt, mean, u, p), model.measurement_cov * jnp.eye(len(y))
         expected, h = model.measurement(*args), jax.jacfwd(model.measurement, 1)(*args)
         S = h @ cov @ h.T + noise
@@ -107,6 +111,7 @@ def _sample_filter(
     steps: int,
     count: int,
     ahead: bool,
+    unroll: int,
 ) -> Result:
     """Normal numbers are float32, as the library's. If `ahead`, a row's are drawn in one call."""
     p = model.params
@@ -126,7 +131,7 @@ def _sample_filter(
             return columns + dt * rates + g @ dw, None
 
         sources = normals(path_key, steps) if ahead else jax.random.split(path_key, steps)
-        sample = lax.scan(euler, sample.T, sources)[0].T
+        sample = lax.scan(euler, sample.T, sources, unroll=unroll)[0].T
         values = jax.vmap(model.measurement, _EACH)(t + steps * dt, sample, u, p)
         sample, density = analyse(sample, values, y, model.measurement_cov, update_key)
         return (sample, key), (jnp.mean(sample, axis=0), density)
@@ -137,7 +142,13 @@ def _sample_filter(
 
 
 def enkf(
-    model: cdf.Model, data: cdf.Data, steps: int, count: int, *, ahead: bool = False
+    model: cdf.Model,
+    data: cdf.Data,
+    steps: int,
+    count: int,
+    *,
+    ahead: bool = False,
+    unroll: int = 1,
 ) -> Result:
     """The ensemble Kalman filter with perturbed measurements."""
 
@@ -148,11 +159,17 @@ def enkf(
         density = multivariate_normal.logpdf(y, jnp.mean(values, axis=0), S)
         return sample + innovations @ jnp.linalg.solve(S, cross), density
 
-    return _sample_filter(analyse, model, data, steps, count, ahead)
+    return _sample_filter(analyse, model, data, steps, count, ahead, unroll)
 
 
 def particle_filter(
-    model: cdf.Model, data: cdf.Data, steps: int, count: int, *, ahead: bool = False
+    model: cdf.Model,
+    data: cdf.Data,
+    steps: int,
+    count: int,
+    *,
+    ahead: bool = False,
+    unroll: int = 1,
 ) -> Result:
     """The bootstrap filter, resampled systematically at every row."""
 
@@ -162,4 +179,34 @@ def particle_filter(
         ancestors = jnp.searchsorted(edges[:-1], jnp.arange(count))
         return sample[ancestors], jax.nn.logsumexp(fits, b=1 / count)
 
-    return _sample_filter(analyse, model, data, steps, count, ahead)
+    return _sample_filter(analyse, model, data, steps, count, ahead, unroll)
+
+
+def parallel_kalman(model: cdf.Model, data: cdf.Data) -> tuple[Float[Array, "rows n"], None]:
+    """The Kalman filter of a stable dx = A x dt + g dw and y = H x + v, by an associative scan.
+
+    It gives no likelihood.
+    """
+    arguments, identity = (0, model.prior.mean, 0, model.params), jnp.eye(len(model.prior.mean))
+    A, H = (jax.jacfwd(f, 1)(*arguments) for f in (model.drift, model.measurement))
+    g, lyapunov = model.diffusion(*arguments), jnp.kron(A, identity) + jnp.kron(identity, A)
+    steady = jnp.linalg.solve(lyapunov, -(g @ g.T).ravel()).reshape(A.shape)
+
+    def element(gap: Array, y: Array) -> tuple[Array, ...]:
+        F = expm(A * gap)
+        Q = steady - F @ steady @ F.T
+        weighted = jnp.linalg.solve(H @ Q @ H.T + model.measurement_cov * jnp.eye(len(y)), H).T
+        kept = identity - Q @ weighted @ H
+        return kept @ F, Q @ weighted @ y, kept @ Q, F.T @ weighted @ y, F.T @ weighted @ H @ F
+
+    def combine(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+        (A1, b1, C1, eta1, J1), (A2, b2, C2, eta2, J2) = first, second
+        M = jnp.linalg.inv(identity + C1 @ J2)
+        ahead, back = A2 @ M, (M @ A1).T
+        moments = ahead @ A1, ahead @ (b1 + C1 @ eta2) + b2, ahead @ C1 @ A2.T + C2
+        return *moments, back @ (eta2 - J2 @ b1) + eta1, back @ J2 @ A1 + J1
+
+    prior = 0 * A, model.prior.mean, jnp.diag(model.prior.cov), 0 * A[0], 0 * A
+    rows = jax.vmap(element)(jnp.diff(data.ts), data.ys[1:])
+    rows = tuple(jnp.concatenate([x[None], xs]) for x, xs in zip(prior, rows, strict=True))
+    return lax.associative_scan(jax.vmap(combine), rows)[1][1:], None

@@ -176,3 +176,22 @@ def record_of(name: str, rows: int = 121) -> Record:
     ys = np.array(cdf.simulate(model_of(name), ts, us, key=key, solver=cdf.RK4(20)).ys)
     ys[0] = np.nan
     return ts, ys, us
+
+
+def oscillator() -> cdf.Model:
+    """A linear oscillator with damping, whose position is measured."""
+
+    def drift(t: Array, x: State, u: Array, p: Any) -> State:
+        return jnp.array([x[1], -x[0] - p["damping"] * x[1]])
+
+    prior, params = cdf.Gaussian([0.0, 0.0], [1.0, 1.0]), {"sigma": 1.0, "damping": 0.5}
+    return cdf.Model(drift, _noise_on(0, 1), lambda t, x, u, p: x[:1], 0.1, prior, params)
+
+
+def uneven_record(rows: int) -> Record:
+    """Noisy readings of a wave, at random times."""
+    random = np.random.default_rng(0)
+    ts = np.cumsum(random.exponential(0.3, rows))
+    ys = np.sin(ts) + random.normal(0, 0.3, rows)
+    ys[0] = np.nan
+    return ts, ys[:, None], np.zeros(rows)

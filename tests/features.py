@@ -21,11 +21,17 @@ def _unlinked(text):
     return re.sub(r"\[(.*?)\]\(.*?\)", r"\1", text).replace("`", "").strip()
 
 
+def _for_method(cell, method):
+    if split := re.fullmatch(r"works for (\w+); any other is (.*)", cell):
+        return "works" if method == split[1] else split[2]
+    return cell
+
+
 def _read_table():
     lines = (ROOT / "docs/features.md").read_text(encoding="utf-8").splitlines()
     header, _, *rows = ([*map(_unlinked, x.split("|")[1:-1])] for x in lines if x.startswith("|"))
     return {
-        (row[0], method): cell
+        (row[0], method): _for_method(cell, method)
         for row in rows
         for methods, cell in zip(header[1:], row[1:], strict=True)
         for method in methods.split(", ")

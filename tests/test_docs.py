@@ -48,6 +48,7 @@ def test_the_manual_s_examples_run():
     names = run_examples("docs/attitude.md")
     assert 0.5 < names["angle_rmse"] / float(np.asarray(names["heading_std"])[-1]) < 3
     assert run_examples("docs/extending.md")["estimate"].status.ok
+    assert run_examples("docs/gpu.md")["estimate"].status.ok
     assert run_examples("docs/speed.md")["explanation"].fast
 
 

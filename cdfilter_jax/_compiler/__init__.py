@@ -24,7 +24,7 @@ from .derivatives import (
     with_surrogate_derivative,
     without_derivative,
 )
-from .devices import jit_over_devices, map_over_devices, spare_devices, use_all_cores
+from .devices import MAX_BYTES, jit_over_devices, map_over_devices, spare_devices, use_all_cores
 from .fast_path import FastPath
 from .foreign_code import as_written
 from .integers import without_overflow
@@ -40,6 +40,7 @@ from .versions import prefers_lapack, waiting_for
 from .waves import highest_frequency
 
 __all__ = [
+    "MAX_BYTES",
     "Block",
     "Differentiated",
     "FastPath",

@@ -85,18 +85,15 @@ def with_adjoint(
 
         found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
         (result, extras), changes = kept_for_gradient(found), chosen(tangents, moving)
-        (tangent,) = _LINEAR_MAP.bind(
-            *(*primals, *extras, *changes),
-            count=count + len(extras),
-            own=_Map(partial(push, searched), partial(push, surrogate), _kinds([result])),
-            transposed=_Map(pull, pull_through_surrogate, _kinds(changes)),
-        )
+        own = LinearMap(partial(push, searched), partial(push, surrogate), kinds_of([result]))
+        transposed = LinearMap(pull, pull_through_surrogate, kinds_of(changes))
+        (tangent,) = linear_map(own, transposed, [*primals, *extras], changes)
         return (result, extras), (tangent, (np.zeros((), jax.dtypes.float0),) * len(extras))
 
     return run(*leaves)
 
 
-class _Map(NamedTuple):
+class LinearMap(NamedTuple):
     """A function `(fixed, changes)` that is linear in the changes, and its results' shapes.
 
     It comes in a `fast` form, and in one that is `differentiable` to any order.
@@ -106,23 +103,29 @@ class _Map(NamedTuple):
     differentiable: Callable[[_Arrays, _Arrays], _Arrays]
     kinds: tuple[Any, ...]
 
-    def batched(self, fixed_axes: list[Any], size: int) -> "_Map":
+    def batched(self, fixed_axes: list[Any], size: int) -> "LinearMap":
         """Map it over a batch, whose axis comes first in the changes and the results."""
         fast, differentiable = (jax.vmap(x, (fixed_axes, 0)) for x in self[:2])
         kinds = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in self.kinds)
-        return _Map(fast, differentiable, kinds)
+        return LinearMap(fast, differentiable, kinds)
 
 
-def _kinds(arrays: _Arrays) -> tuple[Any, ...]:
+def linear_map(own: LinearMap, transposed: LinearMap, fixed: _Arrays, changes: _Arrays) -> _Arrays:
+    """Apply a linear map whose transpose is given. Neither is traced until it is needed."""
+    return _LINEAR_MAP.bind(*fixed, *changes, count=len(fixed), own=own, transposed=transposed)
+
+
+def kinds_of(arrays: _Arrays) -> tuple[Any, ...]:
+    """Give the arrays' shapes and types, as a primitive states them."""
     return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in arrays)
 
 
-def _apply(*arrays: Array, count: int, own: _Map, transposed: _Map) -> _Arrays:
+def _apply(*arrays: Array, count: int, own: LinearMap, transposed: LinearMap) -> _Arrays:
     return folded(lambda: own.fast(list(arrays[:count]), list(arrays[count:])))
 
 
 def _jvp(
-    primals: _Arrays, tangents: Sequence[Any], *, count: int, own: _Map, transposed: _Map
+    primals: _Arrays, tangents: Sequence[Any], *, count: int, own: LinearMap, transposed: LinearMap
 ) -> tuple[_Arrays, _Arrays]:
     moving = [not isinstance(x, ad.Zero) for x in tangents]
 
@@ -133,7 +136,9 @@ def _jvp(
     return jax.jvp(of_moving, chosen(primals, moving), chosen(tangents, moving))
 
 
-def _transpose(cotangents: Any, *arrays: Any, count: int, own: _Map, transposed: _Map) -> list[Any]:
+def _transpose(
+    cotangents: Any, *arrays: Any, count: int, own: LinearMap, transposed: LinearMap
+) -> list[Any]:
     inputs = *arrays[:count], *map(ad.instantiate_zeros, cotangents)
     found = _LINEAR_MAP.bind(*inputs, count=count, own=transposed, transposed=own)
     linear = map(ad.is_undefined_primal, arrays[count:])
@@ -141,7 +146,7 @@ def _transpose(cotangents: Any, *arrays: Any, count: int, own: _Map, transposed:
 
 
 def _batch(
-    arrays: _Arrays, axes: Sequence[Any], *, count: int, own: _Map, transposed: _Map
+    arrays: _Arrays, axes: Sequence[Any], *, count: int, own: LinearMap, transposed: LinearMap
 ) -> tuple[_Arrays, list[int]]:
     """Every change gets the batch's axis, so that a broadcast's transpose does any summing."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)

@@ -1,4 +1,7 @@
-"""Splits a sample of paths into blocks: one for each device, and small ones on a CPU."""
+"""Splits a sample of paths into blocks: one for each device, and small ones for a CPU's cache.
+
+The GPU form takes the small ones side by side again.
+"""
 
 from collections.abc import Callable
 
@@ -27,20 +30,13 @@ def in_blocks(
 
     def on_device(points: _Points, first: UInt32[Array, ""]) -> _Points:
         count, n = points.shape
-
-        def at_once() -> _Points:
-            return function(points, (first, total))
-
-        def block_by_block() -> _Points:
-            number = -(-count // _BLOCK)
-            size = -(-count // number)
-            blocks = jnp.pad(points, ((0, number * size - count), (0, 0)), "edge")
-            inputs = blocks.reshape(number, size, n), first + size * lax.iota(np.uint32, number)
-            return lax.map(lambda x: function(x[0], (x[1], total)), inputs).reshape(-1, n)[:count]
-
         if count <= _MOST_AT_ONCE:
-            return at_once()
-        return lax.platform_dependent(cpu=block_by_block, default=at_once)
+            return function(points, (first, total))
+        number = -(-count // _BLOCK)
+        size = -(-count // number)
+        blocks = jnp.pad(points, ((0, number * size - count), (0, 0)), "edge")
+        inputs = blocks.reshape(number, size, n), first + size * lax.iota(np.uint32, number)
+        return lax.map(lambda x: function(x[0], (x[1], total)), inputs).reshape(-1, n)[:count]
 
     if sharding is None:
         return on_device(starts, jnp.zeros((), np.uint32))

@@ -5,6 +5,7 @@ import os
 import traceback
 from collections.abc import Callable
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -13,12 +14,26 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 from jaxtyping import PyTree
 
+from .gpu.choice import with_gpu_form
 from .loops import map_in_batches, on_padded
 
 Result = TypeVar("Result")
 
+MAX_BYTES = 4e9
+
+
+@dataclass(frozen=True)
+class _Setting:
+    """What a trace depends on beside its arguments. A `confined` one must stay on one device."""
+
+    confined: bool
+    nested: bool
+    always_gpu_form: bool
+    max_bytes: float
+
+
 _spreading = False
-_confined = ContextVar("confined", default=False)
+_enclosing: ContextVar[_Setting | None] = ContextVar("enclosing", default=None)
 
 
 def use_all_cores() -> None:
@@ -49,23 +64,36 @@ def use_all_cores() -> None:
 
 
 def jit_over_devices(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Do as `eqx.filter_jit`, for a function that may spread its work over `spare_devices`."""
+    """Do as `eqx.filter_jit`, for a function that may spread its work over `spare_devices`.
 
-    def run(confined: bool, *args: Any, **options: Any) -> Result:
-        token = _confined.set(confined)
+    On a GPU it runs in its GPU form, whose memory a call may limit by the keyword `max_bytes`.
+    """
+
+    def run(setting: _Setting, *args: Any, **options: Any) -> Result:
+        call = functools.partial(function, *args, **options)
+        token = _enclosing.set(setting)
         try:
-            return function(*args, **options)
+            if setting.nested:  # the outermost call rewrites the whole program
+                return call()
+            return with_gpu_form(call, setting.max_bytes, always=setting.always_gpu_form)
         finally:
-            _confined.reset(token)
+            _enclosing.reset(token)
 
     run.__name__ = run.__qualname__ = function.__name__  # as JAX's logs and profiles show it
     jitted = eqx.filter_jit(run)
 
     @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Result:
-        return jitted(_spreading and _needs_one_device((args, options)), *args, **options)
+    def call(*args: Any, max_bytes: float = MAX_BYTES, **options: Any) -> Result:
+        confined = _spreading and _needs_one_device((args, options))
+        always = os.environ.get("CDFILTER_GPU_FORM") == "1"
+        setting = _Setting(confined, _enclosing.get() is not None, always, max_bytes)
+        return jitted(setting, *args, **options)
 
     return call
+
+
+def _is_confined() -> bool:
+    return (setting := _enclosing.get()) is not None and setting.confined
 
 
 def _needs_one_device(arguments: PyTree) -> bool:
@@ -76,12 +104,12 @@ def _needs_one_device(arguments: PyTree) -> bool:
     # JAX tells a function nothing of an export until it is lowered, when its devices are fixed.
     modules = (frame.f_globals.get("__name__") or "" for frame, _ in traceback.walk_stack(None))
     exporting = any(name.startswith("jax._src.export") for name in modules)
-    return _confined.get() or exporting or any(map(is_placed, jax.tree.leaves(arguments)))
+    return _is_confined() or exporting or any(map(is_placed, jax.tree.leaves(arguments)))
 
 
 def spare_devices() -> NamedSharding | None:
     """How to split a first axis after `use_all_cores`; None if the caller has split work itself."""
-    if not _spreading or _confined.get() or not get_abstract_mesh().empty:
+    if not _spreading or _is_confined() or not get_abstract_mesh().empty:
         return None
     default = jax.config.jax_default_device
     devices = jax.local_devices(backend=getattr(default, "platform", default))

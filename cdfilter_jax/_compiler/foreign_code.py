@@ -23,7 +23,12 @@ def as_written(function: Callable[[], PyTree]) -> PyTree:
 
     Under `vmap` a `cond` runs both its branches, and a loop that the other branch was guarding
     against may never end. So each loop also tests whether its branch is taken.
+
+    A GPU rounds the factors of a float32 matrix product to three digits, unless it is told not to.
     """
+    if jax.config.jax_default_matmul_precision is None and not jax.config.jax_enable_x64:
+        with jax.default_matmul_precision("highest"):
+            return as_written(function)
     if not isinstance(lax.iota(np.int32, 1), jax.core.Tracer):
         return function()  # nothing is being compiled, and known values should stay known
     others = []

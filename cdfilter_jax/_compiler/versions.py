@@ -28,6 +28,14 @@ def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt
     return seed + jnp.isnan(earlier.ravel()[0]).astype(seed.dtype)
 
 
+def scan_operands(params: dict[str, Any]) -> tuple[int, int]:
+    """Count the fixed operands of a `scan`, which come first, and the carried ones after them."""
+    if "ft_in" in params:  # jax 0.12
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+        return fixed, carried
+    return params["num_consts"], params["num_carry"]
+
+
 def define_batching(primitive: Primitive, rule: Callable[..., Any]) -> None:
     """Give a primitive its `vmap` rule `(arrays, axes, **params)`, for when any array is mapped."""
 

@@ -23,6 +23,7 @@ from .._numerics.moments import Moments
 from .._numerics.random import split_seed
 from .jumps import jumped
 from .outputs import Outputs
+from .parallel import smooth_in_parallel
 from .rows import filter_row, initial_state
 from .state import State
 
@@ -88,7 +89,10 @@ def run_backward(
     after, intervals, nominals = take((steps, rows.interval, nominals), np.s_[1:])
     inputs = before, after, rows_before, nominals, draws
     dynamics = method._dynamics(system, last_row.interval)
-    _, earlier = dynamics.scan(step, later, intervals, inputs, reverse=True)
+    if method._is_parallel and lag is None and nominals is None and not paths:
+        earlier = smooth_in_parallel(smoother, dynamics, step, rows, steps, inputs)
+    else:
+        _, earlier = dynamics.scan(step, later, intervals, inputs, reverse=True)
     results, codes = jax.tree.map(
         lambda xs, x: jnp.concatenate([xs, x[None]]), earlier, estimate_at(final, last_row, later)
     )

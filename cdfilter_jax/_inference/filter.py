@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from .._compiler import MAX_BYTES
 from .._data.checks import is_traced
 from .._data.data import Data
 from .._data.records import holds_many
@@ -14,7 +15,6 @@ from .._model.system import bind
 from . import reports
 from .calls import check_filter_call, key_for, raise_on_row
 from .compiled import compiled
-from .limits import MAX_BYTES
 from .many import checked_records, is_many, run_many
 from .outputs import Keep, Outputs, as_outputs
 from .results import Estimate
@@ -62,7 +62,8 @@ def filter(
     if is_many(model, data):
         records = checked_records(model, method, data)
         outputs = as_outputs(method, keep, keep_particles, max_bytes, len(records.items))
-        estimates, _ = run_many(_filter, model, method, records, key_for(method, key), outputs)
+        key = key_for(method, key)
+        estimates, _ = run_many(_filter, model, method, records, key, outputs, outputs.limit)
         if method.draws and not is_traced(estimates):
             for index, (own, record) in enumerate(
                 zip(estimates.values(), records.items, strict=True)

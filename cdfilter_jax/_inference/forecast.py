@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compiler import MAX_BYTES
 from .._data.checks import is_traced
 from .._data.data import Data, Hold
 from .._data.rows import Row, rows_of
@@ -31,7 +32,6 @@ from . import reports
 from .calls import check_filter, check_state
 from .compiled import compiled
 from .jumps import jump_update
-from .limits import MAX_BYTES
 from .online.resuming import noted, preallocated, resumed
 from .outputs import Keep, Outputs, as_outputs
 from .results import Forecast

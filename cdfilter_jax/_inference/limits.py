@@ -6,8 +6,6 @@ from typing import Any
 
 from .._data.checks import check_type, working_dtype
 
-MAX_BYTES = 4e9
-
 _WORKING_COPIES = 8  # of a filter's state, in a solver's stages and an update
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import jit_over_devices, map_over_devices
+from .._compiler import MAX_BYTES, jit_over_devices, map_over_devices
 from .._data.checks import is_traced, working_dtype
 from .._data.data import Data
 from .._data.records import Records, as_records, holds_many
@@ -78,13 +78,15 @@ def map_records(
     records: Records,
     key: PRNGKeyArray | None,
     request: Any,
+    limit: float = MAX_BYTES,
 ) -> PyTree:
     """Run a function like a `Core` on each record, and stack its results."""
     batch, shared = records.batch(), isinstance(model, Model)
     verified = isinstance(model, Model) and check_known_values(model)
     models = model if isinstance(model, Model) else _batch_of_models(model, method, records, batch)
     models, contents = marked_if_noiseless(models), present_contents(models)
-    return _over_records(core, contents, models, shared, method, batch, key, request, verified)
+    arguments = contents, models, shared, method, batch, key, request, verified
+    return _over_records(core, *arguments, max_bytes=limit)
 
 
 def run_many(
@@ -94,9 +96,10 @@ def run_many(
     records: Records,
     key: PRNGKeyArray | None,
     request: Any,
+    limit: float,
 ) -> tuple[Estimates, PyTree]:
     """Give the estimates and the core's other results. A known failure raises, and is named."""
-    estimate, others = map_records(core, model, method, records, key, request)
+    estimate, others = map_records(core, model, method, records, key, request, limit)
     clocks, lengths = [x._clock for x in records.items], tuple(len(x.ys) for x in records.items)
     estimates = Estimates(records.names, estimate, clocks, lengths, not isinstance(model, Model))
     if not is_traced(estimate):
@@ -124,7 +127,7 @@ def _over_records(
         own, record, key = inputs
         return core(eqx.combine(own, common), method, record, key, request, verified)
 
-    # Under `vmap` each record would wait for the slowest in error control, and take more memory.
+    # On a CPU, `vmap` would make each record wait for the slowest in error control.
     in_step = isinstance(method.solver, FixedStepSolver) and not method.draws
     side_by_side = _SIDE_BY_SIDE if in_step and len(batch.ys) >= _SIDE_BY_SIDE else 1
     return map_over_devices(run, (own, batch, keys), batch=side_by_side)

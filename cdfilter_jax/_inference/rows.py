@@ -1,12 +1,13 @@
 """The loop over the rows of a record, and the steps of one row. For traced code."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compiler import Seed
 from .._data.checks import in_working_type
@@ -33,8 +34,9 @@ from .._numerics.arrays import Channels, all_finite, diagonal, select, take
 from .._numerics.random import as_seed, next_seed
 from .jumps import jump_update
 from .outputs import Outputs
+from .parallel import check_parallel, filter_in_parallel
 from .results import Estimate
-from .settling import may_settle, scan_while_settling
+from .settling import Step, may_settle, scan_while_settling
 from .state import State, UpdateInfo, nan_if_failed
 
 _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
@@ -57,11 +59,8 @@ def run_filter(
 
     start = initial_state(system, filter, method.label, take(rows, 0), key)
     dynamics = method._dynamics(system, take(rows.interval, 0))
-    if may_settle(filter, dynamics, rows):
-        state, (results, steps) = scan_while_settling(filter, dynamics, step, start, rows, data.ys)
-    else:
-        inputs = rows.interval, (rows, data.ys)
-        state, (results, steps) = dynamics.scan(partial(step, filter), start, *inputs)
+    loop = _loop_for(method, filter, dynamics, rows, outputs)
+    state, (results, steps) = loop(filter, dynamics, step, start, rows, data.ys)
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
     mean, cov, particles, weights = filtered
     estimate = Estimate(
@@ -87,6 +86,28 @@ def run_filter(
         _space=system.space,
     )
     return estimate, steps
+
+
+def _scan(
+    filter: Filter,
+    dynamics: Dynamics,
+    step: Step,
+    start: State,
+    rows: Row,
+    ys: Float[Array, "N ny"],
+) -> tuple[State, PyTree]:
+    """Take one row after another, and stack the results."""
+    return dynamics.scan(partial(step, filter), start, rows.interval, (rows, ys))
+
+
+def _loop_for(
+    method: Method, filter: Filter, dynamics: Dynamics, rows: Row, outputs: Outputs
+) -> Callable[..., tuple[State, PyTree]]:
+    """Choose `_scan`, or a loop that gives the same for a linear model."""
+    if method._is_parallel:
+        check_parallel(dynamics.system, method, rows, outputs)
+        return filter_in_parallel
+    return scan_while_settling if may_settle(filter, dynamics, rows) else _scan
 
 
 def filter_row(

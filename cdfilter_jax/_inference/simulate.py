@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import jit_over_devices, map_over_devices
+from .._compiler import MAX_BYTES, jit_over_devices, map_over_devices
 from .._data.batches import replaced
 from .._data.checks import as_key, is_traced
 from .._data.data import Data
@@ -34,7 +34,7 @@ from . import reports
 from .by_record import ByRecord, taken
 from .calls import check_model, row_span
 from .compiled import compiled
-from .limits import MAX_BYTES, as_limit
+from .limits import as_limit
 from .path import draw_path
 
 
@@ -192,7 +192,8 @@ def simulate_many(
     if isinstance(model, Population):
         check_effects(model, batch.covariates)
     verified, each = check_known_values(structure), limit / len(batch.ys)
-    runs = _simulate_each(present_contents(model), model, solver, batch, key, each, verified)
+    contents = present_contents(model)
+    runs = _simulate_each(contents, model, solver, batch, key, each, verified, max_bytes=limit)
     if not is_traced(runs):
         for index in np.flatnonzero(np.asarray(runs.status._code))[:1].tolist():
             label = records.names.label(index)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from .._compiler import MAX_BYTES
 from .._data.checks import as_count, as_key, in_working_type, is_traced
 from .._data.data import Data
 from .._data.records import holds_many
@@ -26,7 +27,6 @@ from .backward import SmoothingRequest, run_backward, run_further_passes
 from .by_record import taken
 from .calls import key_for, raise_on_row
 from .compiled import compiled
-from .limits import MAX_BYTES
 from .many import checked_records, is_many, run_many
 from .outputs import Keep, as_outputs
 from .results import Estimate
@@ -94,7 +94,8 @@ def smooth(
         raise ValueError("`paths` are drawn given the whole record, so leave `lag` out.")
     key = as_key(key, "`smooth` with `paths`") if request.paths else key_for(method, key)
     if is_many(model, data):
-        estimates, changes = run_many(_smooth, model, method, records, key, request)
+        limit = request.outputs.limit
+        estimates, changes = run_many(_smooth, model, method, records, key, request, limit)
         if (method.draws or changes is not None) and not is_traced(estimates):
             for index, own in enumerate(estimates.values()):
                 reports.warn_of_few_ancestors(own.effective_size, records.names.label(index))

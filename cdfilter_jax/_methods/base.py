@@ -59,6 +59,11 @@ class Method(eqx.Module):
             raise ValueError(self._refusals[feature].format(method=self.label))
 
     @property
+    def _is_parallel(self) -> bool:
+        """Whether it takes a record's rows side by side."""
+        return False
+
+    @property
     def _gates(self) -> Gates:
         return Gates(self.gate, self.joint_gate)
 

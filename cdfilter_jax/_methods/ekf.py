@@ -13,8 +13,12 @@ Measurement update, in `_numerics/kalman.py`, with H = ∂h/∂x at the predicte
     m ← m + K e             P ← (I - K H) P (I - K H)ᵀ + K R Kᵀ
 """
 
+from functools import partial
 from typing import final
 
+import equinox as eqx
+
+from .._data.checks import as_switch
 from .._model.rule import Function, Rule, TaylorRule
 from .._numerics.arrays import Matrix, Vector
 from .._numerics.linearisation import Linearisation, value_and_jacobian
@@ -40,11 +44,27 @@ class EKF(GaussianFilter):
             interval of its prediction is dropped, and flagged in the result's `gated`.
         joint_gate: a probability. While a row's innovation fails the χ² test at that level, the
             channel that fits the others worst is dropped, and flagged in `gated`.
+        parallel: filter and smooth a linear model with all its rows side by side, for a GPU.
 
     Examples:
         >>> print(cdf.filter(model, cdf.EKF(), data).mean[:, 0])
         [0.5 1.4 1.4]
     """
+
+    parallel: bool = eqx.field(
+        default=False, converter=partial(as_switch, "parallel"), static=True, kw_only=True
+    )
+
+    def __check_init__(self) -> None:
+        if self.parallel and (self.has_gate or self.square_root):
+            raise ValueError(
+                "`parallel=True` takes no gate, which depends on the rows before it, and has no "
+                "`square_root` form. Leave one of them out."
+            )
+
+    @property
+    def _is_parallel(self) -> bool:
+        return self.parallel
 
     def linearise(self, function: Function, mean: Vector, cov: Matrix) -> Linearisation:
         """Give the function's value and Jacobian at the mean."""

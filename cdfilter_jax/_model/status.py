@@ -55,6 +55,7 @@ class Cause(enum.IntEnum):
     WINDOW = 32
     CONSTRAINTS = 33
     QUADRATURE = 34
+    PARALLEL = 35
 
 
 _BETWEEN_ROWS = (
@@ -133,6 +134,9 @@ _MESSAGES = {
     "If the density jumps, as at the limit of a uniform one, it has a value but no derivative: "
     "soften the edge, as with `log_ndtr`, or give the Model `bounds`. If it has many peaks, or "
     "`measurement` does not say which states it reads, use `ParticleFilter`.",
+    Cause.PARALLEL: "the scan over all the rows has lost its accuracy {where}.\nIt cannot take an "
+    "exact sensor of a state without noise, a state that grows without noise, or variances that "
+    "differ very greatly. Leave `parallel` out{or_use_float64}.",
     Cause.EXPONENTIAL: "rounding has swamped the linear model's solution {where}: the gap holds "
     "too many of its periods or fastest time constants.\nCheck the units of time. Leave out the "
     "fastest states{or_use_float64}.",

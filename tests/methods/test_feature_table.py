@@ -39,6 +39,12 @@ def smoothed(method, **options):
     return found.mean, posterior(PLANT, method=method)[0]
 
 
+def in_gpu_form(method):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CDFILTER_GPU_FORM", "1")
+        return filtered(method)
+
+
 def static(measurement, prior, **options):
     """A state that stands still, and is measured with a variance of 0.01."""
     return cdf.Model(lambda t, x, u, p: 0 * x, 0.0, measurement, 0.01, prior, **options)
@@ -184,6 +190,8 @@ CASES = {
     "Iterated updates": lambda method: filtered(dataclasses.replace(method, iterations=3)),
     "Keeping the sample": keeping_the_sample,
     "Many records": many_records,
+    "The GPU form": in_gpu_form,
+    "Rows side by side": lambda method: smoothed(dataclasses.replace(method, parallel=True)),
     "Smoothing": smoothed,
     "Smoothing with a lag": smoothing_with_a_lag,
     "Smoothed paths": smoothed_paths,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from ..versions import scan_operands
 from .custom import with_own_derivative
 from .elements import (
     ELEMENTWISE,
@@ -161,10 +162,7 @@ def _scan(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Operand]:
     params = eqn.params
     if not 0 < params["length"] <= MOST_UNROLLED:
         raise NotScalarisable(f"it has a loop of {params['length']} rounds")
-    if "ft_in" in params:  # jax 0.12
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
+    fixed, carried = scan_operands(params)
     direction = -1 if params["reverse"] else 1
     carry, rows = list(args[fixed : fixed + carried]), []
     for i in range(params["length"])[::direction]:

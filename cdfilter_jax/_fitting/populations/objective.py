@@ -210,7 +210,7 @@ class PopulationObjective(Objective):
         return (1 - shrinkage) * cov + shrinkage * np.diag(np.diag(cov))
 
     def hessian(self, z: Point) -> Hessian:
-        on_kink = self._modes(z)[0].weights[:, 0] < 1
+        on_kink = np.asarray(self._modes(z)[0].weights[:, 0] < 1)
         differences = partial(hessian_from_scores, self._gradients, z, on_kink, self._dtype)
         return self._once("hessian", z, differences)
 

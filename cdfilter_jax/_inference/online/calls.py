@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._compiler import MAX_BYTES
 from ..._data.checks import (
     Numbers,
     as_count,
@@ -28,7 +29,7 @@ from ..._model.status import Cause, raise_on_failure
 from ..._numerics.arrays import Channels, Scalar
 from .. import reports
 from ..calls import check_filter, check_state, key_for
-from ..limits import MAX_BYTES, as_limit
+from ..limits import as_limit
 from ..outputs import Keep
 from ..state import State, UpdateInfo
 from .steps import compiled_init, compiled_jump, compiled_predict, compiled_update

@@ -1,0 +1,1 @@
+"""The form that a program takes on a GPU, where starting a kernel costs more than running it."""

@@ -1,0 +1,114 @@
+"""Rewrites a traced program so that a GPU starts few kernels, and seldom waits for its host.
+
+It runs after every transformation, so it needs no derivatives of its own, and a backward pass is
+rewritten like any other code.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.interpreters import partial_eval
+from jaxtyping import Array, PyTree
+
+from ..tracing import contains, evaluated, trace
+from .scans import Scan, in_batches, is_independent
+from .sizes import peak_bytes
+from .unrolling import unrolled
+
+_Arrays = Sequence[Array]
+
+_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit", "remat2"}
+_EXPANDED = {"fold", "linear_map"}  # the library's own, whose evaluation gives ordinary operations
+_LOOPS = {"scan", "while"}
+_OPAQUE = {"custom_partitioning", "ffi_call", "pallas_call", "pure_callback"}
+
+
+@dataclass(frozen=True)
+class GpuForm:
+    """The rewriting. Rounds that run side by side may take about `max_bytes` between them."""
+
+    max_bytes: float
+
+    def call(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        """Compute `function(*args)` in this form."""
+        traced, closure = trace(function, *args)
+        needed = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)[0]
+        return traced.unflatten(self._run(needed, *closure, *jax.tree.leaves(args)))
+
+    def _run(self, jaxpr: Any, *arguments: Any) -> list[Any]:
+        body = getattr(jaxpr, "jaxpr", jaxpr)
+        inputs = (*getattr(jaxpr, "consts", ()), *arguments)
+        values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, Literal) else values[atom]
+
+        for eqn in body.eqns:
+            results = self._evaluate(body, eqn, list(map(read, eqn.invars)))
+            values.update(zip(eqn.outvars, results, strict=True))
+        return [jnp.asarray(read(atom), atom.aval.dtype) for atom in body.outvars]
+
+    def _evaluate(self, body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> _Arrays:
+        name, params = eqn.primitive.name, eqn.params
+        if name in _CALLS:
+            return self._run(params.get("jaxpr") or params["call_jaxpr"], *operands)
+        if name in _EXPANDED:
+            return self.call(lambda: eqn.primitive.impl(*operands, **params))
+        if name == "scan":
+            return self._scan(Scan.of(eqn, operands))
+        if name == "while":
+            return self._while(params, operands)
+        if name == "cond" and params.get("branches_platforms") is None:
+            return self._cond(params["branches"], *operands)
+        if name == "shard_map":
+            options = {x: params[x] for x in ("mesh", "in_specs", "out_specs", "check_vma")}
+            each = jax.shard_map(lambda *x: tuple(self._run(params["jaxpr"], *x)), **options)
+            return each(*operands)
+        if name == "in_float64":
+            function = partial(self.call, params["function"])
+            return eqn.primitive.bind(*operands, **params | {"function": function})
+        if eqn.primitive.call_primitive or name.startswith("custom_"):
+            return evaluated(body, eqn, operands)
+        with eqn.ctx.manager:
+            results = eqn.primitive.bind(*operands, **params)
+        return results if eqn.primitive.multiple_results else [results]
+
+    def _scan(self, scan: Scan) -> _Arrays:
+        if is_independent(scan) and not _has(scan.body.jaxpr, _OPAQUE):
+            spare = self.max_bytes - scan.stacked_bytes
+            most = int(min(spare / max(peak_bytes(scan.body.jaxpr), 1), scan.length))
+            if most > 1:
+                return in_batches(scan, most, replace(self, max_bytes=spare).call)
+        return unrolled(scan.with_body(lambda *x: self.call(scan.step, *x)))
+
+    def _while(self, params: dict[str, Any], operands: list[Any]) -> _Arrays:
+        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        test = partial(self._run, params["cond_jaxpr"], *operands[:tested])
+        step = partial(self._run, params["body_jaxpr"], *operands[tested:fixed])
+
+        def advance(carry: list[Array]) -> list[Array]:
+            active = test(*carry)[0]  # under `vmap`, there is a flag for each member
+            if active.ndim == 0:
+                return step(*carry)
+            flags = (lax.broadcast_in_dim(active, x.shape, range(active.ndim)) for x in carry)
+            return list(map(lax.select, flags, step(*carry), carry))
+
+        return lax.while_loop(lambda x: jnp.any(test(*x)[0]), advance, operands[fixed:])
+
+    def _cond(self, branches: Sequence[Any], index: Array, *operands: Any) -> _Arrays:
+        """Compute every branch and select, unless one has a loop that is worth a wait to skip."""
+        ways = [trace(partial(self._run, branch, *operands)) for branch in branches]
+        if any(_has(way.jaxpr, _LOOPS | _OPAQUE) for way, _ in ways):
+            return lax.switch(index, [partial(way, closure) for way, closure in ways])
+        results = [way(closure) for way, closure in ways]
+        return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+
+def _has(jaxpr: Jaxpr, names: set[str]) -> bool:
+    return contains(jaxpr, lambda eqn: eqn.primitive.name in names)

@@ -1,0 +1,131 @@
+"""Puts several rounds of a loop into each GPU kernel.
+
+XLA gives every scalar of a loop's carry a kernel of its own, but fuses vectors of one shape. So
+scalars are carried as vectors of two equal entries. The limits below bound the time to compile,
+which grows faster than the kernels do.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.interpreters import partial_eval
+from jaxtyping import Array
+
+from ..tracing import chosen, contains, merged
+from .scans import Scan
+
+_Arrays = Sequence[Array]
+
+_SHORT, _MOST_WRITTEN_OUT = 16, 1000  # rounds; operations
+_MOST_ROUNDS, _MOST_OPERATIONS, _MOST_CARRIED = 10, 2600, 128  # in one kernel
+_FEW_RESULTS = 8
+
+
+def unrolled(scan: Scan) -> _Arrays:
+    """Write a short loop out, and take a long one of scalar code several rounds at a time."""
+    jaxpr, size = scan.body.jaxpr, max(len(scan.body.jaxpr.eqns), 1)
+    if contains(jaxpr, lambda eqn: eqn.primitive.name in ("cond", "scan", "while")):
+        return _in_turn(scan, 1)
+    if 0 < scan.length <= min(_SHORT, _MOST_WRITTEN_OUT // size):
+        return _written_out(scan)
+    if len({(x.shape, x.dtype) for x in chosen(scan.start, _floats(scan))}) != 1:
+        return _in_turn(scan, 1)
+    most = min(_MOST_ROUNDS, _MOST_OPERATIONS // size, _MOST_CARRIED // len(scan.start))
+    most = max(min(most, scan.length // 2), 1)
+    # A remainder would be compiled apart.
+    rounds = next((x for x in range(most, most // 2, -1) if scan.length % x == 0), most)
+    if len(scan.body.result[1]) > _FEW_RESULTS and scan.length > 1:
+        return _with_results_afterwards(scan, rounds)
+    return _on_vectors(scan, lambda wide: _in_turn(wide, rounds))
+
+
+def _floats(scan: Scan) -> list[bool]:
+    return [jnp.issubdtype(x.dtype, jnp.floating) for x in scan.start]
+
+
+def _in_turn(scan: Scan, rounds: int) -> _Arrays:
+    end, results = lax.scan(scan.step, scan.start, scan.rows, scan.length, scan.reverse, rounds)
+    return [*end, *results]
+
+
+def _written_out(scan: Scan) -> _Arrays:
+    direction, carry, found = -1 if scan.reverse else 1, scan.start, []
+    for index in range(scan.length)[::direction]:
+        carry, results = scan.step(carry, [x[index] for x in scan.rows])
+        found.append(results)
+    return [*carry, *map(jnp.stack, zip(*found[::direction], strict=True))]
+
+
+def _on_vectors(scan: Scan, run: Callable[[Scan], _Arrays]) -> _Arrays:
+    """Run the loop with two copies of each scalar that it carries."""
+    if not any(x.ndim == 0 for x in chosen(scan.start, _floats(scan))):
+        return run(scan)
+    # A counter stays one number, so that what it indexes or seeds is found only once.
+    doubled = [x or not _is_counter(scan, place) for place, x in enumerate(_floats(scan))]
+    axes = [-1 if x else None for x in doubled]
+    copies = [jnp.stack([x, x], -1) for x in chosen(scan.start, doubled)]
+    wide = replace(scan, start=merged(scan.start, doubled, lax.optimization_barrier(copies)))
+    found = run(wide.with_body(jax.vmap(scan.step, (axes, None), (axes, -1))))
+    doubled += [True] * (len(found) - len(doubled))  # the results
+    return [x[..., 0] if is_doubled else x for x, is_doubled in zip(found, doubled, strict=True)]
+
+
+def _is_counter(scan: Scan, place: int) -> bool:
+    """Test that this entry of the carry depends on no other."""
+    jaxpr = scan.body.jaxpr
+    needed = partial_eval.dce_jaxpr(jaxpr, [i == place for i in range(len(jaxpr.outvars))])[1]
+    carried = needed[len(scan.fixed) :][: len(scan.start)]
+    return not any(used for i, used in enumerate(carried) if i != place)
+
+
+def _with_results_afterwards(scan: Scan, rounds: int) -> _Arrays:
+    """Storing each of many results would take a kernel a round, as in a gradient's forward pass.
+
+    So the loop stores only the carry after each block of rounds. The blocks are then taken again
+    side by side, and last all the rounds, for their results.
+    """
+    direction, length, blocks = -1 if scan.reverse else 1, scan.length, -(-scan.length // rounds)
+    rows = [x[::direction] for x in scan.rows]
+    padded = [jnp.concatenate([x, x[: blocks * rounds - length]]) for x in rows]
+    in_blocks = [x.reshape(blocks, rounds, *x.shape[1:]) for x in padded]
+
+    def block(carry: _Arrays, own: _Arrays) -> tuple[_Arrays, _Arrays]:
+        for index in range(rounds):
+            carry = scan.step(carry, [x[index] for x in own])[0]
+        return carry, []
+
+    def one_of_each(carry: _Arrays, own: _Arrays) -> tuple[_Arrays, _Arrays]:
+        return jax.vmap(scan.step)(carry, own)[0], []
+
+    across = replace(scan, rows=[x[:-1] for x in in_blocks], length=blocks - 1, reverse=False)
+    starts = _on_vectors(across.with_body(block), _every_carry)
+    within = replace(
+        across, start=starts, rows=[x.swapaxes(0, 1) for x in in_blocks], length=rounds
+    )
+    carries = _every_carry(within.with_body(one_of_each))
+    before = [x[:-1].swapaxes(0, 1).reshape(blocks * rounds, *x.shape[2:]) for x in carries]
+    results = jax.vmap(scan.step)([x[:length] for x in before], rows)[1]
+    end = [x[length - (blocks - 1) * rounds, -1] for x in carries]
+    return [*end, *(x[::direction] for x in results)]
+
+
+def _every_carry(scan: Scan) -> _Arrays:
+    """Give the carry at the start and after each round. Its floats are stored as one array."""
+    floats = _floats(scan)
+    others = [not x for x in floats]
+
+    def stored(carry: _Arrays) -> _Arrays:
+        return [jnp.stack(chosen(carry, floats)), *chosen(carry, others)]
+
+    def step(carry: _Arrays, row: _Arrays) -> tuple[_Arrays, _Arrays]:
+        carry = scan.step(carry, row)[0]
+        return carry, stored(carry)
+
+    pairs = zip(
+        stored(scan.start), lax.scan(step, scan.start, scan.rows, scan.length)[1], strict=True
+    )
+    table, *rest = (jnp.concatenate([x[None], xs]) for x, xs in pairs)
+    return merged(merged(scan.start, floats, list(table.swapaxes(0, 1))), others, rest)

@@ -1,0 +1,196 @@
+"""The GPU form, run on the CPU, against the code that it was made from."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from linear import KEY, OSCILLATOR, TS, US, YS, bent, kalman, model_of
+
+import cdfilter_jax as cdf
+from cdfilter_jax._compiler.gpu.form import GpuForm
+from cdfilter_jax._compiler.tracing import contains
+
+pytestmark = pytest.mark.small
+DATA = cdf.Data(TS, YS, US)
+RECORDS = [cdf.Data(TS[:n], YS[:n] * n / 7, US[:n]) for n in (7, 5, 6)]
+
+
+def assert_equal_trees(found, expected, tolerance=1e-10):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance, strict=True)
+
+
+def rewritten(function, *args, max_bytes=1e9):
+    """Check the GPU form's values, and give its trace."""
+    form = jax.jit(lambda *args: GpuForm(max_bytes).call(function, *args))
+    assert_equal_trees(form(*args), jax.jit(function)(*args))
+    return form.trace(*args).jaxpr.jaxpr
+
+
+def has(jaxpr, name):
+    return contains(jaxpr, lambda eqn: eqn.primitive.name == name)
+
+
+@pytest.mark.parametrize(
+    ("length", "reverse", "results"),
+    [(0, False, 12), (5, True, 2), (23, True, 2), (23, True, 12), (23, False, 12), (40, False, 12)],
+)
+def test_a_loop_of_scalars_keeps_its_values_at_any_length(length, reverse, results):
+    def step(carry, row):
+        count, x, y, largest, was_negative = carry
+        carry = count + 1, x + jnp.sin(y) * row, y - x / 9, jnp.maximum(largest, x), x < 0
+        return carry, [x * k + y * row + count.astype(float) for k in range(results)]
+
+    def loop(rows):
+        start = jnp.int32(0), jnp.float64(1), jnp.float64(2), jnp.float64(0), jnp.array(False)
+        return lax.scan(step, start, rows, reverse=reverse)
+
+    rewritten(loop, jnp.linspace(-1, 1, length))
+
+
+def mapped(scale, rows):
+    return lax.map(lambda row: jnp.sum(jnp.sin(jnp.outer(row, row) * scale)), rows)
+
+
+def test_a_map_and_its_gradient_lose_their_loops():
+    rows = jnp.linspace(0, 1, 1000).reshape(50, 20)
+    assert not has(rewritten(mapped, 0.7, rows), "scan")
+    assert not has(rewritten(jax.grad(lambda x: mapped(x, rows).sum()), 0.7), "scan")
+
+
+def test_a_map_takes_batches_that_fit_in_the_memory_limit():
+    rows, limit = jnp.linspace(0, 1, 1060).reshape(53, 20), 100_000
+    for function in mapped, jax.grad(lambda *x: mapped(*x).sum()):
+        jaxpr = rewritten(function, 0.7, rows, max_bytes=limit)
+        assert has(jaxpr, "scan")
+    form = jax.jit(lambda rows: GpuForm(limit).call(mapped, 0.7, rows))
+    assert form.lower(rows).compile().memory_analysis().temp_size_in_bytes < limit
+    assert contains(form.trace(rows).jaxpr, lambda x: len(x.outvars[0].aval.shape) == 3)
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        pytest.param(lambda sums, x: ((sums[0] + x, sums[1]), sums[0]), id="a running sum"),
+        pytest.param(lambda sums, x: ((sums[1] + x, sums[0] - x), x), id="sums that swap"),
+        pytest.param(lambda sums, x: ((sums[0] + sums[0], sums[1]), x), id="a doubling"),
+        pytest.param(lambda sums, x: ((sums[0] + sums[1], sums[1] + x), x), id="a sum of sums"),
+    ],
+)
+def test_rounds_that_read_each_other_stay_in_order_in_both_directions(step):
+    def total(start, rows):
+        end, results = lax.scan(step, (start, 2 * start), rows)
+        return end[0] * end[1] + jnp.sum(results**2)
+
+    rewritten(jax.value_and_grad(total, (0, 1)), 1.5, jnp.linspace(0, 1, 19))
+
+
+def test_a_branch_is_selected_unless_it_guards_a_loop_or_a_callback():
+    def halved(x):
+        return lax.while_loop(lambda x: jnp.abs(x) > 1, lambda x: x / 2, x)
+
+    def on_host(x):
+        return jax.pure_callback(np.log, x, x)
+
+    for x in 5.0, -np.inf:
+        for branch, is_kept in (jnp.log, False), (halved, True), (on_host, True):
+            function = lambda x, branch=branch: lax.cond(x > 0, branch, jnp.sign, x)  # noqa: E731
+            assert has(rewritten(function, jnp.asarray(x)), "cond") == is_kept
+    rewritten(lambda x: lax.map(halved, x), jnp.array([0.5, 40, -3]))
+    rewritten(lambda x: lax.map(on_host, x), jnp.array([0.5, 40, 3]))
+
+
+@pytest.fixture
+def in_both_forms(monkeypatch):
+    """Gives a function's result as a CPU computes it, once the GPU form has given the same."""
+
+    def run(function, tolerance=1e-9):
+        monkeypatch.setenv("CDFILTER_GPU_FORM", "0")
+        plain = function()
+        monkeypatch.setenv("CDFILTER_GPU_FORM", "1")
+        assert_equal_trees(function(), plain, tolerance)
+        return plain
+
+    return run
+
+
+def score(method, scale, data=DATA):
+    model = model_of(OSCILLATOR._replace(g=scale * OSCILLATOR.g), bent)
+    return cdf.log_likelihood(model, method, data, key=KEY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(cdf.EKF(solver=cdf.Euler(23)), id="EKF in fixed steps"),
+        pytest.param(cdf.EKF(), id="EKF"),
+        pytest.param(cdf.ParticleFilter(5000, solver=cdf.Euler(20)), id="ParticleFilter"),
+        pytest.param(cdf.UKF(solver=cdf.RK4(20)), id="UKF", marks=pytest.mark.exhaustive),
+        pytest.param(cdf.EnKF(50, solver=cdf.Euler(20)), id="EnKF", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_the_likelihood_of_many_records_and_its_gradient_are_equal_in_both(method, in_both_forms):
+    in_both_forms(lambda: jax.value_and_grad(lambda x: score(method, x, RECORDS))(1.0))
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_forward_and_second_derivatives_and_batches_are_equal_in_both_forms(in_both_forms):
+    def own(scale):
+        return score(cdf.EKF(solver=cdf.Euler(20)), scale)
+
+    in_both_forms(lambda: jax.vmap(jax.jacfwd(own))(jnp.array([1.0, 2.0])))
+    in_both_forms(lambda: jax.hessian(own)(1.0))
+
+
+@pytest.mark.slow
+def test_smoothing_simulating_and_fitting_many_records_are_equal_in_both_forms(in_both_forms):
+    model, method = model_of(OSCILLATOR, bent), cdf.EKF(solver=cdf.RK4(4))
+    free = dataclasses.replace(model, params=OSCILLATOR._replace(b=cdf.Free(OSCILLATOR.b)))
+    in_both_forms(lambda: [x.cov for x in cdf.smooth(model, method, RECORDS).values()])
+    in_both_forms(lambda: cdf.simulate(model, RECORDS, key=KEY, solver=cdf.Euler(20))[1].xs)
+    in_both_forms(lambda: cdf.fit(free, method, RECORDS, progress=False).params.b, 1e-6)
+
+
+def test_the_gpu_form_gives_the_kalman_filter_and_names_a_failure(monkeypatch):
+    monkeypatch.setenv("CDFILTER_GPU_FORM", "1")
+    model = model_of(OSCILLATOR)
+    np.testing.assert_allclose(cdf.filter(model, cdf.EKF(), DATA).mean, kalman(OSCILLATOR).mean)
+    with pytest.raises(cdf.FilterError, match="`measurement_cov` is not finite.* at row 0"):
+        cdf.filter(model_of(OSCILLATOR._replace(r=-OSCILLATOR.r)), cdf.EKF(), DATA)
+
+
+def test_a_model_that_prints_does_so_once(capsys, monkeypatch):
+    def measurement(t, x, u, p):
+        jax.debug.print("measured")
+        return x
+
+    model = cdf.Model(lambda t, x, u, p: -x, 1.0, measurement, 1.0, cdf.Gaussian(0, 1))
+    counts = []
+    for setting in "01":
+        monkeypatch.setenv("CDFILTER_GPU_FORM", setting)
+        cdf.filter(model, cdf.EKF(), cdf.Data([0, 1], [1.0, 2.0]))
+        jax.effects_barrier()
+        counts.append(capsys.readouterr().out.count("measured"))
+    assert counts[0] == counts[1] > 0
+
+
+def test_a_model_s_own_products_have_full_precision_in_float32_unless_it_asks_for_less():
+    def precisions():
+        weights = np.eye(48, dtype=np.float32)
+        drift, prior = (lambda t, x, u, p: -jnp.tanh(weights @ x)), cdf.Gaussian(np.zeros(48), 1)
+        model = cdf.Model(drift, 1.0, lambda t, x, u, p: weights[:3] @ x, 1.0, prior)
+        method, data = cdf.EKF(solver=cdf.Euler(2)), cdf.Data([0, 1], np.ones((2, 3)))
+        program = jax.jit(lambda: cdf.filter(model, method, data).mean)
+        lines = jax.export.export(program, platforms=["cuda"])().mlir_module().splitlines()
+        return {"HIGHEST" in x for x in lines if "stablehlo.dot_general" in x}
+
+    with jax.enable_x64(False):
+        assert precisions() == {True}
+        with jax.default_matmul_precision("tensorfloat32"):
+            assert precisions() == {True, False}
