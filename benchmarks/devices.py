@@ -23,7 +23,6 @@ from cdfilter_jax.examples._device import describe_device
 FOLDER = Path("results")
 COLUMNS = "cdfilter_jax", "plain JAX", "cdfilter_jax on the CPU"
 
-_UNROLLED = {"steps": STEPS, "unroll": 10}
 _LONGEST = 5.0  # seconds of a warm call, beyond which a column takes no larger size
 
 
@@ -36,15 +35,25 @@ class Race(NamedTuple):
     allowed: float
 
 
+def _device() -> jax.Device:
+    (device,) = jax.numpy.zeros(()).devices()
+    return device
+
+
+def _steps() -> dict[str, int]:
+    """Plain JAX is unrolled where the library is, which is not on a CPU."""
+    return {"steps": STEPS, "unroll": 1 if _device().platform == "cpu" else 10}
+
+
 def _sample(method: Callable[..., object], plain: Filter, count: int) -> Race:
     ours = [library(method(count, solver=EULER))]
-    forms = [partial(plain, count=count, ahead=x, **_UNROLLED) for x in (False, True)]
+    forms = [partial(plain, count=count, ahead=x, **_steps()) for x in (False, True)]
     forms = forms[:1] if count > 100_000 else forms  # a row's draws would take gigabytes
     return Race((ours, forms, ours), model_of("tanks"), record_of("tanks", 11), 0.03)
 
 
 def _records(count: int) -> Race:
-    forms = [partial(baseline.ekf, jacobian=x, **_UNROLLED) for x in (False, True)]
+    forms = [partial(baseline.ekf, jacobian=x, **_steps()) for x in (False, True)]
     ours, *forms = (partial(batch, run, size=count) for run in (EKF, *forms))
     return Race(([ours], forms, [ours]), model_of("tanks"), record_of("tanks"), 1e-8)
 
@@ -67,10 +76,9 @@ SWEEPS = {
 
 def _times(race: Race, running: np.ndarray) -> tuple[np.ndarray, float]:
     """Give each running column's warm seconds, and the first column's first call."""
-    (chosen,) = jax.numpy.zeros(()).devices()
     places, calls = [], []
     for place in np.flatnonzero(running):
-        device = jax.devices("cpu")[0] if place == 2 else chosen
+        device = jax.devices("cpu")[0] if place == 2 else _device()
         problem = jax.device_put((race.model, cdf.Data(*race.record)), device)
         for run in race.columns[place]:
             places.append(place)
@@ -101,6 +109,7 @@ def growth() -> None:
                 break
         axis.loglog(sizes[: len(times)], times, "o-", label=COLUMNS)
         axis.set_xlabel(label)
+        axis.set_xticks([], minor=True)
     figure.axes[0].set_ylabel("warm time (ms)")
     figure.legend(handles=figure.axes[0].lines, loc="outside lower center", ncols=3)
     figure.suptitle(describe_device())

@@ -22,7 +22,7 @@ State = Float[Array, " n"]
 
 
 def _noise_on(*sizes: float) -> Callable[..., Float[Array, "n m"]]:
-    shape = np.diag(sizes)[:, np.flatnonzero(sizes)]
+    shape = np.diag(np.array(sizes, float))[:, np.flatnonzero(sizes)]
     return lambda t, x, u, p: p["sigma"] * shape
 
 

@@ -52,6 +52,7 @@ def test_the_manual_s_examples_run():
     assert run_examples("docs/speed.md")["explanation"].fast
 
 
+@pytest.mark.slow
 def test_the_pages_on_data_and_online_filtering_run():
     names = run_examples("docs/data.md")
     assert names["table"]["dipstick_innovation"].notna().tolist() == [False, True, False, False]

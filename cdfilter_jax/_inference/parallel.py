@@ -31,7 +31,7 @@ from .._numerics.linearisation import value_and_jacobian
 from .._numerics.moments import Moments
 from .._numerics.parallel_kalman import Span, informed, joined, span_of_row
 from .._numerics.prefixes import prefixes
-from .._numerics.rounding import eigenvalue_tolerance, rounding_error, underflow
+from .._numerics.rounding import eigenvalue_tolerance, nearly_vanished, rounding_error
 from .jumps import jumped
 from .limits import check_memory
 from .outputs import Outputs
@@ -167,7 +167,7 @@ def _agree(stepped: Moments, scanned: Moments) -> Bool[Array, " N"]:
     def largest(x: Float[Array, "N n"]) -> Float[Array, "1 n"]:
         return jnp.max(jnp.where(jnp.isfinite(x), jnp.abs(x), 0), 0, keepdims=True, initial=0)
 
-    std = jnp.sqrt(jnp.abs(variances) + underflow(mean.dtype) / tolerance)
+    std = jnp.sqrt(jnp.abs(variances) + nearly_vanished(mean.dtype) / tolerance**2)
     close = jnp.abs(mean - other_mean) <= tolerance * std + rounding_error(largest(mean))
     alike = jnp.abs(cov - other_cov) <= tolerance * std[:, :, None] * std[:, None]
     return jnp.all(close, axis=1) & jnp.all(alike, axis=(1, 2))

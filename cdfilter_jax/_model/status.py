@@ -135,8 +135,9 @@ _MESSAGES = {
     "soften the edge, as with `log_ndtr`, or give the Model `bounds`. If it has many peaks, or "
     "`measurement` does not say which states it reads, use `ParticleFilter`.",
     Cause.PARALLEL: "the scan over all the rows has lost its accuracy {where}.\nIt cannot take an "
-    "exact sensor of a state without noise, a state that grows without noise, or variances that "
-    "differ very greatly. Leave `parallel` out{or_use_float64}.",
+    "exact sensor of a state without noise, a state that grows without noise, variances that "
+    "differ very greatly, or a mean so large that its rounding matters. Leave `parallel` "
+    "out{or_use_float64}.",
     Cause.EXPONENTIAL: "rounding has swamped the linear model's solution {where}: the gap holds "
     "too many of its periods or fastest time constants.\nCheck the units of time. Leave out the "
     "fastest states{or_use_float64}.",

@@ -26,6 +26,11 @@ def underflow(dtype: np.dtype) -> float:
     return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps)
 
 
+def nearly_vanished(dtype: np.dtype) -> float:
+    """Give the size below which a variance may have been flushed to zero by another route."""
+    return _VANISHED * underflow(dtype)
+
+
 def rounding_error(sizes: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """Bound the rounding error of sums whose terms have these sizes."""
     return _VANISHED * float(jnp.finfo(sizes.dtype).eps) * sizes

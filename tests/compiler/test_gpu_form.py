@@ -180,6 +180,14 @@ def test_a_model_that_prints_does_so_once(capsys, monkeypatch):
     assert counts[0] == counts[1] > 0
 
 
+def test_products_in_a_custom_derivative_s_rule_get_full_precision():
+    product = jax.custom_jvp(lambda x: x)
+    product.defjvp(lambda x, change: (x[0], x[0] @ change[0]))
+    jaxpr = rewritten(jax.grad(lambda x: product(x).sum()), jnp.eye(3))
+    (precision,) = (x.params["precision"] for x in jaxpr.eqns if "precision" in x.params)
+    assert set(precision) == {lax.Precision.HIGHEST}
+
+
 def test_a_model_s_own_products_have_full_precision_in_float32_unless_it_asks_for_less():
     def precisions():
         weights = np.eye(48, dtype=np.float32)

@@ -69,6 +69,7 @@ def test_a_change_of_units_changes_nothing_else():
     np.testing.assert_allclose(found.mean / states[None], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_wide_prior_and_a_precise_sensor_give_what_the_loop_does():
     for linear in OSCILLATOR._replace(cov=1e8 * np.eye(2)), OSCILLATOR._replace(r=1e-6 * np.eye(2)):
         found, loop = (cdf.smooth(model_of(linear), x, RECORD) for x in (PARALLEL, cdf.EKF()))
@@ -76,6 +77,7 @@ def test_a_wide_prior_and_a_precise_sensor_give_what_the_loop_does():
         np.testing.assert_allclose(found.std, loop.std, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_failure_names_its_row_and_keeps_the_rows_before_it():
     readings = READINGS.copy()
     readings[40, 0] = np.inf

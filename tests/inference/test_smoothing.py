@@ -42,7 +42,7 @@ def run(method, linear=OSCILLATOR, ts=TS, ys=YS, us=US, hold="zero", paths=COUNT
     return cdf.smooth(model_of(linear), method, data, key=KEY, paths=paths, **options)
 
 
-@over(METHODS, quick=QUICK)
+@over(METHODS, quick=["EKF"])
 def test_moments_and_paths_are_those_of_the_joint_posterior(method):
     estimate, (mean, cov) = run(method), posterior(OSCILLATOR, method=method)
     assert_smoothed(estimate, (mean, cov), tolerance(method))
@@ -211,7 +211,7 @@ def exact_forecast(method, plan=PLAN):
     return type(exact)(*(x[-3:] for x in exact[:-1]), 0)
 
 
-@over(METHODS, quick=QUICK)
+@over(METHODS, quick=["EKF"])
 def test_a_forecast_has_the_moments_of_states_and_measurements(method):
     found = cdf.forecast(model_of(OSCILLATOR), method, last_state(method), FUTURE, PLAN)
     exact, atol = exact_forecast(method), tolerance(method)

@@ -62,7 +62,8 @@ def assert_consistent(xs):
     np.testing.assert_allclose(xs[:, 2], np.arcsinh(0.7 * xs[:, 0] + DATA.us), atol=1e-13)
 
 
-@over(METHODS, quick=["EKF"])
+@pytest.mark.slow
+@over(METHODS)
 def test_filters_and_smoothers_equal_those_of_the_eliminated_model(method):
     found, expected = (cdf.smooth(x, method, DATA, key=KEY) for x in (WHOLE, ELIMINATED))
     assert found.log_likelihood == pytest.approx(float(expected.log_likelihood), abs=1e-8)
@@ -219,7 +220,8 @@ def test_an_infinite_slope_at_the_guess_is_not_taken_for_a_root():
         first_root(valve, METHODS["EKF"], *jnp.array([2.0, 0, 0, 0]))
 
 
-@over({name: METHODS[name] for name in ("EKF", "EnKF", "MHE")}, quick=["EKF"])
+@pytest.mark.slow
+@over({name: METHODS[name] for name in ("EKF", "EnKF", "MHE")})
 def test_a_late_reading_keeps_the_input_of_a_row_without_a_measurement(method):
     model = cdf.Model(
         *(lambda t, x, u, p: 0.0, 0.0, lambda t, x, u, p: x[0], 1, cdf.Gaussian([1, 0], 0)),

@@ -154,7 +154,8 @@ def assert_attitudes(estimate, expected, size, tolerance):
     np.testing.assert_allclose((found - expected[1]) / (0.3 * size) ** 2, 0, atol=tolerance)
 
 
-@over({name: METHODS[name] for name in ("EKF", "EKF-root")}, quick=["EKF"])
+@pytest.mark.slow
+@over({name: METHODS[name] for name in ("EKF", "EKF-root")})
 def test_the_ekf_and_its_smoother_are_the_multiplicative_ones(method):
     """Rows at one time share a reset, which differs in the second order, so there are none."""
     model, data = imu(START), record(1.0, third_time=0.5)

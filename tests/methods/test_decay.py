@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import GAUSSIAN, KEY, over
+from linear import GAUSSIAN, KEY, Linear, assert_smoothed, model_of, over, posterior
 
 import cdfilter_jax as cdf
 
@@ -70,3 +70,37 @@ def test_the_gradient_passes_a_decay_in_float32(method):
     with jax.enable_x64(False):
         derivative = jax.grad(lambda x: cdf.filter(dosed(x), method, week()).cov[-1, 1, 1])(0.05)
     assert derivative == pytest.approx(0.25, rel=4e-3)
+
+
+SMOOTHERS = GAUSSIAN | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
+
+
+@over(SMOOTHERS, quick=["EKF"])
+@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double):
+    """Without an inflow it underflows. With one, it first sinks below the rounding of the mean."""
+    for rate in (12, 20, 33) if double else (2, 3, 5):
+        for inflow in 0.0, 1.0:
+            found, exact = smoothed_chain(method, double, rate, inflow)
+            # The manual allows float32 a fiftieth of a standard deviation, which is at most 1.
+            assert_smoothed(found, exact, 1e-6 if double else 0.02 if inflow else 1e-3)
+
+
+@pytest.mark.slow
+def test_an_ensemble_that_collapses_to_the_rounding_of_its_mean_is_still_smoothed():
+    """The allowance is five standard errors of a standard deviation, from 4000 members."""
+    found, (_, cov) = smoothed_chain(cdf.EnKF(4000), False, 2, 1.0)
+    np.testing.assert_allclose(found.std[0], np.sqrt(np.diag(cov[0, :, 0])), rtol=5 / 8000**0.5)
+
+
+def smoothed_chain(method, double, rate, inflow):
+    """Two tanks in series without noise, and their exact posterior."""
+    ts, ys = np.arange(30.0), np.random.default_rng(0).normal(0, 0.3, (30, 1))
+    a, us = np.array([[-rate, 0], [rate, -0.1]]), np.full(len(ts), inflow)
+    sensor = np.array([[0.0, 1]]), np.zeros(1), np.array([[0.1]])
+    plant = Linear(a, np.eye(2)[0], np.zeros((2, 1)), *sensor, np.eye(2)[0], np.eye(2))
+    if method.draws:  # a sample cannot follow readings that its model all but rules out
+        ys += inflow * 10 * (1 - np.exp(-0.1 * ts))[:, None]
+    with jax.enable_x64(double):
+        found = cdf.smooth(model_of(plant), method, cdf.Data(ts, ys, us), key=KEY)
+    return found, posterior(plant, ts, ys, us)

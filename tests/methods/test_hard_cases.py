@@ -155,7 +155,7 @@ def test_a_diagonal_diffusion_drives_each_state_alone(method):
     np.testing.assert_allclose(scaled, EYE, atol=tolerance(method))
 
 
-@over(METHODS)
+@over(METHODS, quick=["EKF"])
 def test_the_drift_reads_the_record_s_own_time(method):
     """Euler's sum for ∫ t dt from 1 to 3 falls short of 4 by 2 / 100."""
     estimate = physical(method, Physical(ramp=1, clock=1), [1, 3], [NAN, 7], variance=0)

@@ -45,6 +45,7 @@ def test_the_manual_s_cubature_filter_has_under_15_lines():
     assert len(SOURCE.splitlines()) < 15
 
 
+@pytest.mark.slow
 @pytest.mark.small
 @pytest.mark.parametrize(
     "settings",

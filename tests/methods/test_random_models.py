@@ -88,7 +88,7 @@ def test_sampled_filters_approach_the_closed_form(method, seed):
     assert_agrees_in_random_units(rng, method, p, record, kalman(p, *record), 10 / np.sqrt(COUNT))
 
 
-@over(METHODS)
+@over(METHODS, quick=["EKF"])
 @settings(max_examples=5)
 @given(SEEDS, st.integers(0, 2))
 def test_a_missing_channel_equals_a_model_without_that_sensor(method, seed, missing):

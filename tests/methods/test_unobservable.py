@@ -66,7 +66,7 @@ def assert_unseen(estimate, data, axis, in_world, start=0.25):
     np.testing.assert_allclose(variances, start + GYROSCOPE**2 * np.asarray(data.ts), rtol=0.02)
 
 
-@over(METHODS, quick=["EKF", "UKF"])
+@over(METHODS, quick=["EKF"])
 def test_a_heading_that_nothing_measures_follows_the_gyroscope(method):
     gravity, level = np.array([0, 0, 9.81]), Rotation.identity()
     model, data, up = case(np.random.default_rng(0), True, level, gravity)

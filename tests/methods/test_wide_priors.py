@@ -84,7 +84,7 @@ def compass(t, x, u, p):
     return jnp.where(p, jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0])), x[0])
 
 
-@over(METHODS, quick=["UKF", "AugmentedUKF", "EnKF"])
+@over(METHODS, quick=["EKF"])
 @pytest.mark.parametrize("wraps", [False, True])
 @pytest.mark.parametrize("variance", [np.pi**2 / 3, 30.0, 1e4])
 def test_an_unknown_heading_is_found_from_its_sensor(method, wraps, variance):

@@ -26,6 +26,7 @@ _Arrays = Sequence[Array]
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit", "remat2"}
 _EXPANDED = {"fold", "linear_map"}  # the library's own, whose evaluation gives ordinary operations
 _LOOPS = {"scan", "while"}
+_PRODUCTS = {"conv_general_dilated", "dot_general"}
 _OPAQUE = {"custom_partitioning", "ffi_call", "pallas_call", "pure_callback"}
 
 
@@ -75,6 +76,8 @@ class GpuForm:
             return eqn.primitive.bind(*operands, **params | {"function": function})
         if eqn.primitive.call_primitive or name.startswith("custom_"):
             return evaluated(body, eqn, operands)
+        if name in _PRODUCTS and params["precision"] is None:  # from a custom derivative's rule
+            params = params | {"precision": (lax.Precision.HIGHEST,) * 2}
         with eqn.ctx.manager:
             results = eqn.primitive.bind(*operands, **params)
         return results if eqn.primitive.multiple_results else [results]

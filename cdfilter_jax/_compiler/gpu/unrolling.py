@@ -20,26 +20,33 @@ from .scans import Scan
 _Arrays = Sequence[Array]
 
 _SHORT, _MOST_WRITTEN_OUT = 16, 1000  # rounds; operations
-_MOST_ROUNDS, _MOST_OPERATIONS, _MOST_CARRIED = 10, 2600, 128  # in one kernel
+_MOST_OPERATIONS, _MOST_CARRIED = 2600, 128  # over the rounds of one kernel
+_MOST_ROUNDS, _FEW_CARRIED = 5, 8
 _FEW_RESULTS = 8
 
 
 def unrolled(scan: Scan) -> _Arrays:
-    """Write a short loop out, and take a long one of scalar code several rounds at a time."""
+    """Write a short loop out, and take a long one several rounds at a time."""
     jaxpr, size = scan.body.jaxpr, max(len(scan.body.jaxpr.eqns), 1)
     if contains(jaxpr, lambda eqn: eqn.primitive.name in ("cond", "scan", "while")):
         return _in_turn(scan, 1)
     if 0 < scan.length <= min(_SHORT, _MOST_WRITTEN_OUT // size):
         return _written_out(scan)
-    if len({(x.shape, x.dtype) for x in chosen(scan.start, _floats(scan))}) != 1:
-        return _in_turn(scan, 1)
-    most = min(_MOST_ROUNDS, _MOST_OPERATIONS // size, _MOST_CARRIED // len(scan.start))
-    most = max(min(most, scan.length // 2), 1)
-    # A remainder would be compiled apart.
-    rounds = next((x for x in range(most, most // 2, -1) if scan.length % x == 0), most)
+    is_scalar_code = len({(x.shape, x.dtype) for x in chosen(scan.start, _floats(scan))}) == 1
+    rounds = _rounds_to_a_kernel(scan, is_scalar_code)
+    if not is_scalar_code:  # this spares little but the counter, which a loop over rows can afford
+        return _in_turn(scan, 1 if scan.body.result[1] else rounds)
     if len(scan.body.result[1]) > _FEW_RESULTS and scan.length > 1:
         return _with_results_afterwards(scan, rounds)
     return _on_vectors(scan, lambda wide: _in_turn(wide, rounds))
+
+
+def _rounds_to_a_kernel(scan: Scan, is_scalar_code: bool) -> int:
+    carried, size = max(len(scan.start), 1), max(len(scan.body.jaxpr.eqns), 1)
+    most = _MOST_ROUNDS * (2 if is_scalar_code and carried <= _FEW_CARRIED else 1)
+    most = max(min(most, _MOST_CARRIED // carried, _MOST_OPERATIONS // size, scan.length // 2), 1)
+    # A remainder would be compiled apart.
+    return next((x for x in range(most, most // 2, -1) if scan.length % x == 0), most)
 
 
 def _floats(scan: Scan) -> list[bool]:

@@ -37,6 +37,7 @@ _KNOWN = {
     "platform_index": "platforms",
     "polynomial": "unroll",
     "reshape": "dimensions new_sizes",
+    "reshard": "concrete_mesh dst_sharding reduction_order",
     "rev": "dimensions",
     "round": "rounding_method",
     "scan": "ft_in ft_out jaxpr length num_carry num_consts reverse unroll",

@@ -188,6 +188,7 @@ _CALLS: dict[str, Callable[..., Any]] = {
 _RULES: dict[str, Callable[..., Any]] = {
     "once": lambda graph, eqn, x: x,
     "platform_index": _platform_index,
+    "reshard": lambda graph, eqn, x: x,  # JAX adds it where an argument lies on a mesh
     **REDUCTIONS,
     **WRITES,
 }

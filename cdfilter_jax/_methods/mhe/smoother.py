@@ -69,7 +69,8 @@ def _smoothed_covs(optimum: Optimum) -> Any:
     def step(later: Matrix, row: tuple[Matrix, Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         P, transition, Q = row
         L = cholesky(P)
-        J, W, D = smoother_gain_from_factors(L, matmul(transition, L), Q, diagonal(later))
+        no_mean = jnp.zeros_like(L[0])  # the search finds the means, and J does not touch them
+        J, W, D = smoother_gain_from_factors(L, matmul(transition, L), Q, diagonal(later), no_mean)
         cov = without_vanished(transformed_cov(W, D) + transformed_cov(J, later), diagonal(P))
         return cov, cov
 

@@ -80,7 +80,7 @@ class RauchTungStriebel(Smoother):
     ) -> _Smoothed:
         """Take the equations' step, given a square root L of P, Φ L and Q."""
         (later, offsets), (L, propagated, Q) = carried, transition
-        J, W, D = smoother_gain_from_factors(L, propagated, Q, later.variances)
+        J, W, D = smoother_gain_from_factors(L, propagated, Q, later.variances, later.mean)
         mean = self.system.bounds.clip(filtered.mean + matmul(J, later.mean - predicted.mean))
         conditional_cov = transformed_cov(W, D)
         smoothed: Normal
