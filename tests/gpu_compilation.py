@@ -68,7 +68,7 @@ def test_a_row_of_the_four_tanks_launches_few_kernels_and_never_waits(run, limit
 
 def test_records_run_side_by_side_unless_they_would_not_fit():
     def compiled(count, max_bytes):
-        method = cdf.ParticleFilter(10_000, solver=FIXED)
+        method = cdf.ParticleFilter(10_000, solver=cdf.Euler(20))
         model = model_of(OSCILLATOR, bent)
 
         def run(records):

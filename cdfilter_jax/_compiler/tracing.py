@@ -71,3 +71,24 @@ def evaluated(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array
     names = body.debug_info.with_unknown_names()
     alone = Jaxpr((), list(inputs), eqn.outvars, [eqn], eqn.effects, names)
     return jax.core.eval_jaxpr(alone, (), *inputs.values())
+
+
+def split_at(jaxpr: Jaxpr, inputs: set[Any]) -> tuple[Jaxpr, Jaxpr]:
+    """Split off the operations that do not depend on these of its inputs.
+
+    Both parts take all the inputs. The second also takes what the first returns.
+    """
+    later = set(inputs)
+    parts: tuple[list[JaxprEqn], list[JaxprEqn]] = [], []
+    for eqn in jaxpr.eqns:
+        depends = any(not isinstance(x, Literal) and x in later for x in eqn.invars)
+        parts[depends].append(eqn)
+        later.update(eqn.outvars if depends else ())
+    read = [*(x for eqn in parts[1] for x in eqn.invars), *jaxpr.outvars]
+    needed = {x for x in read if not isinstance(x, Literal)}
+    passed = [x for eqn in parts[0] for x in eqn.outvars if x in needed]
+    names = jaxpr.debug_info.with_unknown_names()
+    return (
+        Jaxpr((), jaxpr.invars, passed, parts[0], jaxpr.effects, names),
+        Jaxpr((), [*jaxpr.invars, *passed], jaxpr.outvars, parts[1], jaxpr.effects, names),
+    )

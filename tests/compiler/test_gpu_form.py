@@ -52,6 +52,15 @@ def test_a_loop_of_scalars_keeps_its_values_at_any_length(length, reverse, resul
     rewritten(loop, jnp.linspace(-1, 1, length))
 
 
+@pytest.mark.parametrize("count", [20, 23])
+def test_a_loop_that_draws_from_its_counter_keeps_its_values(count):
+    def step(index, x):
+        return x * jax.random.normal(jax.random.fold_in(KEY, index), x.shape) + 1
+
+    rewritten(lambda x: lax.fori_loop(3, 3 + count, step, x), jnp.arange(5.0))
+    rewritten(lambda x: lax.fori_loop(3, 3 + count, step, x), jnp.float64(2))
+
+
 def mapped(scale, rows):
     return lax.map(lambda row: jnp.sum(jnp.sin(jnp.outer(row, row) * scale)), rows)
 

@@ -5,7 +5,7 @@ rewritten like any other code.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -83,12 +83,13 @@ class GpuForm:
         return results if eqn.primitive.multiple_results else [results]
 
     def _scan(self, scan: Scan) -> _Arrays:
+        rewritten = scan.with_body(partial(self.call, scan.step))
         if is_independent(scan) and not _has(scan.body.jaxpr, _OPAQUE):
             spare = self.max_bytes - scan.stacked_bytes
-            most = int(min(spare / max(peak_bytes(scan.body.jaxpr), 1), scan.length))
+            most = int(min(spare / max(peak_bytes(rewritten.body.jaxpr), 1), scan.length))
             if most > 1:
-                return in_batches(scan, most, replace(self, max_bytes=spare).call)
-        return unrolled(scan.with_body(lambda *x: self.call(scan.step, *x)))
+                return in_batches(scan, most, self.call)
+        return unrolled(rewritten)
 
     def _while(self, params: dict[str, Any], operands: list[Any]) -> _Arrays:
         tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]

@@ -7,6 +7,7 @@ which grows faster than the kernels do.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jax import lax
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from ..tracing import chosen, contains, merged
+from ..tracing import chosen, contains, merged, split_at
 from .scans import Scan
 
 _Arrays = Sequence[Array]
@@ -38,7 +39,7 @@ def unrolled(scan: Scan) -> _Arrays:
         return _in_turn(scan, 1 if scan.body.result[1] else rounds)
     if len(scan.body.result[1]) > _FEW_RESULTS and scan.length > 1:
         return _with_results_afterwards(scan, rounds)
-    return _on_vectors(scan, lambda wide: _in_turn(wide, rounds))
+    return _on_vectors(scan, lambda wide: _with_draws_ahead(wide, rounds))
 
 
 def _rounds_to_a_kernel(scan: Scan, is_scalar_code: bool) -> int:
@@ -86,6 +87,36 @@ def _is_counter(scan: Scan, place: int) -> bool:
     needed = partial_eval.dce_jaxpr(jaxpr, [i == place for i in range(len(jaxpr.outvars))])[1]
     carried = needed[len(scan.fixed) :][: len(scan.start)]
     return not any(used for i, used in enumerate(carried) if i != place)
+
+
+def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
+    """What reads only the counters, as random draws do, is found for a block of rounds at once.
+
+    It is then compiled once, and not for each round of the block.
+    """
+    jaxpr, first = scan.body.jaxpr, len(scan.fixed)
+    counters = [not x and _is_counter(scan, place) for place, x in enumerate(_floats(scan))]
+    states = set(chosen(jaxpr.invars[first : first + len(counters)], [not x for x in counters]))
+    ahead, rest = split_at(jaxpr, states)
+    if len(ahead.eqns) < len(rest.eqns) or scan.rows or scan.body.result[1] or scan.length % rounds:
+        return _in_turn(scan, rounds)
+
+    def draw(carry: _Arrays, *own: Array) -> _Arrays:
+        return jax.core.eval_jaxpr(ahead, (), *scan.fixed, *merged(carry, counters, own))
+
+    def block(carry: _Arrays, _: None) -> tuple[_Arrays, None]:
+        counts = [chosen(carry, counters)]
+        for _ in range(rounds):
+            counts.append(chosen(scan.step(merged(carry, counters, counts[-1]), [])[0], counters))
+        stacked = map(jnp.stack, zip(*counts[:-1], strict=True))
+        drawn = jax.vmap(partial(draw, carry), axis_size=rounds)(*stacked)
+        for index in range(rounds):
+            own = [x[index] for x in drawn]
+            carry = jax.core.eval_jaxpr(rest, (), *scan.fixed, *carry, *own)
+            carry = merged(carry, counters, counts[index + 1])
+        return carry, None
+
+    return lax.scan(block, list(scan.start), length=scan.length // rounds)[0]
 
 
 def _with_results_afterwards(scan: Scan, rounds: int) -> _Arrays:
