@@ -98,7 +98,8 @@ def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
     counters = [not x and _is_counter(scan, place) for place, x in enumerate(_floats(scan))]
     states = set(chosen(jaxpr.invars[first : first + len(counters)], [not x for x in counters]))
     ahead, rest = split_at(jaxpr, states)
-    if len(ahead.eqns) < len(rest.eqns) or scan.rows or scan.body.result[1] or scan.length % rounds:
+    is_plain = any(counters) and not (scan.rows or scan.body.result[1] or scan.length % rounds)
+    if not is_plain or len(ahead.eqns) < len(rest.eqns):
         return _in_turn(scan, rounds)
 
     def draw(carry: _Arrays, *own: Array) -> _Arrays:
@@ -106,7 +107,7 @@ def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
 
     def block(carry: _Arrays, _: None) -> tuple[_Arrays, None]:
         counts = [chosen(carry, counters)]
-        for _ in range(rounds):
+        while len(counts) <= rounds:
             counts.append(chosen(scan.step(merged(carry, counters, counts[-1]), [])[0], counters))
         stacked = map(jnp.stack, zip(*counts[:-1], strict=True))
         drawn = jax.vmap(partial(draw, carry), axis_size=rounds)(*stacked)
@@ -116,7 +117,7 @@ def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
             carry = merged(carry, counters, counts[index + 1])
         return carry, None
 
-    return lax.scan(block, list(scan.start), length=scan.length // rounds)[0]
+    return lax.scan(block, scan.start, length=scan.length // rounds)[0]
 
 
 def _with_results_afterwards(scan: Scan, rounds: int) -> _Arrays:
