@@ -174,6 +174,16 @@ def test_the_gpu_form_gives_the_kalman_filter_and_names_a_failure(monkeypatch):
         cdf.filter(model_of(OSCILLATOR._replace(r=-OSCILLATOR.r)), cdf.EKF(), DATA)
 
 
+@pytest.mark.slow
+def test_a_model_from_before_float64_was_turned_off_runs_in_both_forms(in_both_forms):
+    model = cdf.Model(
+        lambda t, x, u, p: -p * x, 1.0, lambda t, x, u, p: x, 1.0, cdf.Gaussian(0, 1), 2.0
+    )
+    method, data = cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0], [1.0])
+    with jax.enable_x64(False):
+        assert in_both_forms(lambda: cdf.filter(model, method, data).mean, 1e-6) == 0.5
+
+
 def test_a_model_that_prints_does_so_once(capsys, monkeypatch):
     def measurement(t, x, u, p):
         jax.debug.print("measured")

@@ -75,7 +75,8 @@ def censored(limit, width):
     }
 
 
-@over(METHODS, quick=["EKF"])
+@pytest.mark.slow
+@over(METHODS)
 def test_an_edge_far_from_the_mode_has_its_value_and_its_gradient(method):
     value, gradient = jax.value_and_grad(lambda p: results(p, method)[0])(censored(1.5, 0.03))
     assert (value, gradient["mean"][0]) == pytest.approx((-0.069237, -0.138881), abs=1e-6)

@@ -66,7 +66,8 @@ def assert_unseen(estimate, data, axis, in_world, start=0.25):
     np.testing.assert_allclose(variances, start + GYROSCOPE**2 * np.asarray(data.ts), rtol=0.02)
 
 
-@over(METHODS, quick=["EKF"])
+@pytest.mark.slow
+@over(METHODS)
 def test_a_heading_that_nothing_measures_follows_the_gyroscope(method):
     gravity, level = np.array([0, 0, 9.81]), Rotation.identity()
     model, data, up = case(np.random.default_rng(0), True, level, gravity)
@@ -76,7 +77,7 @@ def test_a_heading_that_nothing_measures_follows_the_gyroscope(method):
     assert heading == pytest.approx(GAP * np.sum(np.asarray(data.us)[:-1, 2]), abs=0.01)
 
 
-@over(METHODS, quick=["EKF", "UKF"])
+@over(METHODS, quick=["EKF"])
 def test_any_unseen_axis_of_the_world_or_the_body_keeps_its_variance(method):
     """The cases include wide tilts, a turning body, and pairs of rows at one time."""
     for seed in range(12):

@@ -74,6 +74,12 @@ class _Deferred:
         return LinearMap(apply, apply, tuple(kinds))
 
 
+def _zeros(like: Any) -> Array:
+    """An array from before float64 was turned off keeps its type, and so must its zeros."""
+    with jax.enable_x64(True):
+        return lax.full(like.shape, 0, like.dtype)
+
+
 def _in_gpu_form(*arrays: Array, deferred: _Deferred) -> _Arrays:
     return deferred.form.call(deferred.function, list(arrays))
 
@@ -81,7 +87,7 @@ def _in_gpu_form(*arrays: Array, deferred: _Deferred) -> _Arrays:
 def _off_gpu_results(*arrays: Array, deferred: _Deferred) -> _Arrays:
     if deferred.always:
         return _in_gpu_form(*arrays, deferred=deferred)
-    return [lax.full(x.shape, 0, x.dtype) for x in deferred.kinds]
+    return list(map(_zeros, deferred.kinds))
 
 
 def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Deferred) -> Any:
@@ -137,7 +143,7 @@ mlir.register_lowering(_DEFERRED, mlir.lower_fun(_in_gpu_form, multiple_results=
 
 def _off_gpu(x: Array, always: bool) -> Array:
     """Return x, or zeros where the GPU form runs."""
-    return _BY_PLATFORM.bind(x, lax.full(x.shape, 0, x.dtype), always=always)
+    return _BY_PLATFORM.bind(x, _zeros(x), always=always)
 
 
 def _by_platform_jvp(primals: _Arrays, tangents: Sequence[Any], *, always: bool) -> Any:
