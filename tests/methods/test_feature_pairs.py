@@ -112,7 +112,7 @@ def test_late_measurements_equal_the_sorted_record(model, method):
     for k in range(len(TS)):
         state = cdf.predict(model, method, state, TS[k], US[max(k - 1, 0)])
         state = cdf.jump(model, method, state, EVENTS[k], US[k])
-    for k in 3, 1, 4, 0, 2:
+    for k in 2, 1, 4, 0, 3:  # rows 2 and 3 share a time, and so are taken as they arrive
         state, _ = cdf.update(model, method, state, YS[k], US[k], t=TS[k])
     assert_same_moments(state, cdf.filter(model, method, DATA).state)
 
