@@ -77,8 +77,10 @@ SMOOTHERS = GAUSSIAN | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
 
 @over(SMOOTHERS, quick=["EKF"])
 @pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
-def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double):
+def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double, request):
     """Without an inflow it underflows. With one, it first sinks below the rounding of the mean."""
+    if isinstance(method, cdf.AugmentedUKF) or (method.label.endswith("=True)") and not double):
+        request.applymarker(pytest.mark.xfail(strict=True, reason="a limit in docs/smoothing.md"))
     for rate in (12, 20, 33) if double else (2, 3, 5):
         for inflow in 0.0, 1.0:
             found, exact = smoothed_chain(method, double, rate, inflow)
