@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +11,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import Array, Bool, PyTree
 
-from .tracing import contains, evaluated, trace
+from .tracing import arrays_apart, contains, evaluated, trace
 
 
 def as_written(function: Callable[[], PyTree]) -> PyTree:
@@ -31,20 +30,14 @@ def as_written(function: Callable[[], PyTree]) -> PyTree:
             return as_written(function)
     if not isinstance(lax.iota(np.int32, 1), jax.core.Tracer):
         return function()  # nothing is being compiled, and known values should stay known
-    others = []
-
-    def arrays_alone() -> PyTree:
-        arrays, rest = eqx.partition(function(), eqx.is_array)
-        others.append(rest)
-        return arrays
-
+    arrays_alone, completed = arrays_apart(function)
     traced, closure = trace(arrays_alone)
     closure = [np.array(x) if isinstance(x, np.ndarray) else x for x in closure]
     if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond" and _has_loop(eqn)):
         arrays = traced.unflatten(_guarded(traced.jaxpr, jnp.array(True), *closure))
     else:
         arrays = traced(closure)
-    return eqx.combine(arrays, *others)
+    return completed(arrays)
 
 
 def _has_loop(eqn: JaxprEqn) -> bool:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
@@ -36,6 +37,23 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[
         (), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, jaxpr.debug_info.with_unknown_names()
     )
     return Traced(opened, result), list(closed.consts)
+
+
+def arrays_apart(
+    function: Callable[[], PyTree],
+) -> tuple[Callable[[], PyTree], Callable[[PyTree], PyTree]]:
+    """Make a function that returns only the result's arrays, and so can be traced.
+
+    Once that has run, the second function puts the rest of the result back around such arrays.
+    """
+    others = []
+
+    def arrays_alone() -> PyTree:
+        arrays, rest = eqx.partition(function(), eqx.is_array)
+        others.append(rest)
+        return arrays
+
+    return arrays_alone, lambda arrays: eqx.combine(arrays, *others)
 
 
 def without_dead_code(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:

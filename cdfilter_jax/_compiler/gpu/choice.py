@@ -18,7 +18,7 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ..adjoint import LinearMap, kinds_of, linear_map
-from ..tracing import chosen, merged, trace
+from ..tracing import arrays_apart, chosen, merged, trace
 from ..versions import define_batching
 from .form import GpuForm
 
@@ -27,23 +27,17 @@ _Arrays = Sequence[Array]
 
 def with_gpu_form(function: Callable[[], PyTree], max_bytes: float, *, always: bool) -> PyTree:
     """Compute `function()`, in its `GpuForm` on a GPU or, with `always`, on any device."""
-    others = []
-
-    def arrays_alone() -> PyTree:
-        arrays, rest = eqx.partition(function(), eqx.is_array)
-        others.append(rest)
-        return arrays
-
+    arrays_alone, completed = arrays_apart(function)
     traced, closure = trace(jax.jit(arrays_alone))  # as one call, it is evaluated in no time
     if traced.jaxpr.effects:  # XLA would keep both forms, and print twice
-        return eqx.combine(traced(closure), *others)
+        return completed(traced(closure))
     kinds = kinds_of(jax.tree.leaves(traced.result))
     deferred = _Deferred(lambda x: jax.tree.leaves(traced(x)), kinds, GpuForm(max_bytes), always)
     # Without this, the cotangents of the plain form would keep its backward pass alive on a GPU.
     inputs = [_off_gpu(x, always) if _may_be_perturbed(x) else x for x in closure]
     pairs = zip(jax.tree.leaves(traced(inputs)), deferred(closure), strict=True)
     results = [_BY_PLATFORM.bind(*pair, always=always) for pair in pairs]
-    return eqx.combine(traced.unflatten(results), *others)
+    return completed(traced.unflatten(results))
 
 
 def _may_be_perturbed(x: Any) -> bool:
