@@ -65,8 +65,8 @@ class Dynamics(GaussianDynamics):
     @abc.abstractmethod
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None
-    ) -> tuple[Points, Flag]:
-        """Move each point along a path of its own, and say whether the solver kept its accuracy."""
+    ) -> tuple[Points, Code]:
+        """Move each point along a path of its own. The caller checks that the ends are finite."""
 
     @abc.abstractmethod
     def flow(self, x: Vector) -> tuple[Vector, Code]:
@@ -76,6 +76,11 @@ class Dynamics(GaussianDynamics):
     def least_paths(self) -> int:
         """How many paths must be sampled side by side to sample one well."""
         return 1
+
+    @property
+    def repeats_for_equal_gaps(self) -> bool:
+        """Whether `predict` applies a Φ and a Q that depend on nothing but the gap."""
+        return False
 
     def scan(
         self, step: RowStep, start: PyTree, intervals: Interval, inputs: PyTree, **options: bool
@@ -106,7 +111,12 @@ class Dynamics(GaussianDynamics):
 
 def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:
     """Find why a solver's result is unusable, if it is."""
-    return first_cause((accurate, Cause.STEP_SIZE), (all_finite(*ends), Cause.DYNAMICS))
+    return ends_cause(first_cause((accurate, Cause.STEP_SIZE)), *ends)
+
+
+def ends_cause(code: Code, *ends: Float[Array, "..."]) -> Code:
+    """Keep a time update's own cause of failure, or else check that its results are finite."""
+    return first_cause(passed(code), (all_finite(*ends), Cause.DYNAMICS)) if ends else code
 
 
 def prediction_cause(accurate: Flag, predicted: Normal, valid: Flag) -> Code:

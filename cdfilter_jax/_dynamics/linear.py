@@ -1,8 +1,6 @@
 """A linear equation, dx = (A x + b) dt + G dw, which is solved exactly by the matrix exponential.
 
-    m ← Φ m + Γ b            P ← Φ P Φᵀ + Q
-
-Every rule for linearising gives the same for it, so none is asked.
+m ← Φ m + Γ b            P ← Φ P Φᵀ + Q
 """
 
 from dataclasses import dataclass, replace
@@ -16,20 +14,16 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._compiler import Seed, checkpointed, if_any, in_float64, is_unperturbed, matmul, reads
+from .._compiler import Seed, checkpointed, if_any, in_float64, is_unperturbed, reads
 from .._data.checks import working_dtype
 from .._data.time import Interval
-from .._model.rule import Rule
 from .._model.status import Cause, Code
 from .._numerics.arrays import Flag, Matrix, Points, Scalar, Vector, select
 from .._numerics.exponential import Discretisation, ExactSolution, discretise
-from .._numerics.forms import Normal, form_of
-from .._numerics.linearisation import Linearisation
-from .._numerics.moments import Moments
 from .._numerics.random import draw_normal
-from .._numerics.rounding import is_valid
 from .._solvers.base import TIME_UPDATE
-from .base import Dynamics, RowStep, prediction_cause, solver_cause
+from .affine import AffineDynamics
+from .base import RowStep, solver_cause
 from .breakpoints import breakpoint_checks
 
 _SAME_GAP = 1e-10  # the gaps of an even record differ by the rounding of its times
@@ -48,33 +42,22 @@ class DiscretisationCache(NamedTuple):
 
 
 @dataclass(frozen=True)
-class LinearSde(Dynamics):
+class LinearSde(AffineDynamics):
     """The exact time update. Within `scan`, it is handed its interval's `discretisation`."""
 
     discretisation: Discretisation | None = None
 
-    def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
-        solution = self.solution()
-        predicted = form_of(belief).transform(belief, solution.linearisation(belief.mean))
-        return predicted, prediction_cause(solution.accurate, predicted, is_valid(predicted.cov))
-
-    def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
-        solution = self.solution()
-        mean, transition, Q = solution.linearisation(belief.mean)
-        return Linearisation(mean, matmul(transition, L), Q), solution.accurate
-
-    def flow(self, x: Vector) -> tuple[Vector, Code]:
-        solution = self.solution()
-        end = solution.mean(x)
-        return end, solver_cause(solution.accurate, end)
-
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None
-    ) -> tuple[Points, Flag]:
+    ) -> tuple[Points, Code]:
         solution = self.solution()
         noise = draw_normal(seed, self._origin(), solution.discretisation.Q, len(points))
         means = self.system.fast_path.vmap(TIME_UPDATE, solution.mean, points)
-        return means + noise, solution.accurate
+        return means + noise, solver_cause(solution.accurate)
+
+    @property
+    def repeats_for_equal_gaps(self) -> bool:
+        return self.has_constant_coefficients()
 
     def scan(
         self, step: RowStep, start: PyTree, intervals: Interval, inputs: PyTree, **options: bool

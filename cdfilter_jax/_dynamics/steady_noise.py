@@ -42,10 +42,12 @@ class AugmentedPoints(NamedTuple):
 
 
 def with_steady_noise(dynamics: Dynamics, points: AugmentedPoints) -> Dynamics:
-    """Hold the noise of an equation's dynamics steady."""
+    """Hold the noise of an equation's dynamics steady. Any other dynamics stay as they are."""
     if isinstance(dynamics, LinearSde):
         return _LinearSteadyNoise(**vars(dynamics))
-    return _SteadyNoise(**vars(dynamics), points=points)
+    if isinstance(dynamics, SteppedSde):
+        return _SteadyNoise(**vars(dynamics), points=points)
+    return dynamics
 
 
 @dataclass(frozen=True)
@@ -106,6 +108,7 @@ class _SteadyNoise(SteppedSde):
 
 class _LinearSteadyNoise(LinearSde):
     predict = Dynamics.predict
+    repeats_for_equal_gaps = False
 
     def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
         """Give what the points come to in a linear model, where a steady dw adds Γ₁ G dw / Δt."""

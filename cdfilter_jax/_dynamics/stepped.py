@@ -38,7 +38,7 @@ from .._numerics.rounding import is_valid, without_vanished
 from .._numerics.square_root import LDL
 from .._numerics.transition import TransitionState, error_scales, standard_deviations
 from .._solvers.base import MEAN_WEIGHT, Ode, Scale, Solver
-from .base import Dynamics, prediction_cause
+from .base import Dynamics, prediction_cause, solver_cause
 from .breakpoints import breakpoint_checks, breakpoints_of, in_pieces
 from .ode import solve_ode
 from .paths import sample_paths
@@ -82,8 +82,11 @@ class SteppedSde(Dynamics):
 
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None
-    ) -> tuple[Points, Flag]:
-        return sample_paths(self.system, self.solver, self.interval, points, seed, sharding)
+    ) -> tuple[Points, Code]:
+        ends, accurate = sample_paths(
+            self.system, self.solver, self.interval, points, seed, sharding
+        )
+        return ends, solver_cause(accurate)
 
     @property
     def least_paths(self) -> int:

@@ -18,9 +18,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._compiler import is_affine, matmul
 from .._data.checks import working_dtype
 from .._data.rows import Row
+from .._dynamics.affine import AffineDynamics
 from .._dynamics.base import Dynamics, RowStep
 from .._dynamics.choice import why_not_exact
-from .._dynamics.linear import LinearSde
 from .._methods.base import Method
 from .._methods.filter import Filter
 from .._methods.smoothers.base import FilterStep, Smoother
@@ -126,7 +126,7 @@ def smooth_in_parallel(
     return results, jnp.where(codes == 0, first_cause((agree, Cause.PARALLEL)), codes)
 
 
-def _over(dynamics: Any, row: Row, discretisation: Any = None) -> LinearSde:
+def _over(dynamics: Any, row: Row, discretisation: Any = None) -> AffineDynamics:
     return replace(dynamics, interval=row.interval, discretisation=discretisation)
 
 
@@ -142,8 +142,9 @@ def _spans(dynamics: Dynamics, rows: Row, ys: Float[Array, "N ny"], prior: Momen
             jump = partial(system.jump, previous.time.rounded, u=previous.u, event=event.value)
             x, jacobian = select(event.happens, value_and_jacobian(jump, origin)[:2], unmoved)
         solution = _over(dynamics, row).solution()
-        transition, Q = solution.discretisation.transition, solution.discretisation.Q
-        moved = matmul(transition, jacobian), Moments(solution.mean(x), Q)
+        mean, transition, Q = solution.linearisation(x)
+        assert Q is not None
+        moved = matmul(transition, jacobian), Moments(mean, Q)
         F, noise = select(is_first, (jnp.zeros_like(Q), prior), moved)
         t, u, observed = row.time.rounded, row.u, ~jnp.isnan(y)
 

@@ -13,7 +13,7 @@ from .._data.checks import in_working_type
 from .._data.data import Data
 from .._data.events import Event
 from .._data.rows import Row, rows_of
-from .._dynamics.base import Dynamics, solver_cause
+from .._dynamics.base import Dynamics, ends_cause
 from .._dynamics.choice import dynamics_for
 from .._model.geometry.algebraic import blame_root, consistent, differential_chart, root_cause
 from .._model.geometry.charts import chart_about
@@ -48,8 +48,8 @@ def draw_path(
     """
     design = in_working_type(design)
     rows, (count, given) = rows_of(design), design.ys.shape
-    (mean, cov, _), prior_code = checked_prior(system.model, system.prior, verified=system.verified)
-    first = take(rows, 0)
+    prior, prior_code = checked_prior(system.model, system.prior, verified=system.verified)
+    mean, first = prior.mean, take(rows, 0)
     ny = system.sensors.channel_count(first.time.rounded, mean, first.u)
     if given not in (0, ny):
         raise ValueError(f"`measurement` returns {ny} channel(s), but the design has {given}.")
@@ -60,7 +60,7 @@ def draw_path(
         sensor_seed = next_seed(path_seed)
         chart = differential_chart(system, row.interval.start, x, row.u)
         z, dynamics = chart.coordinates(x), replace(dynamics, system=chart.system)
-        ends, accurate = dynamics.sample(jnp.tile(z, (dynamics.least_paths, 1)), path_seed)
+        ends, code = dynamics.sample(jnp.tile(z, (dynamics.least_paths, 1)), path_seed)
         before, end = (Moments(x, jnp.zeros_like(z)) for x in (z, ends[0]))
         guess = chart.state(jnp.where(row.interval.duration == 0, z, ends[0]))
         x = consistent(system, row.time.rounded, guess, row.u)
@@ -68,7 +68,7 @@ def draw_path(
         y, measurement_code = system.measuring(row.time.rounded, row.u, measure)
         after, jump_code = _jumped(system, x, row.time.rounded, row.u, row.event)
         code = first_cause(
-            passed(dynamics.cause(blame_root(system, solver_cause(accurate, guess)))),
+            passed(dynamics.cause(blame_root(system, ends_cause(code, guess)))),
             dynamics.stability(before, end),
             passed(root_cause(system, row.time.rounded, guess, row.u, x)),
             passed(measurement_code),
@@ -81,7 +81,7 @@ def draw_path(
     indices = jnp.arange(count, dtype=np.int32)
     observed = ~jnp.isnan(design.ys) if given else jnp.ones((count, ny), bool)
     chart = chart_about(system, mean)
-    z = draw_normal(seed, chart.centre, chart.coordinate_cov(mean, cov), 1)[0]
+    z = chart.coordinate_prior(prior)._replace(mean=chart.centre).draw(seed, 1)[0]
     x = chart.state(chart.system.bounds.clip(z))
     differential = differential_chart(system, first.time.rounded, mean, first.u)
     x = differential.state(differential.coordinates(x))  # a guess is not drawn

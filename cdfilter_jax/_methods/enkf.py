@@ -42,7 +42,7 @@ from .._numerics.ensemble_analysis import (
     observation_space_analysis,
 )
 from .._numerics.moments import centred
-from .._numerics.random import draw_normal, standard_normal
+from .._numerics.random import standard_normal
 from .._numerics.samples import Ensemble
 from .measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
 from .refusals import NO_DENSITY, Feature
@@ -109,9 +109,7 @@ class EnKF(SampledFilter):
         return 0 if self.localization is None else n * self.members**2 // 4
 
     def start(self, system: System, prior: Prior, seed: Seed) -> Ensemble:
-        return _ensemble(
-            system, self._sharded(draw_normal(seed, prior.mean, prior.cov, self.members))
-        )
+        return _ensemble(system, self._sharded(prior.draw(seed, self.members)))
 
     def _moved(self, system: System, belief: Ensemble, points: Points) -> Ensemble:
         return _ensemble(system, points)

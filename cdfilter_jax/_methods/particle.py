@@ -43,7 +43,6 @@ from .._numerics.arrays import (
 )
 from .._numerics.channels import decorrelate, log_density
 from .._numerics.moments import weighted_moments
-from .._numerics.random import draw_normal
 from .._numerics.resampling import systematic_resample
 from .._numerics.samples import WeightedParticles
 from .measurement import Measurement, UpdateResult, update_cause
@@ -106,7 +105,7 @@ class ParticleFilter(SampledFilter):
 
     def start(self, system: System, prior: Prior, seed: Seed) -> WeightedParticles:
         log_weights = jnp.full(self.particles, -math.log(self.particles), prior.mean.dtype)
-        particles = system.bounds.clip(draw_normal(seed, prior.mean, prior.cov, self.particles))
+        particles = system.bounds.clip(prior.draw(seed, self.particles))
         return _weighted(system, self._sharded(particles), log_weights)
 
     def _moved(

@@ -41,6 +41,10 @@ class StateEquation:
             )
         return self.space.tangent_diffusion(x, full_or_diagonal(g, n))
 
+    def fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
+        """Evaluate each of the model's functions that a time update calls."""
+        return [self.evaluate(name, t, x, u) for name in ("drift", "diffusion")]
+
     def noise_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
         """Count the Wiener processes, m."""
         return jax.eval_shape(self.diffusion, t, x, u).shape[-1]

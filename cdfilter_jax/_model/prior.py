@@ -1,12 +1,15 @@
 """A model's prior: its shapes, which are checked while tracing, and its values."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compiler import Seed
 from .._data.checks import check_covariance, check_finite, check_type, is_traced, working_dtype
-from .._numerics.arrays import FullOrDiagonal, Vector, all_finite, symmetric
+from .._numerics.arrays import FullOrDiagonal, Points, Vector, all_finite, symmetric
+from .._numerics.random import draw_normal
 from .._numerics.rounding import is_covariance
 from .fields import evaluate_field, full_or_diagonal
 from .gaussian import Gaussian
@@ -16,11 +19,21 @@ from .status import Cause, Code, first_cause
 
 
 class Prior(NamedTuple):
-    """The first state's mean and covariance. The last `roots` means are guesses at roots."""
+    """The first state's mean and covariance. The last `roots` means are guesses at roots.
+
+    A prior that is not Gaussian has a `sampler`, which takes the arguments of `draw`.
+    """
 
     mean: Vector
     cov: FullOrDiagonal
     roots: int = 0
+    sampler: Callable[[Seed, int], Points] | None = None
+
+    def draw(self, seed: Seed, count: int) -> Points:
+        """Draw so many first states."""
+        if self.sampler is None:
+            return draw_normal(seed, self.mean, self.cov, count)
+        return self.sampler(seed, count)
 
 
 def check_known_values(model: Model) -> bool:

@@ -101,9 +101,9 @@ class ChartFilter(Filter):
         return weighted_moments(points, weights)
 
     def start(self, system: System, prior: Prior, seed: Seed) -> ChartBelief:
-        chart, (mean, cov, _) = self._first_chart(system, prior), prior
-        prior = Prior(chart.coordinates(mean), chart.coordinate_cov(mean, cov))
-        return self.belief(chart, self.inner(chart).start(chart.system, prior, seed))
+        chart = self._first_chart(system, prior)
+        local = self.inner(chart).start(chart.system, chart.coordinate_prior(prior), seed)
+        return self.belief(chart, local)
 
     def predict(
         self, dynamics: Dynamics, belief: ChartBelief, seed: Seed

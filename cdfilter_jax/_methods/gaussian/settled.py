@@ -9,8 +9,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._compiler import Seed, is_affine, matmul, reads
 from ..._data.rows import Row
+from ..._dynamics.affine import AffineDynamics
 from ..._dynamics.base import Dynamics
-from ..._dynamics.linear import LinearSde
 from ..._model.rule import Rule
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
@@ -36,7 +36,7 @@ class SteadyState(NamedTuple):
 
 def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
     """Test that only the gaps and the missing values have any effect on the covariance."""
-    if type(filter) is not KalmanFilter or type(dynamics) is not LinearSde or row.event is not None:
+    if type(filter) is not KalmanFilter or row.event is not None:
         return False
     if filter.form is not COVARIANCE_FORM or filter.gates != Gates():
         return False
@@ -50,7 +50,7 @@ def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
         return H, sensors.measurement_cov(*arguments, jnp.ones(len(H), bool))[0]
 
     return (
-        dynamics.has_constant_coefficients()
+        dynamics.repeats_for_equal_gaps
         and is_affine(lambda x: sensors.measurement(t, x, row.u), x)
         and not reads(coefficients, (t, x, row.u))
     )
@@ -79,7 +79,9 @@ class SettledFilter(FilterWrapper):
     steady: SteadyState
     cov: Matrix
 
-    def predict(self, dynamics: LinearSde, belief: Moments, seed: Seed) -> tuple[Moments, Code]:
+    def predict(
+        self, dynamics: AffineDynamics, belief: Moments, seed: Seed
+    ) -> tuple[Moments, Code]:
         mean = dynamics.solution().mean(belief.mean)
         code = first_cause((all_finite(mean), Cause.DYNAMICS))
         return Moments(mean, self.steady.predicted_cov), code

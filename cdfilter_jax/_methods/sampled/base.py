@@ -11,11 +11,11 @@ from jaxtyping import PyTree
 
 from ..._compiler import Seed, replicated, sharded, spare_devices
 from ..._data.checks import check_type
-from ..._dynamics.base import Dynamics, solver_cause
+from ..._dynamics.base import Dynamics, ends_cause
 from ..._model.rule import Function
 from ..._model.status import Code, first_cause, passed
 from ..._model.system import System
-from ..._numerics.arrays import Flag, Points
+from ..._numerics.arrays import Points
 from ..._numerics.belief import Belief
 from ..._solvers.fixed import FixedStepSolver
 from ..base import Method, Nominal
@@ -72,11 +72,11 @@ class SampledFilter(Method, Filter):
         return self
 
     def predict(self, dynamics: Dynamics, belief: Any, seed: Seed) -> tuple[Belief, Code]:
-        """Move each point along a path of its own of dx = f dt + g dw."""
-        points, accurate = self._propagate(dynamics, belief.sample[0], seed)
+        """Move each point along a path of its own."""
+        points, code = self._propagate(dynamics, belief.sample[0], seed)
         predicted = self._moved(dynamics.system, belief, points)
         # The moments would tell as well, but are computed only for a caller who reads them.
-        code = solver_cause(accurate, jnp.sum(jnp.square(points - points[:1])))
+        code = ends_cause(code, jnp.sum(jnp.square(points - points[:1])))
         return predicted, first_cause(passed(code), dynamics.stability(belief, predicted))
 
     def jump(self, system: System, belief: Any, jump: Jump) -> tuple[Belief, None]:
@@ -95,13 +95,13 @@ class SampledFilter(Method, Filter):
         """Place a whole copy on each device."""
         return replicated(tree, self.sharding)
 
-    def _propagate(self, dynamics: Dynamics, points: Points, seed: Seed) -> tuple[Points, Flag]:
+    def _propagate(self, dynamics: Dynamics, points: Points, seed: Seed) -> tuple[Points, Code]:
         if (spare := self._spare_devices()) is not None:
             # Only the paths are split. Every other step would cost more in meetings than it gains.
-            ends, accurate = dynamics.sample(sharded(replicated(points, spare), spare), seed, spare)
-            return replicated(sharded(ends, spare), spare), accurate
-        ends, accurate = dynamics.sample(self._sharded(points), seed, self.sharding)
-        return self._sharded(ends), accurate
+            ends, code = dynamics.sample(sharded(replicated(points, spare), spare), seed, spare)
+            return replicated(sharded(ends, spare), spare), code
+        ends, code = dynamics.sample(self._sharded(points), seed, self.sharding)
+        return self._sharded(ends), code
 
     def _spare_devices(self) -> NamedSharding | None:
         """Give the devices of `use_all_cores`, if they pay. Under error control they do not."""

@@ -10,10 +10,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._numerics.arrays import FullOrDiagonal, Matrix, Scalar, Vector, dense, transformed_cov
+from ..._compiler import Seed
+from ..._numerics.arrays import (
+    FullOrDiagonal,
+    Matrix,
+    Points,
+    Scalar,
+    Vector,
+    dense,
+    transformed_cov,
+)
 from ..._numerics.linearisation import Linearisation, value_and_jacobian
 from ..._numerics.space import Space, SpaceWithQuaternions
 from ..equation import StateEquation
+from ..prior import Prior
 from ..sensors import Sensors
 from ..system import System
 
@@ -47,6 +57,15 @@ class Chart:
     def coordinate_cov(self, x: Vector, cov: FullOrDiagonal) -> FullOrDiagonal:
         """Turn the covariance of states about x into that of their coordinates."""
         return cov
+
+    def coordinate_prior(self, prior: Prior) -> Prior:
+        """Turn a prior of the states into that of their coordinates."""
+
+        def sampler(seed: Seed, count: int) -> Points:
+            return jax.vmap(self.coordinates)(prior.draw(seed, count))
+
+        mean, cov = self.coordinates(prior.mean), self.coordinate_cov(prior.mean, prior.cov)
+        return Prior(mean, cov, sampler=None if prior.sampler is None else sampler)
 
     def state_rate(self, t: Scalar, rate: Vector, u: PyTree) -> Vector:
         """Turn the rate of the centre's coordinates into that of the reference."""
