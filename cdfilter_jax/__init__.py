@@ -24,6 +24,9 @@ the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeEr
 from . import plot, quaternion
 from ._compiler import use_all_cores
 from ._data.data import Data
+from ._dynamics.discrete import Discrete
+from ._dynamics.random_step import RandomStep
+from ._dynamics.reactions import Reactions
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics
 from ._fitting.fit import fit
@@ -69,6 +72,7 @@ __all__ = [
     "ConvergenceWarning",
     "Data",
     "Diagnostics",
+    "Discrete",
     "EnKF",
     "Estimate",
     "Estimates",
@@ -85,6 +89,8 @@ __all__ = [
     "ParticleFilter",
     "Population",
     "Profile",
+    "RandomStep",
+    "Reactions",
     "Simulation",
     "State",
     "Status",

@@ -18,8 +18,10 @@ from .derivatives import (
     as_pytree,
     is_unperturbed,
     result_shapes,
+    with_derivative_if,
     with_implicit_derivative,
     with_nan_derivatives,
+    with_pathwise_derivative,
     with_pull_back,
     with_surrogate_derivative,
     without_derivative,
@@ -35,6 +37,7 @@ from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
 from .sharding import replicated, sharded
+from .threads import map_in_threads
 from .tracing import chosen, merged
 from .versions import prefers_lapack, waiting_for
 from .waves import highest_frequency
@@ -64,6 +67,7 @@ __all__ = [
     "kept_for_gradient",
     "largest",
     "map_in_batches",
+    "map_in_threads",
     "map_over_devices",
     "matmul",
     "matvec",
@@ -91,8 +95,10 @@ __all__ = [
     "jit_over_devices",
     "as_written",
     "with_adjoint",
+    "with_derivative_if",
     "with_implicit_derivative",
     "with_nan_derivatives",
+    "with_pathwise_derivative",
     "with_pull_back",
     "with_surrogate_derivative",
     "without_derivative",

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
 from .scalar.movement import MOVES
-from .tracing import trace
+from .tracing import contains, trace
 
 _Rule = Callable[[JaxprEqn, list[bool]], bool]
 """Whether an operation is allowed, given which of its operands depend on the argument."""
@@ -26,6 +26,10 @@ _LINEAR_IN_SOME = {
     "scatter-add": (0, 2),
     "scatter-sub": (0, 2),
     "triangular_solve": (1,),
+}
+_DISCONTINUOUS = {
+    *("argmax", "argmin", "bitcast_convert_type", "ceil", "eq", "floor", "ge", "gt", "le", "lt"),
+    *("ne", "rem", "round", "sign", "stop_gradient", "top_k", "while"),
 }
 _HIGHEST_POWER = 3  # a high power of a sine is a narrow pulse
 
@@ -51,6 +55,24 @@ def is_affine(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
 def is_trigonometric_polynomial(function: Callable[[Array], PyTree], argument: Array) -> bool:
     """Whether the argument passes only through sums, products, sines and cosines."""
     return _follow(*_pruned(function, argument), _keeps_polynomial) is not None
+
+
+def is_continuous(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
+    """Whether the argument reaches no comparison or rounding, which would hide it from autodiff."""
+    return _follow(*_pruned(function, argument), _keeps_continuity) is not None
+
+
+def _keeps_continuity(eqn: JaxprEqn, _: list[bool]) -> bool:
+    def jumps(eqn: JaxprEqn) -> bool:
+        if eqn.primitive.name == "convert_element_type":
+            source: Any = eqn.invars[0].aval
+            kinds = source.dtype, eqn.params["new_dtype"]
+            return [jnp.issubdtype(x, jnp.inexact) for x in kinds] == [True, False]
+        return eqn.primitive.name in _DISCONTINUOUS
+
+    if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):  # its author has seen to it
+        return True
+    return not jumps(eqn) and not any(contains(x, jumps) for x in jaxprs_in_params(eqn.params))
 
 
 def _keeps_affine(eqn: JaxprEqn, depends: list[bool]) -> bool:

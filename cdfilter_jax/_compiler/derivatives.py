@@ -14,6 +14,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .dependence import is_continuous
 from .tracing import chosen, merged, trace
 from .versions import define_batching
 
@@ -100,6 +101,39 @@ def without_derivative(function: Callable[..., PyTree], *args: PyTree) -> PyTree
     """Call a function so that no derivative enters it, not even by what it closes over."""
     frozen, args = lax.stop_gradient((as_pytree(function, *args), args))
     return frozen(*args)
+
+
+def with_derivative_if(flag: Bool[Array, ""], function: Callable[[], PyTree]) -> PyTree:
+    """Compute `function()`. Unless the flag holds, no derivative passes, and so no NaN either."""
+
+    def gated(x: Array) -> Array:
+        return jnp.where(flag, x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x
+
+    traced, closure = trace(function)
+    return traced([gated(x) if isinstance(x, jax.core.Tracer) else x for x in closure])
+
+
+def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree:
+    """Compute `draw()`, whose derivative is refused unless it is that of the distribution too.
+
+    The derivative of a draw has the right expectation only if the draw is continuous in what is
+    varied. Otherwise a `TypeError` states the `problem`, when the derivative is traced.
+    """
+    traced, closure = trace(draw)
+    run = jax.custom_jvp(lambda *closure: traced(closure))
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        moving = [not isinstance(x, SymbolicZero) for x in tangents]
+
+        def of_moving(arrays: Sequence[Array]) -> PyTree:
+            return traced(merged(primals, moving, arrays))
+
+        if not is_continuous(of_moving, chosen(primals, moving)):
+            raise TypeError(problem)
+        return jax.jvp(of_moving, (chosen(primals, moving),), (chosen(tangents, moving),))
+
+    return run(*closure)
 
 
 def with_nan_derivatives(

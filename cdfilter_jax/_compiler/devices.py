@@ -16,6 +16,7 @@ from jaxtyping import PyTree
 
 from .gpu.choice import with_gpu_form
 from .loops import map_in_batches, on_padded
+from .threads import core_count
 
 Result = TypeVar("Result")
 
@@ -51,9 +52,8 @@ def use_all_cores() -> None:
         >>> cdf.use_all_cores()  # doctest: +SKIP
     """
     global _spreading
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     try:
-        jax.config.update("jax_num_cpu_devices", cores or 1)
+        jax.config.update("jax_num_cpu_devices", core_count())
     except RuntimeError as error:
         raise RuntimeError(
             "`use_all_cores` came too late: JAX has already started, and its devices are fixed. "

@@ -1,11 +1,12 @@
 """What every kind of time update must provide."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, PyTree
 
@@ -98,6 +99,8 @@ class Dynamics(GaussianDynamics):
     def cause(self, code: Code) -> Code:
         """Find why a time update failed: a bad interval, or else the `code` that it ended with."""
         _, _, duration, u, u_end = self.interval
+        for general, own in self._causes.items():
+            code = jnp.where(code == general.value, np.int32(own), code)
         return first_cause(
             (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
             finite_inputs(u, u_end),
@@ -105,8 +108,23 @@ class Dynamics(GaussianDynamics):
             ((duration == 0) | (code == 0), code),
         )
 
+    @property
+    def _causes(self) -> Mapping[Cause, Cause]:
+        """The general causes of failure that this kind can name more exactly."""
+        return self.system.equation.causes
+
     def _interval_checks(self) -> list[tuple[Flag, Cause]]:
         return []
+
+
+class SampledDynamics(Dynamics):
+    """Dynamics that only a sample can cross. No Gaussian filter is ever given them."""
+
+    def transition(self, rule: Rule, belief: Moments, L: Matrix) -> NoReturn:
+        raise TypeError(f"{type(self).__name__} cannot carry a Gaussian.")
+
+    def flow(self, x: Vector) -> NoReturn:
+        raise TypeError(f"{type(self).__name__} cannot carry a certain state.")
 
 
 def solver_cause(accurate: Flag, *ends: Float[Array, "..."]) -> Code:

@@ -9,7 +9,6 @@ from .._model.geometry.bounds import Bounded
 from .._model.system import System
 from .._solvers.adaptive import Adaptive
 from .._solvers.base import Solver
-from .._solvers.default import DefaultSolver
 from .._solvers.fixed import FixedStepSolver
 from .base import Dynamics
 from .fixed_steps import FixedStepSde
@@ -23,6 +22,9 @@ _MOST_SAMPLED_STATES = 128  # a sample is chosen for large models because it nee
 
 def dynamics_for(system: System, solver: Solver, interval: Interval, *, sampled: bool) -> Dynamics:
     """Make the dynamics over an interval, for a Gaussian or for a sample."""
+    process = system.model.dynamics
+    if process and (own := process._dynamics(system, solver, interval, sampled=sampled)):
+        return own
     if why_not_exact(system, solver, interval, sampled=sampled) is None:
         return LinearSde(system, interval)
     linearise = equation_lineariser(system)
@@ -37,10 +39,12 @@ def why_not_exact(
     system: System, solver: Solver, interval: Interval, *, sampled: bool
 ) -> str | None:
     """Say why the intervals are not solved exactly; None if the trace proves that they can be."""
+    if system.model.dynamics is not None:
+        return system.model.dynamics._why_not_exact(system, interval, sampled=sampled)
     t, u, x = interval.start, interval.u, jnp.zeros(system.size, working_dtype())
     drift, diffusion = system.equation.drift, system.equation.diffusion
 
-    if not isinstance(solver, DefaultSolver):
+    if solver.is_named:
         return "a solver was named"
     if system.model.algebraic is not None:
         return "the model has algebraic states"

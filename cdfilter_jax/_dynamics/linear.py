@@ -3,13 +3,13 @@
 m ← Φ m + Γ b            P ← Φ P Φᵀ + Q
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Float, PyTree
@@ -104,10 +104,10 @@ class LinearSde(AffineDynamics):
         solutions = lax.scan(solve, (blank.duration, blank.discretisation), chunks)[1]
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(durations)], solutions)
 
-    def cause(self, code: Code) -> Code:
+    @property
+    def _causes(self) -> Mapping[Cause, Cause]:
         """The only solver here is the exponential, so that is what has lost its accuracy."""
-        inexact = code == Cause.STEP_SIZE.value
-        return super().cause(jnp.where(inexact, np.int32(Cause.EXPONENTIAL), code))
+        return {Cause.STEP_SIZE: Cause.EXPONENTIAL}
 
     def _interval_checks(self) -> list[tuple[Flag, Cause]]:
         return breakpoint_checks(self.system, self.interval)

@@ -69,7 +69,7 @@ class _SteadyNoise(SteppedSde):
         directions = np.eye(m, n + m, n, dw_dt.dtype)
         noises = transform.points(jnp.zeros(m, dw_dt.dtype), dw_dt * directions * shrinkage)
 
-        g_varies = system.depends_on_state("diffusion", t, belief.mean, u)
+        g_varies = system.equation.noise_depends_on_state(t, belief.mean, u)
         start = states, noises, states if g_varies else None
         (states, *_), accurate = self._solve(self._rates, self._error_scales, start, batched=True)
         offsets = space.minus(states, states[:1])

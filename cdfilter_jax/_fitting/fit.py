@@ -65,8 +65,8 @@ def fit(
             just what differs. They run in turn, on one compilation.
         log_prior: a function of `params` that is added to the log-likelihood. The result is then
             the posterior's mode, in the parameters' own units.
-        check_solver: False takes the solver's steps as part of the model, as when `Euler(1)`
-            stands for a discrete map.
+        check_solver: False takes the solver's steps as part of the model, as pomp does with
+            Euler-multinomial steps.
         progress: show a bar, which counts the filter's runs and names each phase.
 
     Returns:
@@ -106,6 +106,8 @@ def fit(
         Progress(as_switch("progress", progress)),
         as_switch("check_solver", check_solver),
     )
+    if process := structural_model(model).dynamics:
+        check_solver &= process._is_approximated(method.solver, sampled=method.draws)
     kind = PopulationObjective if has_effects(model) else Objective
     objective = kind(model, method, records, log_prior, key_for(method, key), bar)
     given, scattered = _starts(objective, model.params, starts, key)

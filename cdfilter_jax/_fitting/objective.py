@@ -7,7 +7,7 @@ derivative at all.
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from .._compiler import FastPath, is_finite_derivative, jit_over_devices
+from .._compiler import FastPath, is_finite_derivative, jit_over_devices, map_in_threads
 from .._data.batches import outline
 from .._data.checks import describe, working_dtype
 from .._data.data import Data
@@ -83,7 +83,9 @@ def _cost(problem: Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, Details]:
 
     def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
         own = subject_model(model, experiment[0].covariates)
-        system = bind(own, reverse=reverse, refinement=problem.refinement)
+        system = bind(
+            own, sampled=problem.method.draws, reverse=reverse, refinement=problem.refinement
+        )
         estimate, _ = run_filter(system, problem.method, *experiment, Outputs(full_cov=False))
         return estimate.log_likelihood, estimate.status
 
@@ -227,6 +229,12 @@ class Objective:
         """The cost alone, with steps that are `finer` times as short."""
         cost = self._evaluate(z, draw, finer)[0]
         return cost if np.isfinite(cost) else np.inf
+
+    def costs(self, runs: Sequence[tuple[Point, int]]) -> Float[np.ndarray, " runs"]:
+        """The costs at several pairs of z and `draw`. A method that draws takes them in threads."""
+        if not self.noisy:
+            return np.array([self.cost(*run) for run in runs])
+        return np.array(map_in_threads(lambda run: self.cost(*run), runs))
 
     def smooth_cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
         """The cost without the parts that jump, by which to compare two solvers."""

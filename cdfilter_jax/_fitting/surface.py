@@ -157,7 +157,7 @@ class SurfaceSearch:
     def __iter__(self) -> Iterator[tuple[Point, float]]:
         m = self._axes.shape[1]
         while m and not (self.surface and self.surface.is_final()):
-            fresh = [self._sample() for _ in range(max(4, m + 1))]
+            fresh = self._sample(max(4, m + 1))
             costs = np.array([design.costs for design in fresh])
             fresh = [design for design in fresh if np.isfinite(design.costs[0])]
             if np.mean(np.isfinite(costs)) < 0.8 or len(fresh) < 2:
@@ -169,11 +169,12 @@ class SurfaceSearch:
                 self._axes = self._resized(self.surface)
             yield self._z, float(np.mean(costs[:, 0]))
 
-    def _sample(self) -> _Design:
-        m, draw = self._axes.shape[1], next(self._draws)
-        radii = np.linalg.qr(self._random.normal(size=(m, m)))[0] @ self._axes.T
-        points = np.vstack([self._z, self._z + radii, self._z - radii])
-        return _Design(points, np.array([self._objective.cost(x, draw) for x in points]))
+    def _sample(self, designs: int) -> list[_Design]:
+        m = self._axes.shape[1]
+        radii = np.linalg.qr(self._random.normal(size=(designs, m, m)))[0] @ self._axes.T
+        points = [np.vstack([self._z, self._z + own, self._z - own]) for own in radii]
+        runs = [(x, draw) for own, draw in zip(points, self._draws, strict=False) for x in own]
+        return list(map(_Design, points, self._objective.costs(runs).reshape(designs, -1)))
 
     def _is_near(self, design: _Design) -> bool:
         u = (design.points - self._z) @ np.linalg.pinv(self._axes).T
@@ -189,7 +190,8 @@ class SurfaceSearch:
         lengths = min(2, longest) * 0.5 ** np.arange(12)
         places = [self._z + x * step for x in (0, *lengths[lengths * radii > 0.4])]
         draws = [next(self._draws) for _ in range(1 + self._objective.noisy)]
-        return min(places, key=lambda x: sum(self._objective.cost(x, draw) for draw in draws))
+        costs = self._objective.costs([(x, draw) for x in places for draw in draws])
+        return places[np.argmin(costs.reshape(len(places), -1).sum(axis=1))]
 
     def _resized(self, surface: Surface) -> _Axes:
         rise = max(_RISE_IN_NOISE * min(surface.noise, surface.roughness), _LEAST_RISE)

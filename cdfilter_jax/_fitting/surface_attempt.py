@@ -40,7 +40,7 @@ class SurfaceAttempt(Attempt):
         self._draws = range(_DRAWS if objective.noisy else 1)
 
     def _costs(self, z: Point) -> Float[np.ndarray, " draws"]:
-        return np.array([self._objective.cost(z, draw) for draw in self._draws])
+        return self._objective.costs([(z, draw) for draw in self._draws])
 
     def _mean_cost(self, z: Point) -> float:
         return float(np.mean(self._costs(z)))

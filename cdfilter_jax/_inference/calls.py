@@ -31,6 +31,8 @@ def check_filter(model: Any, method: Any) -> None:
     """Refuse anything but a model and a method."""
     check_model(model)
     check_type("method", method, Method, "a method such as `EKF()`")
+    if model.dynamics is not None:
+        model.dynamics._check_method(method.solver, sampled=method.draws)
     if model.measurement_log_density is not None:
         method._require(Feature.DENSITY)
     if model.constraints is not None:

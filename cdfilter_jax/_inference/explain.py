@@ -61,7 +61,10 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
 
     def run(arrays: PyTree) -> Estimate:
         model, data, key = eqx.combine(arrays, rest)
-        system, interval = bind(model), take(rows_of(in_working_type(data)).interval, 0)
+        system, interval = (
+            bind(model, sampled=method.draws),
+            take(rows_of(in_working_type(data)).interval, 0),
+        )
         found.append((system, why_not_exact(system, method.solver, interval, sampled=method.draws)))
         return run_filter(system, method, data, key, Outputs(False))[0]
 

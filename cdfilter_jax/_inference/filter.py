@@ -95,6 +95,6 @@ def _filter(
     outputs: Outputs,
     verified: bool,
 ) -> tuple[Estimate, Any]:
-    system = bind(model, verified)
+    system = bind(model, verified, sampled=method.draws)
     outputs.check(system, method, data, data.ys.shape[1])
     return run_filter(system, method, data, key, outputs)

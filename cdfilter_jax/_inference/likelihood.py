@@ -90,7 +90,9 @@ class _Likelihood(NamedTuple):
 def _likelihood(
     model: Model, method: Method, data: Data, key: PRNGKeyArray | None, _: None, verified: bool
 ) -> _Likelihood:
-    estimate = run_filter(bind(model, verified), method, data, key, Outputs(full_cov=False))[0]
+    estimate = run_filter(
+        bind(model, verified, sampled=method.draws), method, data, key, Outputs(full_cov=False)
+    )[0]
     return _Likelihood(estimate.log_likelihood, estimate.effective_size, estimate.status)
 
 

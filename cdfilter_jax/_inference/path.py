@@ -17,7 +17,7 @@ from .._dynamics.base import Dynamics, ends_cause
 from .._dynamics.choice import dynamics_for
 from .._model.geometry.algebraic import blame_root, consistent, differential_chart, root_cause
 from .._model.geometry.charts import chart_about
-from .._model.prior import checked_prior
+from .._model.prior import checked_prior, first_draw_cause
 from .._model.status import (
     Cause,
     Code,
@@ -85,6 +85,7 @@ def draw_path(
     x = chart.state(chart.system.bounds.clip(z))
     differential = differential_chart(system, first.time.rounded, mean, first.u)
     x = differential.state(differential.coordinates(x))  # a guess is not drawn
+    prior_code = first_draw_cause(system.model, prior_code, x)
     start = x, next_seed(seed), with_cause(success(), prior_code, indices[0])
     dynamics = dynamics_for(system, solver, first.interval, sampled=True)
     (*_, status), results = dynamics.scan(step, start, rows.interval, (rows, observed, indices))

@@ -20,6 +20,7 @@ from .._methods.filter import Filter
 from .._methods.measurement import Measurement
 from .._methods.smoothers.base import FilterStep
 from .._model.gaussian import Gaussian
+from .._model.prior import first_draw_cause
 from .._model.status import (
     Cause,
     finite_inputs,
@@ -126,7 +127,7 @@ def initial_state(
     """Make the state that stands for the prior at a row, for the method of that `label`."""
     seed, draw = _draw(None if key is None else as_seed(key))
     belief, code = filter.first_belief(system, row, draw)
-    zero = jnp.zeros((), np.int32)
+    code, zero = first_draw_cause(system.model, code, belief.mean), jnp.zeros((), np.int32)
     return State(row.time, belief, zero, seed, with_cause(success(), code, zero), label)
 
 

@@ -138,6 +138,8 @@ def simulate(
     """
     structure = _checked_model(model)
     key, limit, solver = as_key(key, "`simulate`"), as_limit(max_bytes), as_solver(solver)
+    if structure.dynamics is not None:
+        structure.dynamics._check_method(solver, sampled=True)
     is_design = isinstance(ts, Data | Mapping) or (
         isinstance(ts, list | tuple) and any(isinstance(x, Data) for x in ts)
     )
@@ -231,6 +233,7 @@ def _simulate(
         key, own = jax.random.split(key)
         effects = scaled_effects(model, jax.random.normal(own, (effect_count(model),)))
     subject = subject_model(model, design.covariates, effects)
-    (xs, after_jump, ys), status = draw_path(bind(subject, verified), solver, design, key, limit)
+    system = bind(subject, verified, sampled=True)
+    (xs, after_jump, ys), status = draw_path(system, solver, design, key, limit)
     data = replaced(design, ys=ys, channel_names=design.channel_names or subject.channel_names)
     return Simulation(xs, data, status, after_jump, effects)

@@ -118,7 +118,11 @@ def _smooth(
     request: SmoothingRequest,
     verified: bool,
 ) -> tuple[Estimate, Passes | None]:
-    system, data, outputs = bind(model, verified), in_working_type(data), request.outputs
+    system, data, outputs = (
+        bind(model, verified, sampled=method.draws),
+        in_working_type(data),
+        request.outputs,
+    )
     n, count = system.size, method.sample_size()
     held = 4 * n * count if count else 4 * method.matrix_size(n)
     held += 0 if data.events is None else held // 2

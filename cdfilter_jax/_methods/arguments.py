@@ -75,7 +75,7 @@ class Call(NamedTuple):
             return [system.evaluate(name, t, x, u, *more) for name in fields]
 
         def dynamics(u: PyTree) -> PyTree:
-            own = system.equation.fields(t, x, u)
+            own = system.dynamics_fields(t, x, u)
             return own, values(u, "algebraic"), breakpoints_of(system, u)
 
         def sensors(u: PyTree) -> PyTree:

@@ -1,21 +1,27 @@
 """The state equation dx = f dt + g dw, with every result of f and g checked and shaped."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._compiler import FastPath, matmul
+from .._compiler import FastPath, matmul, reads
 from .._numerics.arrays import Matrix, Scalar, Vector, dense
 from .._numerics.space import Space
 from .fields import Evaluate, full_or_diagonal
 from .model import Model
+from .status import Cause
 
 
 @dataclass(frozen=True)
 class StateEquation:
     """The drift f and the diffusion g, as functions of `(t, x, u)`."""
+
+    causes: ClassVar[Mapping[Cause, Cause]] = {}
+    """The causes of failure that it can name more exactly than a solver does."""
 
     model: Model
     evaluate: Evaluate
@@ -41,9 +47,9 @@ class StateEquation:
             )
         return self.space.tangent_diffusion(x, full_or_diagonal(g, n))
 
-    def fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
-        """Evaluate each of the model's functions that a time update calls."""
-        return [self.evaluate(name, t, x, u) for name in ("drift", "diffusion")]
+    def noise_depends_on_state(self, t: Scalar, x: Vector, u: PyTree) -> bool:
+        """Test whether the model's g does."""
+        return reads(lambda x: self.evaluate("diffusion", t, x, u), x)
 
     def noise_count(self, t: Scalar, x: Vector, u: PyTree) -> int:
         """Count the Wiener processes, m."""

@@ -28,8 +28,9 @@ from .fingerprint import Contents, Fingerprinted, fingerprint
 from .gaussian import Gaussian
 from .geometry.bounds import Limits, as_limits
 from .geometry.quaternion_checks import as_quaternions, check_quaternions
+from .process import Process
 
-_SIGNATURE = ("t", "x", "u", "p")
+SIGNATURE = ("t", "x", "u", "p")
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -80,10 +81,27 @@ def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFun
 
 
 def _as_optional(name: str, function: Any, *more: str) -> UserFunction | None:
-    return None if function is None else as_function(name, function, (*_SIGNATURE, *more))
+    return None if function is None else as_function(name, function, (*SIGNATURE, *more))
 
 
-def _as_diffusion(value: Any) -> Float[Array, "..."]:
+def _check_given(dynamics: Any, drift: Any, diffusion: Any, **others: Any) -> None:
+    """Refuse a missing field, or two descriptions of the dynamics."""
+    equation = {"drift": drift, "diffusion": diffusion}
+    check_type("dynamics", dynamics, Process | None, "`Discrete`, `RandomStep` or `Reactions`")
+    if dynamics is not None and (both := [x for x, value in equation.items() if value is not None]):
+        raise ValueError(
+            f"`{both[0]}` cannot be given together with `dynamics`, which takes the place of "
+            "`drift` and `diffusion`. Leave one of them out."
+        )
+    for name, value in ((equation if dynamics is None else {}) | others).items():
+        if value is None:
+            other = ", or `dynamics` in place of `drift` and `diffusion`" * (name in equation)
+            raise TypeError(f"A Model needs `{name}`{other}; got None.")
+
+
+def _as_diffusion(value: Any) -> UserFunction | Float[Array, "..."] | None:
+    if value is None or callable(value):
+        return _as_optional("diffusion", value)
     diffusion = as_numbers("diffusion", value)
     check_finite("diffusion", diffusion)
     return as_floats("diffusion", diffusion)
@@ -121,6 +139,7 @@ class Model(eqx.Module):
 
     The callables are written in `jax.numpy` for one state vector `x` of shape `(n,)`. They may be
     functions, callable objects or Equinox modules. Use `dataclasses.replace` to change a field.
+    The first five arguments are needed, except that `dynamics` replaces the first two.
 
     Args:
         drift: f, a callable `(t, x, u, p)` that returns `(n,)`.
@@ -133,6 +152,9 @@ class Model(eqx.Module):
         prior: the `Gaussian` state at the first time, or a callable `(p)` that returns it.
         params: any pytree, which the callables get as `p`. Its numbers are traced, and
             `Free` marks those that `fit` may change.
+        dynamics: `Discrete`, `RandomStep` or `Reactions`, in place of `drift` and `diffusion`.
+        prior_sample: a callable `(p, key)` that draws the first state `(n,)`, for the sampled
+            filters and `simulate`. `prior` then gives its mean and covariance.
         bounds: `(lower, upper)` on the states, each a scalar or `(n,)`, and infinite where open.
             The callables see no state outside them, and no estimate lies outside them.
         angles: the indices of the measurement channels that are angles in radians.
@@ -173,8 +195,8 @@ class Model(eqx.Module):
         ... )
     """
 
-    drift: UserFunction
-    diffusion: UserFunction | Float[Array, "..."]
+    drift: UserFunction | None
+    diffusion: UserFunction | Float[Array, "..."] | None
     measurement: UserFunction
     measurement_cov: UserFunction | Float[Array, "..."]
     prior: UserFunction | Gaussian
@@ -191,17 +213,21 @@ class Model(eqx.Module):
     state_names: tuple[str, ...] | None = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
     fast_path: bool = eqx.field(static=True)
+    dynamics: Process | None = None
+    prior_sample: UserFunction | None = None
     _is_noiseless: bool = eqx.field(static=True, default=False, init=False, repr=False)
 
     def __init__(
         self,
-        drift: Callable[..., Any],
-        diffusion: Any,
-        measurement: Callable[..., Any],
-        measurement_cov: Any,
-        prior: Gaussian | Callable[[Any], Gaussian],
+        drift: Callable[..., Any] | None = None,
+        diffusion: Any = None,
+        measurement: Callable[..., Any] | None = None,
+        measurement_cov: Any = None,
+        prior: Gaussian | Callable[[Any], Gaussian] | None = None,
         params: PyTree = None,
         *,
+        dynamics: Process | None = None,
+        prior_sample: Callable[..., Any] | None = None,
         bounds: tuple[Any, Any] | None = None,
         angles: Sequence[int] = (),
         quaternions: Sequence[int] = (),
@@ -215,15 +241,13 @@ class Model(eqx.Module):
         channel_names: Sequence[str] | None = None,
         fast_path: bool = True,
     ) -> None:
-        self.drift = as_function("drift", drift, _SIGNATURE)
-        self.measurement = as_function("measurement", measurement, _SIGNATURE)
-        self.diffusion = (
-            as_function("diffusion", diffusion, _SIGNATURE)
-            if callable(diffusion)
-            else _as_diffusion(diffusion)
-        )
+        needed = {"measurement": measurement, "measurement_cov": measurement_cov, "prior": prior}
+        _check_given(dynamics, drift, diffusion, **needed)
+        self.drift, self.diffusion = _as_optional("drift", drift), _as_diffusion(diffusion)
+        self.dynamics = dynamics
+        self.measurement = as_function("measurement", measurement, SIGNATURE)
         self.measurement_cov = (
-            as_function("measurement_cov", measurement_cov, _SIGNATURE)
+            as_function("measurement_cov", measurement_cov, SIGNATURE)
             if callable(measurement_cov)
             else as_covariance("measurement_cov", measurement_cov)
         )
@@ -235,6 +259,11 @@ class Model(eqx.Module):
             )
         check_type("prior", prior, Gaussian | Callable, "a Gaussian, or a callable (p) for one")
         self.prior = prior if isinstance(prior, Gaussian) else as_function("prior", prior, ("p",))
+        self.prior_sample = (
+            None
+            if prior_sample is None
+            else as_function("prior_sample", prior_sample, ("p", "key"))
+        )
         self.params = jax.tree.map(as_leaf, params)
         self.bounds = as_limits(bounds)
         self.angles = as_indices("angles", angles, "channels, such as (0, 2)")
@@ -257,9 +286,12 @@ class Model(eqx.Module):
         self.state_names = as_names("state_names", state_names)
         self.channel_names = as_names("channel_names", channel_names)
         self.fast_path = as_switch("fast_path", fast_path)
+        if dynamics is not None:
+            dynamics._check_model(self)
 
     def _functions(self) -> list[UserFunction]:
-        return [x for x in vars(self).values() if isinstance(x, UserFunction)]
+        fields = *vars(self).values(), *(vars(self.dynamics).values() if self.dynamics else ())
+        return [x for x in fields if isinstance(x, UserFunction)]
 
 
 class HasFunctions(Protocol):

@@ -27,7 +27,9 @@ def is_known_zero(array: Any) -> bool:
 def marked_if_noiseless(model: Marked) -> Marked:
     """Mark a model whose diffusion is zero, and whose prior has no variance or is a callable."""
     own = model if isinstance(model, Model) else model.model
-    if own.quaternions or own.algebraic is not None or not is_known_zero(own.diffusion):
+    if own.quaternions or own.algebraic is not None:
+        return model
+    if not (own.dynamics._is_noiseless() if own.dynamics else is_known_zero(own.diffusion)):
         return model
     if isinstance(own.prior, Gaussian) and not is_known_zero(own.prior.cov):
         return model

@@ -1,21 +1,31 @@
 """A model's prior: its shapes, which are checked while tracing, and its values."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
-from .._compiler import Seed
+from .._compiler import Seed, with_pathwise_derivative
 from .._data.checks import check_covariance, check_finite, check_type, is_traced, working_dtype
 from .._numerics.arrays import FullOrDiagonal, Points, Vector, all_finite, symmetric
-from .._numerics.random import draw_normal
+from .._numerics.random import draw_normal, split_keys
 from .._numerics.rounding import is_covariance
-from .fields import evaluate_field, full_or_diagonal
+from .fields import as_array, evaluate_field, full_or_diagonal
+from .free import plain
 from .gaussian import Gaussian
 from .geometry.quaternion_checks import are_attitudes, check_quaternions, space_of
 from .model import Model, UserFunction
-from .status import Cause, Code, first_cause
+from .status import Cause, Code, first_cause, passed
+
+_NO_DERIVATIVE = (
+    "The first states are drawn by rounding or by a comparison, in `prior_sample` or for counts, "
+    "so their derivative is not the likelihood's. Differentiate a Gaussian filter, or use `fit` "
+    "without an `optimizer`, or `posterior`."
+)
 
 
 class Prior(NamedTuple):
@@ -83,4 +93,42 @@ def checked_prior(model: Model, prior: Gaussian, *, verified: bool) -> tuple[Pri
     checks = [] if verified else [(all_finite(mean) & is_covariance(cov), Cause.PRIOR)]
     if model.quaternions:
         checks.append((are_attitudes(model.quaternions, mean, model.bounds), Cause.QUATERNION))
-    return Prior(space_of(model.quaternions).normalised(mean), symmetric(cov)), first_cause(*checks)
+    gaussian = Prior(space_of(model.quaternions).normalised(mean), symmetric(cov))
+    return gaussian._replace(sampler=_sampler(model, gaussian)), first_cause(*checks)
+
+
+def first_draw_cause(model: Model, code: Code, x: Vector) -> Code:
+    """Add the check of `prior_sample` to the prior's cause, given a draw or the mean of many."""
+    if model.prior_sample is None:
+        return code
+    return first_cause(passed(code), (all_finite(x), Cause.PRIOR_SAMPLE))
+
+
+def _sampler(model: Model, gaussian: Prior) -> Callable[[Seed, int], Points] | None:
+    """Give the way to draw first states, unless they are just the Gaussian's draws."""
+    process = model.dynamics
+    if model.prior_sample is None and not (process and process._has_whole_numbers):
+        return None
+
+    def own(key: PRNGKeyArray) -> Vector:
+        convert, shape = partial(as_array, "prior_sample"), gaussian.mean.shape
+        x = jnp.atleast_1d(evaluate_field(model.prior_sample, convert, plain(model.params), key))
+        if x.shape != shape:
+            raise ValueError(
+                f"`prior_sample` must return shape {shape}, like the prior's mean; "
+                f"got shape {x.shape}."
+            )
+        return x
+
+    def draw(seed: Seed, count: int) -> Points:
+        if model.prior_sample is None:
+            draws = gaussian.draw(seed, count)
+        else:
+            draws = jax.vmap(own)(split_keys(seed, 0, count))
+        return process._first_states(draws) if process else draws
+
+    def sampler(seed: Seed, count: int) -> Points:
+        draws = with_pathwise_derivative(partial(draw, seed, count), _NO_DERIVATIVE)
+        return space_of(model.quaternions).normalised(draws)
+
+    return sampler

@@ -56,6 +56,14 @@ class Cause(enum.IntEnum):
     CONSTRAINTS = 33
     QUADRATURE = 34
     PARALLEL = 35
+    TRANSITION = 36
+    TRANSITION_COV = 37
+    RANDOM_STEP = 38
+    PRIOR_SAMPLE = 39
+    RATE = 40
+    RATE_OR_STEP_SIZE = 41
+    TOO_MANY_EVENTS = 42
+    COUNT_TOO_LARGE = 43
 
 
 _BETWEEN_ROWS = (
@@ -68,6 +76,13 @@ _BETWEEN_ROWS = (
     Cause.JACOBIAN,
     Cause.EXPONENTIAL,
     Cause.ROOT_LOST,
+    Cause.TRANSITION,
+    Cause.TRANSITION_COV,
+    Cause.RANDOM_STEP,
+    Cause.RATE,
+    Cause.RATE_OR_STEP_SIZE,
+    Cause.TOO_MANY_EVENTS,
+    Cause.COUNT_TOO_LARGE,
 )
 _DOMAIN = "If the model takes a root or a logarithm of a state, give the Model `bounds`."
 _STIFF = "If it is stiff, use `Adaptive(stiff=True)`; if it is just fast, more steps or no solver."
@@ -77,6 +92,10 @@ _NO_DERIVATIVE = (
     "`UKF`, which does without it."
 )
 _OWN_RULE = "A `linearise` of your own must also take a singular covariance."
+_NEGATIVE_RATE = (
+    "A Gaussian filter and a diffusion also see fractions, at which x (x - 1) is negative: write "
+    "`x * jnp.maximum(x - 1, 0)`."
+)
 _MESSAGES = {
     Cause.PRIOR: "`prior` is not finite, or its covariance is not symmetric and positive "
     "semidefinite, {where}.\nCheck the parameters that it is built from.",
@@ -162,6 +181,21 @@ _MESSAGES = {
     Cause.OUTSIDE_HISTORY: "the measurement's `t` lies outside the state's history {where}.\nIt "
     "must be from `state.earliest` to `state.t`. Give `init` a longer `history`, or `predict` "
     "first.",
+    Cause.TRANSITION: "`transition` or its Jacobian is NaN or infinite {where}.\n"
+    f"{_DOMAIN} {_NO_DERIVATIVE} {_OWN_RULE}",
+    Cause.TRANSITION_COV: "the `cov` of `Discrete` is not finite, symmetric and positive "
+    "semidefinite {where}.\nIt is a variance: check the values that it is built from.",
+    Cause.RANDOM_STEP: "the `sample` of `RandomStep` is NaN or infinite {where}.\n" + _DOMAIN,
+    Cause.PRIOR_SAMPLE: "`prior_sample` is NaN or infinite {where}.\nCheck the parameters that it "
+    "is built from.",
+    Cause.RATE: "a reaction's rate is negative, NaN or infinite {where}.\n"
+    f"{_NEGATIVE_RATE} With fixed steps, the reactions may be too fast for them.",
+    Cause.RATE_OR_STEP_SIZE: "the solver stopped {where}: a reaction's rate turns negative on the "
+    f"way, or else the reactions are too fast.\n{_NEGATIVE_RATE} {_STIFF}",
+    Cause.TOO_MANY_EVENTS: "exact simulation needs more than `max_events` reactions {where}.\nUse "
+    '`solver=Euler(steps)`, or `noise="diffusion"`. Or raise the `max_events` of `Reactions`.',
+    Cause.COUNT_TOO_LARGE: "a count is too large for the float type to hold it whole {where}.\n"
+    'Use `noise="diffusion"`{or_float64}. float32 counts to 2²⁴, and float64 to 2⁵³.',
 }
 
 

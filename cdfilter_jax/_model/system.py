@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 from typing import TypeVar
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from .equation import StateEquation
 from .fields import as_array, evaluate_field
 from .free import plain
 from .gaussian import Gaussian
-from .geometry.bounds import Bounded, Unbounded
+from .geometry.bounds import Unbounded, bounds_of
 from .geometry.quaternion_checks import space_of
 from .model import Model
 from .noiseless import is_ode
@@ -51,7 +52,8 @@ class System:
     @property
     def equation(self) -> StateEquation:
         """The drift and the diffusion."""
-        return StateEquation(self.model, self.evaluate, self.space, self.fast_path)
+        plain = StateEquation(self.model, self.evaluate, self.space, self.fast_path)
+        return plain if self.model.dynamics is None else self.model.dynamics._equation(plain)
 
     @property
     def sensors(self) -> Sensors:
@@ -68,7 +70,13 @@ class System:
     ) -> Float[Array, "..."]:
         """Evaluate the model's field of that name, which sees no state outside its domain."""
         arguments = t, self.space.normalised(self.bounds.inside(x)), u, self.params, *more
-        return evaluate_field(getattr(self.model, name), partial(as_array, name), *arguments)
+        return evaluate_field(attrgetter(name)(self.model), partial(as_array, name), *arguments)
+
+    def dynamics_fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
+        """Evaluate each of the model's functions that a time update calls."""
+        if self.model.dynamics is not None:
+            return self.model.dynamics._fields(self, t, x, u)
+        return [self.evaluate(name, t, x, u) for name in ("drift", "diffusion")]
 
     def depends_on_state(self, name: str, t: Scalar, x: Vector, u: PyTree) -> bool:
         """Test whether the model's field of that name depends on the state."""
@@ -115,20 +123,26 @@ def bind(
     model: Model,
     verified: bool = False,
     *,
+    sampled: bool = False,
     reverse: bool = True,
     refinement: Int[Array, ""] | int = 1,
 ) -> System:
-    """Make the model's system. Without `reverse` it has only forward derivatives, which compile
-    much sooner.
+    """Make the model's system, for a Gaussian or for a sample.
+
+    Without `reverse` it has only forward derivatives, which compile much sooner.
     """
     params = plain(model.params)
-    prior = evaluate_prior(model, params)
+    prior, process = evaluate_prior(model, params), model.dynamics
+    if process is None:
+        bounds = bounds_of(model.bounds, working_dtype())
+    else:
+        bounds = process._bounds(model.bounds, len(prior.mean), sampled=sampled)
     return System(
         model=model,
         params=params,
         prior=prior,
         size=len(prior.mean),
-        bounds=Unbounded() if model.bounds is None else Bounded(model.bounds, working_dtype()),
+        bounds=bounds,
         space=space_of(model.quaternions),
         fast_path=FastPath(model.fast_path, reverse=reverse),
         verified=verified,

@@ -38,12 +38,18 @@ def split_seed(seed: Seed, count: int) -> UInt32[Array, "count 2"]:
     return jnp.stack(threefry(seed, np.uint32(0), lax.iota(np.uint32, count)), axis=1)
 
 
+def split_keys(seed: Seed, index: Int[Array, ""] | int, count: int) -> PRNGKeyArray:
+    """Make `count` JAX keys for a function of the user's, which differ for each `index`."""
+    words = threefry(seed, jnp.asarray(index).astype(np.uint32), lax.iota(np.uint32, count))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=1), impl="threefry2x32")
+
+
 def uniform(bits: Words) -> Float[Array, "..."]:
     """Turn the upper 31 of some random bits into float32 numbers that are uniform on (0, 1]."""
     return ((bits >> 1).astype(np.int32).astype(np.float32) + 0.5) * 2.0**-31
 
 
-def _counters(rows: int, count: int, block: Block) -> Words:
+def draw_counters(rows: int, count: int, block: Block) -> Words:
     """Number the draws in a way that does not depend on how the sample is split into blocks."""
     first, sample_size = block
     row, column = (lax.broadcasted_iota(np.uint32, (rows, count), axis) for axis in (0, 1))
@@ -64,7 +70,7 @@ def standard_normal(
     They are drawn in float32 whatever `dtype`, which is faster, and so end at ±6.7.
     """
     width = vectorised_length(count)
-    counters = _counters((rows + 1) // 2, width, block or (np.uint32(0), np.uint32(count)))
+    counters = draw_counters((rows + 1) // 2, width, block or (np.uint32(0), np.uint32(count)))
     first, second = threefry(seed, jnp.asarray(index).astype(np.uint32), counters)
     radius = jnp.sqrt(-2 * jnp.log(uniform(first)))
     angle = (uniform(second) - 0.5) * math.pi  # half a turn; the spare bit picks which half
@@ -80,7 +86,7 @@ def random_signs(
 ) -> Callable[[Int[Array, ""]], Float[Array, "rows count"]]:
     """Draw independent values of ±1, as a function of the step. All are drawn at once, as bits."""
     shape = (steps + 31) // 32, rows, count
-    counters = lax.broadcast(_counters(rows, count, block), shape[:1])
+    counters = lax.broadcast(draw_counters(rows, count, block), shape[:1])
     words = threefry(seed, lax.broadcasted_iota(np.uint32, shape, 0), counters)[0]
 
     def at(step: Int[Array, ""]) -> Float[Array, "rows count"]:

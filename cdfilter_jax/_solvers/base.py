@@ -95,6 +95,9 @@ class Solver(eqx.Module):
     least_paths: ClassVar[int] = 1
     """How many paths the solver wants to see side by side to sample one well."""
 
+    is_named: ClassVar[bool] = True
+    """Whether the user has asked for it."""
+
     def unstable_beyond(self) -> float | None:
         """Give the rate of decay, per interval, that it would blow up; None if it would notice."""
         return None

@@ -1,6 +1,6 @@
 """The solver that runs when none is named: embedded pairs under step-size control."""
 
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import numpy as np
 
@@ -18,6 +18,8 @@ class DefaultSolver(ControlledSolver):
 
     A linear model does not come here: `_dynamics/linear.py` solves it exactly.
     """
+
+    is_named: ClassVar[bool] = False
 
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         if paths:

@@ -27,7 +27,7 @@ def belief_shapes(model: Model, method: Method, roots: int) -> Any:
     """Find the shapes of the method's belief. Any algebraic states are `roots` in number."""
 
     def start(model: Model) -> Belief:
-        system = bind(model)
+        system = bind(model, sampled=method.draws)
         prior = checked_prior(model, system.prior, verified=True)[0]  # values do not matter here
         seed = jnp.zeros(2, np.uint32)
         return filter_for(system, method).start(system, prior._replace(roots=roots), seed)
@@ -52,7 +52,7 @@ def resumed(model: Model, method: Method, state: State) -> tuple[System, Filter,
             f"`state` comes from another model or method: it holds {held}, "
             f"and this {method.label} needs {needed}."
         )
-    system = bind(model)
+    system = bind(model, sampled=method.draws)
     return system, filter_for(system, method), replace(in_working_type(state), _method=method.label)
 
 

@@ -37,7 +37,7 @@ def compiled_init(
     verified: bool,
 ) -> State:
     """Make the first state, with a history of that many steps."""
-    system, row = bind(model, verified), Row.after(time, time, u, None)
+    system, row = bind(model, verified, sampled=method.draws), Row.after(time, time, u, None)
     n, count, matrices = system.size, method.sample_size(), method.matrix_size(system.size)
     check_memory(limit, n, count, matrices, history, n * count + matrices, "Shorten `history`. ")
     state = initial_state(system, filter_for(system, method), method.label, row, key)

@@ -111,13 +111,25 @@ class Bounded(Unbounded):
 
     def of_first(self, count: int) -> "Bounded":
         lower, upper = (x[:count] if x.ndim else x for x in (self._lower, self._upper))
-        return Bounded((lower, upper), lower.dtype)
+        return type(self)((lower, upper), lower.dtype)
 
     def shrinkage(self, centre: Vector, offsets: Matrix) -> Vector:
         room = _REACH * jnp.minimum(centre - self._lower, self._upper - centre)[:, None]
         over = (jnp.abs(offsets) > room) & (room > 0)
         fractions = jnp.where(over, room, 1) / jnp.where(over, jnp.abs(offsets), 1)
         return jnp.min(fractions, axis=0)
+
+
+class ExactlyBounded(Bounded):
+    """A box whose faces the model sees as they are, so that a count of 0 is 0."""
+
+    def inside(self, x: Vector) -> Vector:
+        return self.clip(x)
+
+
+def bounds_of(limits: Limits | None, dtype: np.dtype, *, exact: bool = False) -> Unbounded:
+    """Make the box of these limits, if there are any."""
+    return Unbounded() if limits is None else (ExactlyBounded if exact else Bounded)(limits, dtype)
 
 
 def _clip(x: States, lower: Vector, upper: Vector) -> States:

@@ -1,0 +1,48 @@
+"""Runs calls of compiled code on several cores at once, where one call would use only one."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TypeVar
+
+import jax
+
+from .versions import OLD_COMPILER
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# A block such as `with jax.enable_x64()` holds only in the thread that has entered it.
+_SETTINGS = (
+    *("enable_x64", "default_device", "default_matmul_precision", "default_prng_impl"),
+    *("numpy_dtype_promotion", "numpy_rank_promotion", "threefry_partitionable"),
+)
+
+
+def core_count() -> int:
+    """Count the cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
+def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply a function that waits for code which has been compiled already.
+
+    The calls take turns where two at once could deadlock: on several devices, and on jax 0.10.
+    """
+    if OLD_COMPILER or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return [function(item) for item in items]
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+
+    def call(item: Item) -> Result:
+        with ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context(getattr(jax, name)(value))
+            return function(item)
+
+    threads = ThreadPoolExecutor(core_count())
+    try:
+        return list(threads.map(call, items))
+    finally:
+        threads.shutdown(cancel_futures=True)  # so that an interrupt need not wait for them all

@@ -1,0 +1,64 @@
+"""A time update that is known in closed form, as x′ = Φ x + b + w with w ~ N(0, Q).
+
+    m ← Φ m + b            P ← Φ P Φᵀ + Q
+
+Every rule for linearising gives the same for it, so none is asked.
+"""
+
+import abc
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from .._compiler import matmul
+from .._model.rule import Rule
+from .._model.status import Code
+from .._numerics.arrays import Flag, Matrix, Vector
+from .._numerics.forms import Normal, form_of
+from .._numerics.linearisation import Linearisation
+from .._numerics.moments import Moments
+from .._numerics.rounding import is_valid
+from .base import Dynamics, prediction_cause, solver_cause
+
+
+class Solution(Protocol):
+    """One interval's Φ, b and Q."""
+
+    @property
+    def discretisation(self) -> Any:
+        """The part that is costly to find, and worth keeping."""
+
+    @property
+    def accurate(self) -> Flag:
+        """Whether it stands clear of rounding error."""
+
+    def mean(self, x: Vector) -> Vector:
+        """Compute Φ x + b."""
+
+    def linearisation(self, x: Vector) -> Linearisation:
+        """Give Φ x + b, Φ and Q."""
+
+
+@dataclass(frozen=True)
+class AffineDynamics(Dynamics):
+    """The equations above. It may be handed the `discretisation` of its interval's solution."""
+
+    discretisation: Any = None
+
+    @abc.abstractmethod
+    def solution(self) -> Solution:
+        """Solve the interval."""
+
+    def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
+        solution = self.solution()
+        predicted = form_of(belief).transform(belief, solution.linearisation(belief.mean))
+        return predicted, prediction_cause(solution.accurate, predicted, is_valid(predicted.cov))
+
+    def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
+        solution = self.solution()
+        mean, transition, Q = solution.linearisation(belief.mean)
+        return Linearisation(mean, matmul(transition, L), Q), solution.accurate
+
+    def flow(self, x: Vector) -> tuple[Vector, Code]:
+        solution = self.solution()
+        end = solution.mean(x)
+        return end, solver_cause(solution.accurate, end)
