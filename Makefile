@@ -47,6 +47,7 @@ bench: $(VENV)/installed $(PEERS)/installed
 	$(PEERS)/bin/python benchmarks/against_peers.py $(ON)
 	$(PEERS)/bin/python benchmarks/kinds_of_model.py $(ON)
 	$(PEERS)/bin/python benchmarks/constraints.py $(ON)
+	$(PEERS)/bin/python benchmarks/other_dynamics.py $(ON)
 	for name in scaling long_records late smoothing ensembles tuning populations; do \
 		$(BIN)/python benchmarks/$$name.py $(ON) || exit; \
 	done

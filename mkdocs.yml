@@ -51,6 +51,9 @@ nav:
   - tutorial.md
   - Guide:
       - models.md
+      - discrete.md
+      - random-steps.md
+      - reactions.md
       - data.md
       - events.md
       - counts.md

@@ -38,6 +38,7 @@ NOTEBOOK_DATA = {
     "04-overflowing-tanks": "cascaded_tanks.csv",
     "08-phenobarbital": "pheno.dta",
     "09-attitude": "broad_21.mat",
+    "12-measles": "consett.csv",
 }
 
 

@@ -178,7 +178,7 @@ def central_difference(function, step=1e-5):
     return (function(step) - function(-step)) / (2 * step)
 
 
-def posterior(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero"):
+def posterior(p, ts=TS, ys=YS, us=US, *, method=None, hold="zero", discretise=discretise):
     """The exact mean (N, n) and covariance (N, n, N, n) of all the states, by one conditioning."""
     rows, n = len(ts), len(p.mean)
     means, maps, sources = [p.mean], [np.eye(n, rows * n)], [p.cov]

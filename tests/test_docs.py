@@ -165,6 +165,10 @@ def test_the_recipes_equal_closed_forms():
     )
     assert fit.converged
     assert [float(x) for x in fit.params.values()] == pytest.approx(best.x, rel=2e-3)
+    assert (
+        np.abs(np.asarray(names["second_regime"]) - np.asarray(names["hidden"].xs)[:, 0]).mean()
+        < 0.15
+    )
     position = np.asarray(names["driving"].mean)[7:]
     np.testing.assert_allclose(position, 50 * np.array([np.sin(2), 1 - np.cos(2), 0]), atol=0.3)
     rates, error = np.asarray(names["draws"])[:, 1], 0.05 * unscaled[0, 0] ** 0.5
@@ -173,7 +177,7 @@ def test_the_recipes_equal_closed_forms():
 
 @pytest.mark.slow
 def test_the_discrete_model_equals_the_discrete_kalman_filter():
-    names = run_examples("docs/other-libraries.md")
+    names = run_examples("docs/discrete.md")
     F, Q, mean, P = np.array(names["F"]), np.array(names["Q"]), np.array([0.0, 1.0]), np.eye(2)
     for row, y in enumerate([0.2, 1.1, 1.7]):
         k = P[0] / (P[0, 0] + 1)
@@ -181,6 +185,17 @@ def test_the_discrete_model_equals_the_discrete_kalman_filter():
         np.testing.assert_allclose(np.asarray(names["estimate"].mean)[row], mean, atol=1e-5)
         np.testing.assert_allclose(np.asarray(names["estimate"].cov)[row], P, atol=1e-5)
         mean, P = F @ mean, F @ P @ F.T + Q
+
+
+@pytest.mark.slow
+def test_the_pages_on_random_steps_and_reactions_find_the_truth():
+    names = run_examples("docs/random-steps.md")
+    assert np.std(np.subtract(names["estimate"].mean, names["truth"].xs)) < 6
+    names = run_examples("docs/reactions.md")
+    gaussian, particles = names["gaussian"], names["particles"]
+    assert (
+        np.abs(np.subtract(gaussian.mean, particles.mean)) <= np.asarray(gaussian.std) / 2
+    ).all()
 
 
 def test_the_mathematics_names_functions_that_are_in_their_files():

@@ -31,7 +31,15 @@ from .fast_path import FastPath
 from .foreign_code import as_written
 from .integers import without_overflow
 from .jacobian import Jacobian
-from .loops import any_in_batch, bounded_while, checkpointed, if_any, map_in_batches, skipped_unless
+from .loops import (
+    any_in_batch,
+    bounded_while,
+    checkpointed,
+    if_any,
+    map_in_batches,
+    map_over_chunks,
+    skipped_unless,
+)
 from .once import once, once_together
 from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
@@ -68,6 +76,7 @@ __all__ = [
     "largest",
     "map_in_batches",
     "map_in_threads",
+    "map_over_chunks",
     "map_over_devices",
     "matmul",
     "matvec",

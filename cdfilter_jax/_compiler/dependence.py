@@ -27,10 +27,7 @@ _LINEAR_IN_SOME = {
     "scatter-sub": (0, 2),
     "triangular_solve": (1,),
 }
-_DISCONTINUOUS = {
-    *("argmax", "argmin", "bitcast_convert_type", "ceil", "eq", "floor", "ge", "gt", "le", "lt"),
-    *("ne", "rem", "round", "sign", "stop_gradient", "top_k", "while"),
-}
+_DISCONTINUOUS = {"ceil", "floor", "rem", "round", "sign", "stop_gradient", "while"}
 _HIGHEST_POWER = 3  # a high power of a sine is a narrow pulse
 
 
@@ -63,16 +60,21 @@ def is_continuous(function: Callable[[PyTree], PyTree], argument: PyTree) -> boo
 
 
 def _keeps_continuity(eqn: JaxprEqn, _: list[bool]) -> bool:
-    def jumps(eqn: JaxprEqn) -> bool:
-        if eqn.primitive.name == "convert_element_type":
-            source: Any = eqn.invars[0].aval
-            kinds = source.dtype, eqn.params["new_dtype"]
-            return [jnp.issubdtype(x, jnp.inexact) for x in kinds] == [True, False]
-        return eqn.primitive.name in _DISCONTINUOUS
-
     if eqn.primitive.name in ("custom_jvp_call", "custom_vjp_call"):  # its author has seen to it
         return True
-    return not jumps(eqn) and not any(contains(x, jumps) for x in jaxprs_in_params(eqn.params))
+    return not _jumps(eqn) and not any(contains(x, _jumps) for x in jaxprs_in_params(eqn.params))
+
+
+def _jumps(eqn: JaxprEqn) -> bool:
+    """Whether an operation rounds a real number, or turns it into a flag, an index or a count."""
+
+    def are_real(atoms: Sequence[Any]) -> list[bool]:
+        return [jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in atoms]
+
+    name, is_call = eqn.primitive.name, any(True for _ in jaxprs_in_params(eqn.params))
+    is_draw = name.startswith("random_") and not name.startswith("random_gamma")
+    leaves_the_reals = not is_call and not all(are_real(eqn.outvars))
+    return any(are_real(eqn.invars)) and (name in _DISCONTINUOUS or is_draw or leaves_the_reals)
 
 
 def _keeps_affine(eqn: JaxprEqn, depends: list[bool]) -> bool:

@@ -131,3 +131,15 @@ def map_in_batches(
     count = len(jax.tree.leaves(items)[0])
     size = -(-count // -(-count // most))
     return on_padded(lambda items: lax.map(function, items, batch_size=size), items, size)
+
+
+def map_over_chunks(function: Callable[[PyTree], PyTree], items: PyTree, size: int) -> PyTree:
+    """Apply a function of a batch to so many items at a time. The GPU form takes them together."""
+    if len(jax.tree.leaves(items)[0]) <= size:
+        return function(items)
+
+    def in_turn(items: PyTree) -> PyTree:
+        chunks = jax.tree.map(lambda x: x.reshape(-1, size, *x.shape[1:]), items)
+        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lax.map(function, chunks))
+
+    return on_padded(in_turn, items, size)

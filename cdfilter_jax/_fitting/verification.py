@@ -2,6 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float
+from scipy.integrate import simpson
 
 from .._data.checks import working_dtype
 from .._solvers.fixed import FixedStepSolver
@@ -18,7 +19,7 @@ REACH = 0.5
 _WIDEST = 0.5  # in z, beyond which the cost of a limited parameter is far from quadratic
 _RANDOM_DIRECTIONS = 3
 _GRADIENT_ERROR, _SOLVER_ERROR = 0.05, 0.3  # standard errors by which each may move the maximum
-_SHORT = 0.03  # of an offset
+_SHORT, _CLOSEST = 0.03, 0.25  # of an offset
 _SOLVER_LEVEL = 1.0  # in log-likelihood
 _FLAT_PROBES = (0.01, 0.1, 0.3, 1.0)
 _NOISY_DRAWS = 8
@@ -63,11 +64,18 @@ def absent_from_gradient(
     allowed = 2 * REACH * _GRADIENT_ERROR + 10 * resolution(iterate.cost)
 
     def is_missed(offset: Point) -> bool:
+        """Integrate the gradient. Across a bent ridge, three points are too few for that."""
         below, above = (evaluate(objective, iterate.z + side * offset) for side in (-1, 1))
-        difference = above.cost - below.cost
-        by_simpson = (below.gradient + 4 * iterate.gradient + above.gradient) @ offset / 3
-        missed = min(abs(difference), abs(difference - by_simpson)) > allowed
-        return bool(np.isfinite(difference) and missed)
+        difference, spacing = above.cost - below.cost, 1.0
+        slopes = {x: own.gradient @ offset for x, own in [(-1.0, below), (0, iterate), (1, above)]}
+        if not allowed < abs(difference) < np.inf:
+            return False
+        while abs(difference - simpson([slopes[x] for x in sorted(slopes)], dx=spacing)) > allowed:
+            if (spacing := spacing / 2) < _CLOSEST:
+                return True
+            for x in np.arange(spacing - 1, 1, 2 * spacing).tolist():
+                slopes[x] = evaluate(objective, iterate.z + x * offset).gradient @ offset
+        return False
 
     def is_missed_between_jumps(offset: Point) -> bool:
         """A jump falls within one short step at most, and a missing gradient shows in all."""

@@ -8,18 +8,20 @@ both. A small mean is drawn by inversion, and a large one by Hörmann's transfor
 from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import Seed, Words, if_any, once, threefry
+from .._compiler import Seed, Words, if_any, map_over_chunks, once, threefry
 from .random import uniform
 
 _Numbers = Float[Array, "*shape"]
 _Sum = tuple[Float[Array, ""], _Numbers, _Numbers, _Numbers]
 
 _LEAST_REJECTED = 10  # the least mean for which the rejection's envelope holds
+_CHUNK = 128  # draws, whose loop ends as soon as they are all found
 _TERMS_AT_ONCE = 8  # of the inversion's sum, between two tests of whether all draws are found
 _SERIES_BELOW = 0.1
 _STIRLING_AT_1, _STIRLING_AT_2 = 0.08106146679532726, 0.04134069595540929
@@ -44,14 +46,19 @@ def draw_binomial(
     mirrored = ~is_poisson & (p > 0.5)
     p = jnp.where(is_poisson, 0, jnp.where(mirrored, 1 - p, p))
     mean = jnp.where(is_poisson, poisson_mean, trials * p)
+    items = jax.tree.map(jnp.ravel, (counters, _Binomial(trials, p, mean)))
+    draws = map_over_chunks(partial(_draw, seed), items, _CHUNK).reshape(mean.shape)
+    return jnp.where(mirrored, trials - draws, draws)
+
+
+def _draw(seed: Seed, items: tuple[Words, _Binomial]) -> _Numbers:
+    mean = items[1].mean
     is_small, is_large = mean < _LEAST_REJECTED, (mean >= _LEAST_REJECTED) & (mean < jnp.inf)
-    distribution = _Binomial(trials, p, mean)
     small, large = (
-        if_any(jnp.any(wanted), partial(draw, seed, counters, distribution, wanted), lambda: mean)
+        if_any(jnp.any(wanted), partial(draw, seed, *items, wanted), lambda: mean)
         for draw, wanted in [(_by_inversion, is_small), (_by_rejection, is_large)]
     )
-    draws = jnp.where(is_small, small, jnp.where(is_large, large, jnp.nan))
-    return jnp.where(mirrored, trials - draws, draws)
+    return jnp.where(is_small, small, jnp.where(is_large, large, jnp.nan))
 
 
 def fraction_of(bits: Words, dtype: np.dtype) -> _Numbers:

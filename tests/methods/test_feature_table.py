@@ -7,6 +7,7 @@ case returns what it found, and what that should be.
 import dataclasses
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -48,6 +49,36 @@ def in_gpu_form(method):
 def static(measurement, prior, **options):
     """A state that stands still, and is measured with a variance of 0.01."""
     return cdf.Model(lambda t, x, u, p: 0 * x, 0.0, measurement, 0.01, prior, **options)
+
+
+def after_one_step(method, dynamics, start=2.0, **options):
+    """The mean and the variance at t = 1, from a known start."""
+    fields = {"measurement": lambda t, x, u, p: x, "prior": cdf.Gaussian(start, 0)} | options
+    model = cdf.Model(dynamics=dynamics, measurement_cov=1.0, **fields)
+    found = cdf.filter(model, method, cdf.Data([0, 1], [np.nan] * 2), key=KEY)
+    return np.array([found.mean[1, 0], found.cov[1, 0, 0]])
+
+
+def maps(method):
+    return after_one_step(method, cdf.Discrete(lambda t, x, u, p, dt: x**2, 0.5)), [4, 0.5]
+
+
+def random_steps(method):
+    dynamics = cdf.RandomStep(lambda t, x, u, p, dt, key: x + jax.random.poisson(key, dt / 2) * 1.0)
+    with jax.numpy_dtype_promotion("standard"):
+        return after_one_step(method, dynamics), [2.5, 0.5]
+
+
+def reactions(method):
+    dynamics = cdf.Reactions([[1]], lambda t, x, u, p: 0.5, noise="counts")
+    return after_one_step(method, dynamics), [2.5, 0.5]
+
+
+def a_drawn_prior(method):
+    """Gaussian methods take the prior's moments, which the draws have as well."""
+    prior, draw = cdf.Gaussian(0.5, 0.25), lambda p, key: jax.random.bernoulli(key)
+    dynamics = cdf.Discrete(lambda t, x, u, p, dt: x)
+    return after_one_step(method, dynamics, prior=prior, prior_sample=draw), [0.5, 0.25]
 
 
 def bounds(method):
@@ -177,6 +208,10 @@ def random_effects(method):
 
 
 CASES = {
+    "Maps": maps,
+    "Random steps": random_steps,
+    "Reactions": reactions,
+    "A drawn prior": a_drawn_prior,
     "Bounds": bounds,
     "Angles": angles,
     "Breakpoints": breakpoints,
