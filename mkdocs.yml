@@ -65,6 +65,7 @@ nav:
       - constraints.md
       - smoothing.md
       - fitting.md
+      - posteriors.md
       - populations.md
       - online.md
       - gpu.md

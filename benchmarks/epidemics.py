@@ -17,6 +17,9 @@ CONSETT_START = {
     "rho": cdf.Free(0.5, lower=0, upper=1),
     "eta": cdf.Free(0.1, lower=0, upper=1),
 }
+SCHOOL = 763
+INFLUENZA_GRID = {"beta": (1.7385, 0.0582), "gamma": (0.5599, 0.0520), "k": (0.1787, 0.0922)}
+"""The posterior's means and standard deviations, from SciPy on a grid."""
 
 
 def negative_binomial(y: Array, mean: Array, size: Array | float) -> Array:
@@ -52,3 +55,31 @@ def consett_data(path: Path) -> cdf.Data:
     """Read weeks 1 to 42 of the measles in Consett. Each row's event resets the week's count."""
     cases = np.genfromtxt(path, delimiter=",", names=True)["cases"][:42]
     return cdf.Data(np.arange(43), np.append(np.nan, cases), events=np.ones(43))
+
+
+def influenza_ode() -> cdf.Model:
+    """Make the boarding school's rate equations, with priors. The states are S and I."""
+
+    def drift(t: Array, x: Array, u: None, p: Any) -> list[Array]:
+        infections = p["beta"] * x[0] * x[1] / SCHOOL
+        return [-infections, infections - p["gamma"] * x[1]]
+
+    return cdf.Model(
+        drift=drift,
+        diffusion=0,
+        measurement=lambda t, x, u, p: x[1],
+        measurement_cov=lambda t, x, u, p: x[1] + p["k"] * x[1] ** 2,
+        measurement_log_density=lambda t, x, u, p, y: negative_binomial(y, x[1], 1 / p["k"]),
+        prior=cdf.Gaussian([SCHOOL - 1, 1], 0),
+        params={
+            "beta": cdf.Free(2.0, lower=0, prior=lambda x: -((x - 2) ** 2) / 2),
+            "gamma": cdf.Free(0.4, lower=0, prior=lambda x: -(((x - 0.4) / 0.5) ** 2) / 2),
+            "k": cdf.Free(0.2, lower=0, prior=lambda x: -5 * x),
+        },
+    )
+
+
+def influenza_data(path: Path) -> cdf.Data:
+    """Read the boys in bed on each day of 1978's outbreak. Day 0 has no count."""
+    table = np.genfromtxt(path, delimiter=",", names=True, usecols=("day", "B"))
+    return cdf.Data(np.append(0, table["day"]), np.append(np.nan, table["B"]))

@@ -30,6 +30,9 @@ from ._dynamics.reactions import Reactions
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics
 from ._fitting.fit import fit
+from ._fitting.posterior.call import posterior
+from ._fitting.posterior.mixture import Mixture
+from ._fitting.posterior.result import Posterior
 from ._fitting.profile import Profile
 from ._fitting.result import Fit
 from ._inference.by_record import Estimates
@@ -85,9 +88,11 @@ __all__ = [
     "Gaussian",
     "GaussianFilter",
     "Linearisation",
+    "Mixture",
     "Model",
     "ParticleFilter",
     "Population",
+    "Posterior",
     "Profile",
     "RandomStep",
     "Reactions",
@@ -105,6 +110,7 @@ __all__ = [
     "load_state",
     "log_likelihood",
     "plot",
+    "posterior",
     "predict",
     "quaternion",
     "save_state",

@@ -10,6 +10,8 @@ from ._data.checks import as_count, as_key, as_probability, check_type
 from ._fitting.diagnose import diagnose
 from ._fitting.diagnostics import Diagnostics, as_truth, check_estimate, half_width
 from ._fitting.populations.predictions import PERCENTILES, individual_curves, predictive_checks
+from ._fitting.posterior.mixture import Mixture
+from ._fitting.posterior.result import Posterior
 from ._fitting.profile import Profile
 from ._fitting.result import Fit
 from ._inference.reports import names_or
@@ -20,7 +22,16 @@ from ._model.population import structural_model
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["individual_fits", "predictive_check", "profile", "progress", "residuals", "states"]
+__all__ = [
+    "individual_fits",
+    "pairs",
+    "predictive_check",
+    "profile",
+    "progress",
+    "residuals",
+    "states",
+    "traces",
+]
 
 _Grid = Shaped[np.ndarray, "..."]
 
@@ -51,7 +62,7 @@ def _chosen(which: Any, names: tuple[str, ...]) -> list[int]:
     return [names.index(x) if isinstance(x, str) else x for x in items]
 
 
-def _time_axis(estimate: Estimate, axes: Sequence["Axes"]) -> Shaped[np.ndarray, " N"]:
+def _time_axis(estimate: Estimate | Mixture, axes: Sequence["Axes"]) -> Shaped[np.ndarray, " N"]:
     """Set the axes up for the data's own clock, label the last, and give the times on it."""
     from matplotlib import dates
 
@@ -75,8 +86,18 @@ def _with_jumps(times: _Grid, before: Any, after: Any) -> tuple[_Grid, _Grid]:
     return np.repeat(times, 2), np.stack([before, after], axis=1).reshape(2 * len(times), -1)
 
 
+def _band(estimate: Estimate | Mixture, level: float, times: _Grid) -> tuple[_Grid, ...]:
+    """Give the times, the means, and the band's lower and upper edges."""
+    if isinstance(estimate, Mixture):
+        return times, estimate.mean, *estimate.quantile([(1 - level) / 2, (1 + level) / 2])
+    after = estimate.after_jump
+    stds = _with_jumps(times, estimate.std, None if after is None else after.std)[1]
+    times, means = _with_jumps(times, estimate.mean, None if after is None else after.mean)
+    return times, means, means - half_width(level) * stds, means + half_width(level) * stds
+
+
 def states(
-    estimate: Estimate,
+    estimate: Estimate | Mixture,
     truth: Any = None,
     *,
     which: Any = None,
@@ -87,7 +108,7 @@ def states(
     """Draw each state's mean within its band, over the data's own times and names.
 
     Args:
-        estimate: a result of `filter` or `smooth`.
+        estimate: a result of `filter` or `smooth`, or a `Posterior`'s `Mixture`.
         truth: the true states `(N, n)`, with NaN where unknown, or a `Simulation`.
         which: the names or indices of the states to draw; by default all, if there are at most 12.
         level: the probability within the band.
@@ -101,27 +122,27 @@ def states(
         >>> cdf.plot.states(cdf.filter(model, cdf.EKF(), data)).shape
         (1,)
     """
-    check_estimate(estimate)
-    indices, width = (
-        _chosen(which, estimate.state_names),
-        half_width(as_probability("level", level)),
-    )
+    if isinstance(estimate, Mixture):
+        names = estimate.names
+    else:
+        check_estimate(estimate)
+        names = estimate.state_names
+    indices, level = _chosen(which, names), as_probability("level", level)
     true_after = truth.after_jump if isinstance(truth, Simulation) else None
     truth = None if truth is None else as_truth(estimate, truth)
     axes = _grid(axes, len(indices), 1, (9, 1.9), sharex=True)[:, 0]
-    times, after = _time_axis(estimate, axes), estimate.after_jump
+    times = _time_axis(estimate, axes)
     if truth is not None:
         true_times, truth = _with_jumps(times, truth, true_after)
-    stds = _with_jumps(times, estimate.std, None if after is None else after.std)[1]
-    times, means = _with_jumps(times, estimate.mean, None if after is None else after.mean)
+    times, *curves = _band(estimate, level, times)
     for axis, index in zip(axes, indices, strict=True):
-        mean, band = means[:, index], width * stds[:, index]
+        mean, low, high = (curve[:, index] for curve in curves)
         (line,) = axis.plot(times, mean, linewidth=1.2, label=f"{label}, {100 * level:g}% band")
-        axis.fill_between(times, mean - band, mean + band, color=line.get_color(), alpha=0.2, lw=0)
+        axis.fill_between(times, low, high, color=line.get_color(), alpha=0.2, lw=0)
         if truth is not None:
             style = "k." if np.isnan(truth[:, index]).any() else "k-"
             axis.plot(true_times, truth[:, index], style, lw=0.9, markersize=3, label="truth")
-        axis.set_ylabel(estimate.state_names[index])
+        axis.set_ylabel(names[index])
     axes[0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False)
     return axes
 
@@ -333,4 +354,84 @@ def predictive_check(
     title = "Percentiles of the data, and 95% bands of simulated ones"
     axes[0].legend(title=title, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
     axes[-1].set_xlabel(str(fit._objective.records.items[0]._clock.name))
+    return axes
+
+
+def _chosen_parameters(posterior: Posterior, which: Any) -> list[int]:
+    check_type("posterior", posterior, Posterior, "a Posterior")
+    return _chosen(which, posterior.names)
+
+
+def traces(posterior: Posterior, *, which: Any = None, axes: Any = None) -> _Grid:
+    """Draw each chain's draws in order, and their histogram. Good chains overlap everywhere.
+
+    A red tick marks each transition that diverged, or in which the filter failed.
+
+    Args:
+        posterior: a result of `posterior`.
+        which: the names or indices of the free numbers; by default all, if there are at most 12.
+        axes: an array of axes `(numbers, 2)`.
+
+    Returns:
+        The Matplotlib axes `(numbers, 2)`.
+
+    Examples:
+        With the `posterior` of that function's example:
+
+        >>> cdf.plot.traces(posterior).shape
+        (1, 2)
+    """
+    indices = _chosen_parameters(posterior, which)
+    axes = _grid(axes, len(indices), 2, (4.5, 1.7), width_ratios=[3.5, 1], sharey="row")
+    troubled = np.flatnonzero((posterior.diverged | posterior.failed).any(axis=0))
+    for (series, histogram), index in zip(axes, indices, strict=True):
+        chains = posterior.values[..., index]
+        bins = np.histogram_bin_edges(chains, 30)
+        for draws in chains:
+            series.plot(draws, linewidth=0.5, alpha=0.7)
+            histogram.hist(draws, bins, histtype="step", orientation="horizontal")
+        series.plot(troubled, 0.03 + 0 * troubled, "r|", transform=series.get_xaxis_transform())
+        series.set_ylabel(posterior.names[index])
+        histogram.set_title(f"R̂ = {posterior.rhat[index]:.3f}", fontsize="medium")
+    axes[-1, 0].set_xlabel("draw")
+    axes[-1, 1].set_xlabel("draws of each chain")
+    return axes
+
+
+def pairs(posterior: Posterior, *, which: Any = None, axes: Any = None) -> _Grid:
+    """Draw the draws of each two free numbers against each other, and each one's histogram.
+
+    A draw is red if its transition diverged, or the filter failed in it.
+
+    Args:
+        posterior: a result of `posterior`.
+        which: as in `traces`.
+        axes: an array of axes `(numbers, numbers)`, of which the lower triangle is used.
+
+    Returns:
+        The Matplotlib axes `(numbers, numbers)`.
+
+    Examples:
+        With the `posterior` of that function's example:
+
+        >>> cdf.plot.pairs(posterior).shape
+        (1, 1)
+    """
+    indices = _chosen_parameters(posterior, which)
+    axes = _grid(axes, len(indices), len(indices), (2.3, 2.1), sharex="col")
+    values = posterior.values.reshape(-1, len(posterior.names))[:, indices].T
+    troubled = (posterior.diverged | posterior.failed).ravel()
+    for (row, column), axis in np.ndenumerate(axes):
+        if column > row:
+            axis.set_visible(False)
+        elif column == row:
+            axis.hist(values[row], 30)
+            axis.set_yticks([])
+        else:
+            x, y = values[column], values[row]
+            axis.plot(x, y, ".", markersize=2, alpha=0.25, markeredgewidth=0, rasterized=True)
+            axis.plot(x[troubled], y[troubled], "r.", markersize=3)
+    for place, index in enumerate(indices):
+        axes[-1, place].set_xlabel(posterior.names[index])
+        axes[place, 0].set_ylabel(posterior.names[index] if place else "")
     return axes

@@ -171,7 +171,7 @@ def test_the_recipes_equal_closed_forms():
     )
     position = np.asarray(names["driving"].mean)[7:]
     np.testing.assert_allclose(position, 50 * np.array([np.sin(2), 1 - np.cos(2), 0]), atol=0.3)
-    rates, error = np.asarray(names["draws"])[:, 1], 0.05 * unscaled[0, 0] ** 0.5
+    rates, error = np.asarray(names["draws"]["rate"]), 0.05 * unscaled[0, 0] ** 0.5
     assert [(rates.mean() + b) / error, rates.std() / error] == pytest.approx([0, 1], abs=0.25)
 
 
@@ -196,6 +196,14 @@ def test_the_pages_on_random_steps_and_reactions_find_the_truth():
     assert (
         np.abs(np.subtract(gaussian.mean, particles.mean)) <= np.asarray(gaussian.std) / 2
     ).all()
+
+
+@pytest.mark.slow
+def test_the_page_on_posteriors_converges_in_float32():
+    names = run_examples("docs/posteriors.md")
+    assert names["posterior"].converged
+    assert 2 < np.median(names["half_lives"]) < 3
+    assert (names["low"] < names["high"]).all()
 
 
 def test_the_mathematics_names_functions_that_are_in_their_files():

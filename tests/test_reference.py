@@ -43,7 +43,7 @@ def run(item, names):
 
 @pytest.fixture(scope="module")
 def names():
-    return run(cdf.fit, run(cdf, {}))
+    return run(cdf.posterior, run(cdf.fit, run(cdf, {})))
 
 
 def test_each_name_has_an_example_and_a_place():

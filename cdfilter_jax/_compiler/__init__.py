@@ -45,7 +45,7 @@ from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
 from .sharding import replicated, sharded
-from .threads import map_in_threads
+from .threads import can_use_threads, map_in_threads
 from .tracing import chosen, merged
 from .versions import prefers_lapack, waiting_for
 from .waves import highest_frequency
@@ -61,6 +61,7 @@ __all__ = [
     "any_in_batch",
     "as_pytree",
     "bounded_while",
+    "can_use_threads",
     "checkpointed",
     "chosen",
     "divide",

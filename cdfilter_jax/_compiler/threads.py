@@ -26,12 +26,14 @@ def core_count() -> int:
     return cores or 1
 
 
-def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply a function that waits for code which has been compiled already.
+def can_use_threads() -> bool:
+    """Test that two calls at once cannot deadlock, as they can on many devices or jax 0.10."""
+    return not OLD_COMPILER and jax.default_backend() == "cpu" and jax.device_count() == 1
 
-    The calls take turns where two at once could deadlock: on several devices, and on jax 0.10.
-    """
-    if OLD_COMPILER or jax.default_backend() != "cpu" or jax.device_count() > 1:
+
+def map_in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """Apply a function that waits for code which is compiled already, in threads if it can."""
+    if len(items) < 2 or not can_use_threads():
         return [function(item) for item in items]
     settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 

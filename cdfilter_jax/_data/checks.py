@@ -8,7 +8,8 @@ import datetime
 import math
 import numbers
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import equinox as eqx
@@ -25,6 +26,13 @@ Numbers = Shaped[Array | np.ndarray, "..."]
 def working_dtype() -> np.dtype:
     """JAX's default float type."""
     return np.dtype(jnp.result_type(float))
+
+
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """Let another library's code mix types and ranks, which a user's strict rules would forbid."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -242,6 +242,18 @@ def _library(choice: str | None, clock: Clock) -> str:
     raise ImportError(f"A frame needs {choice or ' or '.join(_LIBRARIES)} to be installed.")
 
 
+def _check_distinct(headers: list[Any], culprit: str) -> None:
+    if repeated := [name for name in headers if headers.count(name) > 1]:
+        raise ValueError(f"Two columns would be named {repeated[0]!r}; rename {culprit}.")
+
+
+def write_columns(columns: list[tuple[str, Any]], clock: Clock, library: str | None) -> Any:
+    """Make a frame that has no times, by default in the library that the `clock` came from."""
+    backend: Any = _library(library, clock)
+    _check_distinct([name for name, _ in columns], "that parameter")
+    return nw.from_dict(dict(columns), backend=backend).to_native()
+
+
 def write(
     ts: Column,
     clock: Clock,
@@ -253,10 +265,7 @@ def write(
     backend: Any = _library(library, clock)
     names = [clock.name, *(name for name, _ in columns)]
     headers = names if records is None else ["record", *names]
-    if repeated := [name for name in headers if headers.count(name) > 1]:
-        raise ValueError(
-            f"Two columns would be named {repeated[0]!r}; rename a state or a channel."
-        )
+    _check_distinct(headers, "a state or a channel")
     if backend != clock.library:
         clock = dataclasses.replace(clock, name=str(clock.name))
     stamps = clock.stamps()

@@ -10,7 +10,10 @@ from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
 from .._compiler import rounded_sum
 from .._numerics.arrays import Scalar
-from .checks import Numbers, as_floats, check_finite, working_dtype
+from .checks import Numbers, as_floats, check_finite, is_traced, working_dtype
+
+SAME_TIME = 4 * float(np.finfo(np.float64).eps)
+"""Two times are one if they differ by no more than this fraction."""
 
 
 class Time(NamedTuple):
@@ -66,6 +69,24 @@ def as_time(name: str, times: Numbers) -> Time:
     if jnp.issubdtype(times.dtype, jnp.signedinteger):
         return Time(rounded, (times - rounded.astype(times.dtype)).astype(rounded.dtype))
     return Time(rounded, jnp.zeros_like(rounded))
+
+
+def snapped(times: Time, given: Any, now: Time) -> Time:
+    """Take as `now` each of the times that differs from it only by the rounding of its type.
+
+    A state's `t` lacks its remainder. Given back, it must let no time pass, or a map would take a
+    whole step. Times that were `given` more precisely than the working type mean what they say.
+    """
+    first = jax.tree.leaves(given)[0]
+    if getattr(first, "dtype", type(first)) != times.rounded.dtype:
+        return times
+    numpy: Any = jnp if is_traced((times, now)) else np  # an online step has no time for JAX's
+    rounded, own = (numpy.asarray(x.rounded, times.rounded.dtype) for x in (times, now))
+    same = abs(rounded - own) <= SAME_TIME * abs(own)
+    same &= abs(own) * float(jnp.finfo(own.dtype).eps) < 1  # see `is_too_coarse`
+    if numpy is np and not same.any():
+        return times
+    return jax.tree.map(lambda x, y: jnp.where(same, y.astype(x.dtype), x), times, now)
 
 
 def is_too_coarse(times: Any, gaps: Any) -> Bool[Array | np.ndarray, "..."]:

@@ -333,4 +333,6 @@ class _Counts(SampledDynamics):
         def clip(x: Columns) -> Columns:
             return x if system.model.bounds is None else system.bounds.clip(x.T).T
 
-        return Network(self.reactions._matrix, rates, clip, interval.duration)
+        below_all = jnp.full(system.size, -jnp.inf, working_dtype())
+        lower = None if system.model.bounds is None else system.bounds.clip(below_all)
+        return Network(self.reactions._matrix, rates, lower, clip, interval.duration)

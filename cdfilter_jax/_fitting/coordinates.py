@@ -16,6 +16,7 @@ from scipy.special import logit
 
 from .._data.checks import working_dtype
 from .._model.free import Free, is_free
+from .._numerics.arrays import Scalar
 
 Point = Float[np.ndarray, " k"]
 Mask = Bool[np.ndarray, " k"]
@@ -44,7 +45,7 @@ class _Entries(eqx.Module):
 
     def value(self, z: Float[Array, " size"]) -> Float[Array, "*shape"]:
         z, start = z.reshape(self.start.shape), self.start
-        floored, capped = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        floored, capped = self._finite_limits()
         lower = jnp.where(floored, self.lower, start - 1)
         upper = jnp.where(capped, self.upper, start + 1)
         odds = jnp.log((start - lower) / (upper - start)) + jnp.where(floored & capped, z, 0)
@@ -58,6 +59,17 @@ class _Entries(eqx.Module):
         unlimited = start + self._scale() * jnp.where(floored | capped, 0, z)
         limited = jnp.where(floored & capped, between, limit + (start - limit) * growth)
         return jnp.where(floored | capped, limited, unlimited)
+
+    def log_jacobian(self, z: Float[Array, " size"]) -> Scalar:
+        z, floored, capped = z.reshape(self.start.shape), *self._finite_limits()
+        between = floored & capped
+        ratio = jnp.where(between, (self.start - self.lower) / (self.upper - self.start), 1)
+        odds = jnp.log(ratio) + z
+        logistic = jax.nn.log_sigmoid(odds) + jax.nn.log_sigmoid(-odds)
+        return jnp.sum(jnp.select([between, floored, capped], [logistic, z, -z], 0.0))
+
+    def _finite_limits(self) -> tuple[Bool[Array, "*shape"], Bool[Array, "*shape"]]:
+        return jnp.isfinite(self.lower), jnp.isfinite(self.upper)
 
     def _scale(self) -> Float[Array, "*shape"]:
         # A matrix's entries have one unit, and a weight that starts near 0 must still move.
@@ -108,6 +120,11 @@ class _Covariance(eqx.Module):
         factor = self.factor @ jnp.zeros_like(self.factor).at[rows, columns].set(entries)
         return factor @ factor.T
 
+    def log_jacobian(self, z: Float[Array, " size"]) -> Scalar:
+        """Take Π Tᵢᵢⁿ⁻ⁱ for T ↦ T Tᵀ, with i from 0, and one more Tᵢᵢ for each exponential."""
+        n = len(self.factor)
+        return jnp.sum(z * np.array([(n - i + 1) * (i == j) for i, j in self.places()], z.dtype))
+
     def point(self, value: Any) -> Point:
         triangle = np.linalg.solve(self.factor, _Covariance.of("starts", value).factor)
         np.fill_diagonal(triangle, np.log(np.diag(triangle)))
@@ -137,7 +154,7 @@ def _name(path: tuple[Any, ...]) -> str:
     return text[1:] if text.startswith(".") else "p" + text
 
 
-def _free_arrays(params: PyTree) -> list[tuple[str, Free, Any]]:
+def free_arrays(params: PyTree) -> list[tuple[str, Free, Any]]:
     """The name, the mark and the value of each free array."""
     return [
         (_name(path + inner), node, leaf)
@@ -168,10 +185,10 @@ class Coordinates(eqx.Module):
     """The map from z to the free arrays. Other starts and limits do not compile again."""
 
     _blocks: list[_Entries | _Covariance]
-    _names: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
 
     def __init__(self, params: PyTree) -> None:
-        found = _free_arrays(params)
+        found = free_arrays(params)
         if not sum(value.size for *_, value in found):
             raise ValueError(
                 "`model.params` has no `Free` leaf, so there is nothing to fit. Mark one, as in "
@@ -179,7 +196,7 @@ class Coordinates(eqx.Module):
             )
         for name, mark, _ in found:
             mark.check(name)
-        self._names = tuple(name for name, *_ in found)
+        self.names = tuple(name for name, *_ in found)
         self._blocks = [
             _Covariance.of(name, value)
             if mark._is_covariance
@@ -189,8 +206,15 @@ class Coordinates(eqx.Module):
 
     def arrays(self, z: Float[Array, " k"]) -> list[Float[Array, "..."]]:
         """The free arrays at z."""
+        return [block.value(part) for block, part in self._split(z)]
+
+    def log_jacobian(self, z: Float[Array, " k"]) -> Scalar:
+        """Compute log |det ∂values/∂z| up to a constant, which turns a density into one of z."""
+        return jnp.stack([block.log_jacobian(part) for block, part in self._split(z)]).sum()
+
+    def _split(self, z: Float[Array, " k"]) -> list[tuple[_Entries | _Covariance, Array]]:
         parts = jnp.split(z, np.cumsum([block.size for block in self._blocks])[:-1])
-        return [block.value(part) for block, part in zip(self._blocks, parts, strict=True)]
+        return list(zip(self._blocks, parts, strict=True))
 
     def values(self, z: Float[Array, " k"]) -> Float[Array, " k"]:
         """The value of each `Parameter` at z."""
@@ -213,7 +237,7 @@ class Coordinates(eqx.Module):
 
     def point(self, params: PyTree) -> Point:
         """The z of other values of the same parameters."""
-        found = _free_arrays(params)
+        found = free_arrays(params)
         for name, mark, _ in found:
             mark.check(name)
         pairs = zip(self._blocks, found, strict=True)
@@ -229,6 +253,6 @@ class Coordinates(eqx.Module):
                 bool(capped),
                 isinstance(block, _Covariance),
             )
-            for name, block in zip(self._names, self._blocks, strict=True)
+            for name, block in zip(self.names, self._blocks, strict=True)
             for place, floored, capped in zip(block.places(), *block.ends(), strict=True)
         ]

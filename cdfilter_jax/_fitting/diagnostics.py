@@ -12,6 +12,7 @@ from .._data.checks import as_numbers, check_type, is_traced
 from .._inference.results import Estimate
 from .._inference.simulate import Simulation
 from .._numerics.space import SpaceWithQuaternions
+from .posterior.mixture import Mixture
 from .rotations import as_rotations
 from .tables import Tabulated
 
@@ -173,7 +174,7 @@ def check_estimate(estimate: Any) -> None:
         raise ValueError(f"`estimate` comes from a run that failed: {estimate.status.message}")
 
 
-def as_truth(estimate: Estimate, truth: Any) -> _Table:
+def as_truth(estimate: Estimate | Mixture, truth: Any) -> _Table:
     """True states, shaped like the estimate's mean."""
     truth = as_numbers("truth", truth.xs if isinstance(truth, Simulation) else truth)
     truth = np.asarray(truth[:, None] if truth.ndim == 1 else truth, float)

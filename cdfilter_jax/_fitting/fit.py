@@ -1,7 +1,7 @@
 """Maximum likelihood over the `Free` parameters."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .._data.checks import as_count, as_key, as_switch, check_type, is_traced
+from .._data.checks import as_count, as_key, as_switch, check_type
 from .._data.data import Data
 from .._inference.calls import check_model, key_for
 from .._inference.many import checked_records
@@ -17,10 +17,11 @@ from .._inference.reports import ConvergenceWarning
 from .._methods.base import Method
 from .._model.free import is_free, plain
 from .._model.model import Model
-from .._model.population import Population, check_effects, has_effects, structural_model
+from .._model.population import Population, has_effects, structural_model
 from .coordinates import Point
-from .objective import LogPrior, Objective
+from .objective import Objective
 from .populations.objective import PopulationObjective
+from .problem import LogPrior, check_fittable
 from .progress import Progress
 from .result import Fit
 
@@ -63,8 +64,8 @@ def fit(
         starts: how many starts to try, of which all but the model's own are random, and about a
             factor e off. Or a list of further starts, each shaped like `params`; a dict may name
             just what differs. They run in turn, on one compilation.
-        log_prior: a function of `params` that is added to the log-likelihood. The result is then
-            the posterior's mode, in the parameters' own units.
+        log_prior: a function of `params` that is added to the log-likelihood, as is the `prior`
+            of each `Free`. The result is then the posterior's mode, in the parameters' own units.
         check_solver: False takes the solver's steps as part of the model, as pomp does with
             Euler-multinomial steps.
         progress: show a bar, which counts the filter's runs and names each phase.
@@ -98,9 +99,11 @@ def fit(
 
     check_model(structural_model(model))
     records = checked_records(model, method, data)
-    _check(model, method, records.items, optimizer, log_prior)
-    if isinstance(model, Population):
-        check_effects(model, records.batch().covariates)
+    check_fittable("fit", model, method, records, log_prior)
+    if all(np.isnan(record.ys).all() for record in records.items):
+        raise ValueError("`data` must hold at least one measurement; got only NaN.")
+    if optimizer is not None:
+        check_type("optimizer", optimizer, tuple, "an optax optimiser such as `optax.adam(0.05)`")
     steps = as_count("steps", (200 if method.draws else 500) if steps is None else steps, 1)
     bar, check_solver = (
         Progress(as_switch("progress", progress)),
@@ -111,7 +114,7 @@ def fit(
     kind = PopulationObjective if has_effects(model) else Objective
     objective = kind(model, method, records, log_prior, key_for(method, key), bar)
     given, scattered = _starts(objective, model.params, starts, key)
-    goal = "log posterior" if log_prior else "log-likelihood"
+    goal = "log posterior" if objective.has_prior else "log-likelihood"
     search = Maximisation(objective, given + scattered, goal)
     needs_gradient = objective.differentiable or optimizer is not None or not objective.is_small
     with bar.showing("fit"):
@@ -126,25 +129,6 @@ def fit(
     if not result.converged:
         warnings.warn(f"the fit has not converged: {result.message}", ConvergenceWarning, 2)
     return result
-
-
-def _check(model: Any, method: Any, records: list[Any], optimizer: Any, log_prior: Any) -> None:
-    if is_traced((model, records)):
-        raise TypeError(
-            "`fit` needs known values, and cannot run under `jit`, `vmap` or `grad`. Give it "
-            "`starts`, or call it in a loop: records of one shape do not compile again."
-        )
-    if all(np.isnan(record.ys).all() for record in records):
-        raise ValueError("`data` must hold at least one measurement; got only NaN.")
-    if method.has_gate:
-        raise ValueError(
-            "`method` must have no `gate` or `joint_gate` in a fit, which could raise the "
-            "likelihood by dropping values. Filter with the gate first, and set the values in "
-            "`gated` to NaN."
-        )
-    if optimizer is not None:
-        check_type("optimizer", optimizer, tuple, "an optax optimiser such as `optax.adam(0.05)`")
-    check_type("log_prior", log_prior, Callable | None, "a callable (p), or None")
 
 
 def _starts(

@@ -8,60 +8,33 @@ derivative at all.
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._compiler import FastPath, is_finite_derivative, jit_over_devices, map_in_threads
-from .._data.batches import outline
-from .._data.checks import describe, working_dtype
-from .._data.data import Data
-from .._data.records import Records, without_clock
+from .._data.checks import working_dtype
+from .._data.records import Records
 from .._inference.by_record import taken
 from .._inference.filter import filter_quietly
-from .._inference.outputs import Outputs
-from .._inference.rows import run_filter
 from .._methods.base import Method
-from .._model.fingerprint import Contents
-from .._model.free import plain
-from .._model.model import Model, present_contents
-from .._model.noiseless import marked_if_noiseless
+from .._model.model import Model
 from .._model.population import Population, structural_model, subject_model
-from .._model.status import FilterError, Status
-from .._model.system import bind
+from .._model.status import Status
 from .._numerics.arrays import Scalar
-from .coordinates import Coordinates, Point, with_values
+from .coordinates import Point
+from .problem import LogPrior, Problem, Z, filter_batches, first_failure, log_prior_of, problem_of
 from .progress import Progress
 
 MOST_FORWARD = 20
 _MOST_REMEMBERED = 256
 
 Hessian = Float[np.ndarray, "k k"]
-LogPrior = Callable[[PyTree], Any]
-_Z = Float[Array | np.ndarray, " k"]
-
-
-class Problem(NamedTuple):
-    """All that the compiled cost depends on, apart from z."""
-
-    model: Model | Population
-    method: Method
-    batches: list[Data]
-    coordinates: Coordinates
-    log_prior: LogPrior | None
-    key: PRNGKeyArray | None
-    contents: Contents
-    refinement: Int[Array, ""] | int = 1
-    least_scales: Float[Any, " n"] = 0
-
-    def model_at(self, z: _Z) -> Any:
-        """Make the model or the population with the parameters at z."""
-        params = with_values(self.model.params, self.coordinates.arrays(jnp.asarray(z)))
-        return eqx.tree_at(lambda x: x.params, self.model, params)
 
 
 class Details(NamedTuple):
@@ -78,49 +51,23 @@ class SampledLikelihood(NamedTuple):
     std_error: float
 
 
-def _cost(problem: Problem, z: _Z, *, reverse: bool) -> tuple[Scalar, Details]:
+def _cost(problem: Problem, z: Z, *, reverse: bool) -> tuple[Scalar, Details]:
     model = problem.model_at(z)
-
-    def run(experiment: tuple[Data, PRNGKeyArray | None]) -> tuple[Scalar, Status]:
-        own = subject_model(model, experiment[0].covariates)
-        system = bind(
-            own, sampled=problem.method.draws, reverse=reverse, refinement=problem.refinement
-        )
-        estimate, _ = run_filter(system, problem.method, *experiment, Outputs(full_cov=False))
-        return estimate.log_likelihood, estimate.status
-
-    results = []
-    for index, batch in enumerate(problem.batches):
-        count, key = len(batch.ys), problem.key
-        keys = None if key is None else jax.random.split(jax.random.fold_in(key, index), count)
-        if count == 1:  # which spares compiling a loop
-            alone = run(jax.tree.map(lambda x: x[0], (batch, keys)))
-            results.append(jax.tree.map(lambda x: x[None], alone))
-        else:
-            fast_path = FastPath(structural_model(model).fast_path, reverse=reverse)
-            results.append(fast_path.map(run, (batch, keys)))
+    results = filter_batches(
+        problem, model, attrgetter("log_likelihood", "status"), reverse=reverse
+    )
     log_likelihood = jnp.sum(jnp.concatenate([terms for terms, _ in results]))
     cost = -log_likelihood - log_prior_of(problem, model)
     return cost, Details(log_likelihood, [status for _, status in results])
 
 
-def log_prior_of(problem: Problem, model: Model | Population) -> Scalar:
-    """Evaluate the log prior at the model's parameters. It comes last in a trace."""
-    prior = problem.log_prior(plain(model.params)) if problem.log_prior else 0
-    prior = jnp.asarray(prior, working_dtype())
-    problem.contents.after_tracing(present_contents(model, problem.log_prior))
-    if prior.ndim:
-        raise ValueError(f"`log_prior` must return a scalar; got {describe(prior)}.")
-    return prior
-
-
 @jit_over_devices
 def _directional_derivatives(
-    problem: Problem, z: _Z, first: _Z, second: _Z
+    problem: Problem, z: Z, first: Z, second: Z
 ) -> tuple[Float[Array, "4"], Details]:
     """Compute the cost, its derivatives along two directions, and the mixed second derivative."""
 
-    def with_derivative(z: _Z) -> tuple[tuple[Scalar, Scalar], Details]:
+    def with_derivative(z: Z) -> tuple[tuple[Scalar, Scalar], Details]:
         *both, details = jax.jvp(
             lambda z: _cost(problem, z, reverse=False), (z,), (first,), has_aux=True
         )
@@ -134,17 +81,17 @@ def _directional_derivatives(
 
 
 @jit_over_devices
-def _cost_alone(problem: Problem, z: _Z) -> tuple[Scalar, Details]:
+def _cost_alone(problem: Problem, z: Z) -> tuple[Scalar, Details]:
     return _cost(problem, z, reverse=True)
 
 
 @jit_over_devices
-def _with_gradient(problem: Problem, z: _Z) -> tuple[tuple[Scalar, Details], _Z]:
+def _with_gradient(problem: Problem, z: Z) -> tuple[tuple[Scalar, Details], Z]:
     return jax.value_and_grad(lambda z: _cost(problem, z, reverse=True), has_aux=True)(z)
 
 
 @jit_over_devices
-def _hessian_times(problem: Problem, z: _Z, direction: _Z) -> _Z:
+def _hessian_times(problem: Problem, z: Z, direction: Z) -> Z:
     return jax.jvp(lambda z: _with_gradient(problem, z)[1], (z,), (direction,))[1]
 
 
@@ -167,7 +114,9 @@ class Objective:
         key: PRNGKeyArray | None,
         progress: Progress,
     ) -> None:
-        self.coordinates, self.noisy = Coordinates(model.params), method.draws
+        self._problem, self._groups = problem_of(model, method, records, log_prior, key)
+        self.coordinates, self.noisy = self._problem.coordinates, method.draws
+        self.has_prior = self._problem.has_prior
         self.parameters = self.coordinates.parameters()
         self.limited = np.array([x.floored or x.capped for x in self.parameters])
         self.is_small = len(self.parameters) <= MOST_FORWARD
@@ -176,29 +125,10 @@ class Objective:
         self.differentiable, self.refinement = not self.noisy, 1
         self.method, self.records, self._dtype = method, records, working_dtype()
         self._runs: dict[Any, tuple[Float[np.ndarray, 4], Details]] = {}
-        self._groups, batches = zip(*self._batched(records), strict=True)
-        contents = present_contents(model, log_prior)
-        self._problem = Problem(
-            marked_if_noiseless(model),
-            method,
-            list(batches),
-            self.coordinates,
-            log_prior,
-            key,
-            contents,
-        )
-
-    def _batched(self, records: Records) -> list[tuple[list[int], Data]]:
-        """Give the indices and the stack of each kind of record. Each kind compiles once."""
-        kinds: dict[Any, list[int]] = {}
-        bare = [without_clock(record) for record in records.items]
-        for index, record in enumerate(bare):
-            kinds.setdefault(outline(record), []).append(index)
-        return [(group, Data.stack([bare[i] for i in group])) for group in kinds.values()]
 
     def _drawn(self, draw: int, finer: int = 1) -> Problem:
         """The problem for one run. Forward mode takes any refinement without compiling again."""
-        self.progress.count_run()
+        self.progress.count()
         key, refinement = self._problem.key, finer * self.refinement
         return self._problem._replace(
             key=None if key is None else jax.random.fold_in(key, draw),
@@ -305,7 +235,7 @@ class Objective:
             for record, own in zip(self.records.items, effects, strict=True)
         ]
 
-    def traceable(self, draw: int) -> Callable[[_Z], Scalar]:
+    def traceable(self, draw: int) -> Callable[[Z], Scalar]:
         """The cost as a pytree that JAX can differentiate, for an optimiser's own line search."""
         return eqx.Partial(_bare_cost, self._drawn(draw)._replace(refinement=self.refinement))
 
@@ -320,28 +250,18 @@ class Objective:
                 found[index] = np.asarray(estimate.innovation_cov, float)
         return [found[index][: len(x.ys)] for index, x in enumerate(self.records.items)]
 
-    def where(self, index: int) -> str:
-        """Name a record in a message, if there are several."""
-        names = self.records.names
-        if names.in_dict:
-            return f" in {names.label(index)}"
-        return f" in experiment {index}" if len(names.keys) > 1 else ""
-
     def check_start(self, z: Point, *, needs_gradient: bool) -> None:
         """Raise if the search cannot start at z."""
         if np.isfinite(self.with_gradient(z)[0] if needs_gradient else self.cost(z)):
             return
         cost, details = self._evaluate(z, 0)
-        for group, statuses in zip(self._groups, details.statuses, strict=True):
-            for place, index in enumerate(group):
-                status = jax.tree.map(lambda x, place=place: np.asarray(x)[place], statuses)
-                if not status.ok:
-                    where, row = self.where(index), int(status.row)
-                    times = self.records.items[index]._times.precise()
-                    message = f"the filter fails at the start of the fit{where}: {status.message}"
-                    raise FilterError(message, row, float(times[row]))
+        place = "at the start of the fit"
+        if error := first_failure(self.records, self._groups, details.statuses, place):
+            raise error
         if not np.isfinite(cost):
-            raise ValueError(f"`log_prior` must be finite at the start; got {-cost}.")
+            raise ValueError(
+                f"`log_prior` must be finite at the start, as must each `prior`; got {-cost}."
+            )
         finite = is_finite_derivative(self.with_gradient(z)[1], self._dtype)
         names = [x.name for x, own in zip(self.parameters, finite, strict=True) if not own]
         raise ValueError(
@@ -350,5 +270,5 @@ class Objective:
         )
 
 
-def _bare_cost(problem: Problem, z: _Z) -> Scalar:
+def _bare_cost(problem: Problem, z: Z) -> Scalar:
     return _cost(problem, z, reverse=True)[0]

@@ -1,4 +1,4 @@
-"""The bar that counts a fit's runs of the filter, and says what they are for."""
+"""The bar that counts a fit's runs or a posterior's draws, and says what they are for."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,19 +16,21 @@ class Progress:
         self._score = ""
 
     @contextmanager
-    def showing(self, task: str, *, after: float = 0) -> Iterator[None]:
+    def showing(
+        self, task: str, *, after: float = 0, total: int | None = None, unit: str = " runs"
+    ) -> Iterator[None]:
         """Show a bar for the task, once it has lasted `after` seconds."""
-        options = {"unit": " runs", "mininterval": 0.5, "delay": after, "disable": not self._shown}
-        with tqdm(desc=task, **options) as self._bar:
+        options = {"unit": unit, "mininterval": 0.5, "delay": after, "disable": not self._shown}
+        with tqdm(desc=task, total=total, **options) as self._bar:
             try:
                 yield
             finally:
                 self._bar, self._score = None, ""
 
-    def count_run(self) -> None:
-        """Count one run of the filter."""
+    def count(self, done: int = 1) -> None:
+        """Count so many more runs or draws."""
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(done)
 
     def score(self, text: str) -> None:
         """Say how far the search has come."""

@@ -17,12 +17,11 @@ from .._model.population import Population, effects_cov, has_effects, subject_mo
 from .coordinates import Coordinates, Mask, Point, with_values
 from .objective import Objective, SampledLikelihood
 from .profile import Profile, trace_profile
-from .tables import Tabulated
+from .tables import MOST_ROWS, Tabulated, verdict_line
 
 if TYPE_CHECKING:
     from .maximise import Maximisation
 
-_MOST_ROWS = 12  # of one array, in the table
 _DECISIVE = 1.92  # in log-likelihood: half the 95% point of χ² with one degree of freedom
 _PATIENCE = 2.0  # seconds before a bar appears
 
@@ -245,7 +244,7 @@ class Fit(Tabulated):
         )
         for group, entries in itertools.groupby(indexed, lambda entry: entry[1].group):
             members = list(entries)
-            if len(members) > _MOST_ROWS:
+            if len(members) > MOST_ROWS:
                 rows.append((group, f"{len(members)} numbers", ""))
                 continue
             for index, (name, *_) in members:
@@ -259,5 +258,4 @@ class Fit(Tabulated):
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         value, error = self.sampled_log_likelihood, self.sampled_log_likelihood_error
         check = [] if value is None else [f"by importance sampling {value:.2f} ± {error:.2f}"]
-        sentence = f"{self.message[0].upper()}{self.message[1:]}."
-        return [scores, *check, sentence if self.converged else f"NOT CONVERGED: {self.message}"]
+        return [scores, *check, verdict_line(self.converged, self.message)]

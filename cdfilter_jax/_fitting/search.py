@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from .._data.checks import working_dtype
+from .._data.checks import usual_promotion, working_dtype
 from .coordinates import Mask, Point
 from .objective import Hessian, Objective
 
@@ -74,20 +74,10 @@ def _line_search(objective: Objective, start: Iterate, direction: Point) -> Iter
     return best
 
 
-def _mixing_types(function: Callable[..., Any]) -> Callable[..., Any]:
-    """optax mixes integers and floats, which a user's strict promotion would forbid."""
-
-    def call(*args: Any, **extras: Any) -> Any:
-        with jax.numpy_dtype_promotion("standard"):
-            return function(*args, **extras)
-
-    return call
-
-
 @cache
 def _memory() -> tuple[Callable[..., Any], Callable[..., Any]]:
     transform = optax.scale_by_lbfgs(memory_size=20)
-    return jax.jit(transform.init), jax.jit(_mixing_types(transform.update))
+    return jax.jit(transform.init), jax.jit(usual_promotion()(transform.update))
 
 
 def _lbfgs(
@@ -149,7 +139,7 @@ def follow(
             return function(position * units)
 
         extras = {"value": cost, "grad": gradient, "value_fn": value_fn}
-        return _mixing_types(optimiser.update)(gradient, state, position, **extras)
+        return usual_promotion()(optimiser.update)(gradient, state, position, **extras)
 
     state, draw = optimiser.init(jax.numpy.asarray(iterate.z / scales, dtype)), 0
     while True:

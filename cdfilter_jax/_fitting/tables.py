@@ -4,6 +4,13 @@ import abc
 import html
 from collections.abc import Sequence
 
+MOST_ROWS = 12  # of one array, in a table
+
+
+def verdict_line(converged: bool, message: str) -> str:
+    """Make the last line of a result's table."""
+    return f"{message[0].upper()}{message[1:]}." if converged else f"NOT CONVERGED: {message}"
+
 
 class Tabulated(abc.ABC):
     """A table, whose first row is its heading, and some lines below it."""

@@ -8,6 +8,7 @@ from .._data.checks import working_dtype
 from .._solvers.fixed import FixedStepSolver
 from .coordinates import Mask, Point
 from .objective import Objective
+from .problem import where
 from .search import Iterate, evaluate, resolution
 from .uncertainty import Uncertainty
 
@@ -156,11 +157,12 @@ def collapse(objective: Objective, start: Point, z: Point) -> str | None:
         collapsed = variances < np.minimum(typical, _COLLAPSED * first)
         if collapsed.any():
             row, channel = np.argwhere(collapsed)[0]
-            where = objective.where(index)
+            record_name = where(objective.records, index)
             return (
-                f"R has collapsed: the innovation's variance at row {row}{where} has fallen to "
-                f"{variances[row, channel]:.2g}. The parameters can match that measurement "
-                "exactly, so the likelihood rises without end as `measurement_cov` shrinks. Give "
-                "the prior some variance, or the sensor's noise a `lower` limit above 0."
+                f"R has collapsed: the innovation's variance at row {row}{record_name} has "
+                f"fallen to {variances[row, channel]:.2g}. The parameters can match that "
+                "measurement exactly, so the likelihood rises without end as `measurement_cov` "
+                "shrinks. Give the prior some variance, or the sensor's noise a `lower` limit "
+                "above 0."
             )
     return None

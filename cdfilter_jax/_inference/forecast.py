@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._compiler import MAX_BYTES
+from .._data.batches import replaced
 from .._data.checks import is_traced
 from .._data.data import Data, Hold
 from .._data.rows import Row, rows_of
+from .._data.time import snapped
 from .._dynamics.base import Dynamics
 from .._methods.arguments import Arguments, Call
 from .._methods.base import Method
@@ -77,6 +79,7 @@ def forecast(
     check_filter(model, method)
     check_state(state)
     plan = Data(ts, None, us, hold=hold, events=events)
+    plan = replaced(plan, _times=snapped(plan._times, ts, state._time))
     outputs = as_outputs(method, keep, method.draws, max_bytes)
     if not is_traced((plan._times, state._time)):
         times = np.append(state._time.precise(), plan._times.precise())
@@ -85,7 +88,7 @@ def forecast(
             raise ValueError(
                 f"`ts` must start at or after the state's {now:.12g}; got {first:.12g}."
             )
-    result = _forecast(model, method, state, plan, outputs)
+    result = forecast_plan(model, method, state, plan, outputs)
 
     def context(row: int) -> tuple[float, float, str]:
         last = (result.mean[row - 1], result.std[row - 1]) if row else (state.mean, state.std)
@@ -97,7 +100,10 @@ def forecast(
 
 
 @compiled
-def _forecast(model: Model, method: Method, start: State, plan: Data, outputs: Outputs) -> Forecast:
+def forecast_plan(
+    model: Model, method: Method, start: State, plan: Data, outputs: Outputs
+) -> Forecast:
+    """Forecast at the times of a `plan`, with checked arguments. It raises nothing."""
     system, filter, start = resumed(model, method, start)
     rows = rows_of(plan, start._time)
     first = take(rows, 0)

@@ -31,7 +31,7 @@ class CollapseWarning(RuntimeWarning):
 
 
 class ConvergenceWarning(RuntimeWarning):
-    """A warning that a fit has stopped short of a maximum, or an iterated smoother has not settled.
+    """A warning that a fit, a posterior's chains or an iterated smoother have not converged.
 
     Examples:
         To make it an error within a block of code:

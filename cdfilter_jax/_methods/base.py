@@ -64,6 +64,11 @@ class Method(eqx.Module):
         return False
 
     @property
+    def _likelihood_caveat(self) -> str:
+        """Why a sampled method's estimate of the likelihood is biased, if it is."""
+        return ""
+
+    @property
     def _gates(self) -> Gates:
         return Gates(self.gate, self.joint_gate)
 

@@ -102,6 +102,10 @@ class EnKF(SampledFilter):
         if self.rotate and self.members > _MOST_ROTATED:
             raise ValueError(f"`rotate` takes at most {_MOST_ROTATED} members; got {self.members}.")
 
+    @property
+    def _likelihood_caveat(self) -> str:
+        return "the likelihood of EnKF is a biased estimate of a Gaussian approximation"
+
     def sample_size(self) -> int:
         return self.members
 

@@ -100,6 +100,12 @@ class ParticleFilter(SampledFilter):
     def __check_init__(self) -> None:
         check_choice("proposal", self.proposal, "bootstrap", "guided")
 
+    @property
+    def _likelihood_caveat(self) -> str:
+        if self.regularization or self.proposal == "guided":
+            return "the kernels of `regularization` and of a guided proposal blur the particles"
+        return ""
+
     def sample_size(self) -> int:
         return self.particles
 

@@ -1,5 +1,6 @@
-"""The mark on a parameter that `fit` may change."""
+"""The mark on a parameter that `fit` may change, and that `posterior` samples."""
 
+import warnings
 from typing import Any, final
 
 import equinox as eqx
@@ -8,6 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._data.checks import as_covariance, as_floats, as_numbers, check_finite, is_traced, refuse
+from .._numerics.arrays import Scalar
+from .model import UserFunction
+from .parameter_prior import as_prior, log_density, support_of
 
 
 def _as_limit(name: str, limit: Any, shape: tuple[int, ...]) -> Float[Array, "..."] | None:
@@ -31,9 +35,13 @@ class Free(eqx.Module):
         lower: a limit that always holds, as a scalar or shaped like the value. Give `lower=0` to
             whatever is positive.
         upper: the same, from above.
+        prior: for `posterior` and `fit`. Anything with a `log_prob`, or a callable `(value)` that
+            returns the log-density, in the value's own units and up to a constant. It gives one
+            number, or one for each entry. The support of a NumPyro distribution narrows the limits.
 
     Raises:
-        ValueError: if the value lies outside its limits.
+        ValueError: if the value lies outside its limits or its prior's support, or the prior does
+            not fit its shape.
 
     Examples:
         >>> params = {"rate": cdf.Free(0.5, lower=0), "gains": cdf.Free([1.0, -1.0]), "mass": 2.0}
@@ -42,31 +50,48 @@ class Free(eqx.Module):
     value: PyTree
     lower: Float[Array, "..."] | None
     upper: Float[Array, "..."] | None
+    prior: UserFunction | None = None
     _is_covariance: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
-        self, value: Any, lower: Any = None, upper: Any = None, *, _covariance: bool = False
+        self,
+        value: Any,
+        lower: Any = None,
+        upper: Any = None,
+        *,
+        prior: Any = None,
+        _covariance: bool = False,
     ) -> None:
-        self._is_covariance = _covariance
+        self._is_covariance, self.prior = _covariance, as_prior(prior)
         if isinstance(value, eqx.Module):
             if lower is not None or upper is not None:
                 raise ValueError("A module in `Free` takes no `lower` or `upper`; got a limit.")
             self.value, self.lower, self.upper = value, None, None
+        else:
+            value = as_numbers("value", value)
+            check_finite("value", value)
+            self.value = as_floats("value", value)
+            self.lower = _as_limit("lower", lower, value.shape)
+            self.upper = _as_limit("upper", upper, value.shape)
+        if is_traced((self.value, self.lower, self.upper)):
             return
-        value = as_numbers("value", value)
-        check_finite("value", value)
-        self.value = as_floats("value", value)
-        self.lower = _as_limit("lower", lower, value.shape)
-        self.upper = _as_limit("upper", upper, value.shape)
-        if not is_traced((self.value, self.lower, self.upper)):
-            self.check("value")
+        self.check("value")
+        if prior is not None:
+            _check_within_support(self)
+            if not isinstance(value, eqx.Module) and not _covariance:
+                own, support = self.limits(value.shape), support_of(prior)
+                if (support[0] > own[0]).any():
+                    self.lower = as_floats("lower", np.asarray(np.maximum(own[0], support[0])))
+                if (support[1] < own[1]).any():
+                    self.upper = as_floats("upper", np.asarray(np.minimum(own[1], support[1])))
 
     @staticmethod
-    def covariance(matrix: Any) -> "Free":
+    def covariance(matrix: Any, *, prior: Any = None) -> "Free":
         """Mark a full covariance matrix, which stays symmetric and positive definite in a fit.
 
         Args:
             matrix: where the search starts, `(n, n)`.
+            prior: as in `Free`. It is one density of the whole matrix, as Wishart's is.
 
         Examples:
             >>> params = {"R": cdf.Free.covariance([[1.0, 0.2], [0.2, 0.5]])}
@@ -77,7 +102,7 @@ class Free(eqx.Module):
                 f"`matrix` must have shape (n, n); got {matrix.shape}. For variances alone, use "
                 "`Free(variances, lower=0)`."
             )
-        return Free(matrix, _covariance=True)
+        return Free(matrix, prior=prior, _covariance=True)
 
     def limits(self, shape: tuple[int, ...]) -> tuple[Float[np.ndarray, "..."], ...]:
         """Give the known limits for an array of the value, infinite where there is none."""
@@ -106,3 +131,28 @@ def is_free(node: Any) -> bool:
 def plain(params: PyTree) -> PyTree:
     """The parameters, with each `Free` replaced by its value."""
     return jax.tree.map(lambda x: x.value if is_free(x) else x, params, is_leaf=is_free)
+
+
+def free_marks(params: PyTree) -> list[Free]:
+    """Find each `Free` among the parameters."""
+    return list(filter(is_free, jax.tree.leaves(params, is_free)))
+
+
+def log_priors(params: PyTree) -> list[Scalar]:
+    """Evaluate the prior of each `Free` that has one, at its value."""
+    return [
+        log_density(mark.prior, mark.value, is_one=mark._is_covariance)
+        for mark in free_marks(params)
+        if mark.prior is not None
+    ]
+
+
+def _check_within_support(mark: Free) -> None:
+    with warnings.catch_warnings(action="ignore"):  # NumPyro warns of what is raised here
+        (density,) = log_priors(mark)
+    if not is_traced(density) and not density > -np.inf:
+        start = "" if isinstance(mark.value, eqx.Module) else f" at {mark.value}"
+        raise ValueError(
+            f"`value` must start within the support of its `prior`, whose log-density{start} is "
+            f"{density}."
+        )

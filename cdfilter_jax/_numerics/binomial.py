@@ -36,15 +36,16 @@ class _Binomial(NamedTuple):
 
 
 def draw_binomial(
-    seed: Seed, counters: Words, trials: _Numbers, p: _Numbers, poisson_mean: _Numbers | float = 0
+    seed: Seed, counters: Words, trials: _Numbers, p: _Numbers, q: _Numbers, poisson_mean: _Numbers
 ) -> _Numbers:
     """Draw from Binomial(trials, p), or from Poisson(poisson_mean) where `trials` is infinite.
 
+    q is 1 - p, which the caller gives since that subtraction would lose a small one.
     Each draw depends only on the seed and its own counter. Where a parameter is NaN, so is it.
     """
     is_poisson = jnp.isinf(trials)
     mirrored = ~is_poisson & (p > 0.5)
-    p = jnp.where(is_poisson, 0, jnp.where(mirrored, 1 - p, p))
+    p = jnp.where(is_poisson, 0, jnp.where(mirrored, q, p))
     mean = jnp.where(is_poisson, poisson_mean, trials * p)
     items = jax.tree.map(jnp.ravel, (counters, _Binomial(trials, p, mean)))
     draws = map_over_chunks(partial(_draw, seed), items, _CHUNK).reshape(mean.shape)

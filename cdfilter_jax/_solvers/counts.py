@@ -20,6 +20,8 @@ from .._numerics.binomial import draw_binomial, fraction_of
 Columns = Float[Array, "n count"]
 Rates = Float[Array, "reactions count"]
 _PerPath = Float[Array, " count"]
+_Chance = tuple[_PerPath, _PerPath]
+"""A probability and its complement, each to its own precision."""
 
 
 class Network(NamedTuple):
@@ -28,11 +30,13 @@ class Network(NamedTuple):
     Attributes:
         changes: what each reaction adds to the state.
         rates: takes the fraction of the interval and the states. A rate that is not valid is NaN.
-        clip: brings the states within any bounds of the model's own.
+        lower: the least counts, if the model has bounds of its own.
+        clip: brings the states within those bounds.
     """
 
     changes: Float[np.ndarray, "reactions n"]
     rates: Callable[[Scalar, Columns], Rates]
+    lower: Float[Array, " n"] | None
     clip: Callable[[Columns], Columns]
     duration: Scalar
 
@@ -44,6 +48,11 @@ class Network(NamedTuple):
     def capacity(self, reaction: int, x: Sequence[_PerPath] | Columns) -> _PerPath:
         """Count how often a reaction can happen before a state runs out, which may be never."""
         own = enumerate(self.consumed[reaction].tolist())
+        x = (
+            x
+            if self.lower is None
+            else [row - least for row, least in zip(x, self.lower, strict=True)]
+        )
         limits = [x[i] if used == 1 else jnp.floor((x[i] + 0.5) / used) for i, used in own if used]
         return reduce(jnp.minimum, limits) if limits else jnp.full_like(x[0], jnp.inf)
 
@@ -103,7 +112,7 @@ def euler_multinomial_paths(
 
     def take_step(index: Int[Array, ""], x: Columns) -> Columns:
         rates = once(network.rates(index.astype(dt.dtype) / steps, x))
-        chances: dict[int, _PerPath] = {}
+        chances: dict[int, _Chance] = {}
         for group in groups:
             own = _chances([rates[j] * dt for j in group], network.capacity(group[0], x))
             chances.update(zip(group, own, strict=True))
@@ -111,9 +120,9 @@ def euler_multinomial_paths(
         events: dict[int, _PerPath] = {}
         for number, stage in enumerate(_stages(groups, consumed)):
             own_seed = jnp.stack(threefry(seed, index.astype(np.uint32), np.uint32(number)))
-            parameters = [(network.capacity(j, left), chances[j], rates[j] * dt) for j in stage]
-            trials, p, mean = (once(jnp.stack(x)) for x in zip(*parameters, strict=True))
-            draws = draw_binomial(own_seed, counters[: len(stage)], trials, p, mean)
+            parameters = [(network.capacity(j, left), *chances[j], rates[j] * dt) for j in stage]
+            trials, p, q, mean = (once(jnp.stack(x)) for x in zip(*parameters, strict=True))
+            draws = draw_binomial(own_seed, counters[: len(stage)], trials, p, q, mean)
             events.update(zip(stage, draws, strict=True))
             for j in stage:
                 for state in np.flatnonzero(consumed[j]):
@@ -143,15 +152,15 @@ def _stages(groups: list[list[int]], consumed: Float[np.ndarray, "reactions n"])
     return stages
 
 
-def _chances(expected: list[_PerPath], capacity: _PerPath) -> list[_PerPath]:
+def _chances(expected: list[_PerPath], capacity: _PerPath) -> list[_Chance]:
     """Give each way's probability for a unit that has taken none of the earlier ways."""
     remaining = list(accumulate(expected[::-1]))[::-1]
-    total = remaining[0]
-    reacts = -jnp.expm1(-total / jnp.maximum(capacity, 1))
+    hazard = remaining[0] / jnp.maximum(capacity, 1)
+    reacts, stays = -jnp.expm1(-hazard), jnp.exp(-hazard)
     if len(expected) == 1:
-        return [reacts]
-    idle = total * jnp.exp(-total / jnp.maximum(capacity, 1))
+        return [(reacts, stays)]
+    weights = [remaining[0] * stays + reacts * x for x in (*remaining, jnp.zeros_like(hazard))]
     return [
-        jnp.where(own == 0, 0, jnp.minimum(reacts * own / (idle + reacts * later), 1))
-        for own, later in zip(expected, remaining, strict=True)
+        (jnp.where(own == 0, 0, reacts * own / weight), later / weight)
+        for own, weight, later in zip(expected, weights, weights[1:], strict=False)
     ]

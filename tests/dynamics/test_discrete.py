@@ -205,6 +205,21 @@ def test_a_bad_step_or_covariance_is_named(method):
             cdf.filter(dataclasses.replace(model, params=params), method, data, key=KEY)
 
 
+@pytest.mark.slow
+@pytest.mark.small
+@pytest.mark.parametrize("double", [True, False])
+def test_a_state_s_own_time_adds_no_step(double):
+    with jax.enable_x64(double):
+        model, method = scalar_map(lambda t, x, u, p, dt: x + 1, prior=(0, 0)), cdf.EKF()
+        state = cdf.init(model, method, 0.0)
+        stay = jax.jit(lambda state: cdf.predict(model, method, state, state.t))
+        for steps in range(1, 11):
+            state = cdf.predict(model, method, state, dt=0.1)
+            assert cdf.predict(model, method, state, state.t).mean == stay(state).mean == steps
+            ahead = cdf.forecast(model, method, state, [state.t, 9])
+            assert ahead.mean.ravel().tolist() == [steps, steps + 1]
+
+
 def test_arguments_that_have_no_meaning_for_a_map_are_refused():
     model, data = scalar_map(lambda t, x, u, p, dt: x), cdf.Data([0, 1], [0, 0])
     with pytest.raises(ValueError, match="`drift` cannot be given together with `dynamics`"):

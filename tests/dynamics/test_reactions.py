@@ -142,6 +142,20 @@ def test_euler_steps_end_on_a_breakpoint_of_the_rates():
     assert_has_probabilities(paths(model, cdf.Euler(1))[1, :, 0], stats.poisson.pmf(range(30), 3))
 
 
+@pytest.mark.slow
+def test_one_step_in_float32_keeps_its_few_survivors():
+    with jax.enable_x64(False):
+        found = paths(model_of([[-1]], lambda t, x, u, p: 17 * x, 1.6e7), cdf.Euler(1))[1, :, 0]
+    assert_has_probabilities(found, stats.binom.pmf(range(15), 16_000_000, np.exp(-17)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, cdf.Euler(3)], ids=["exact", "Euler"])
+def test_a_reaction_stops_at_a_lower_bound_and_makes_no_members(solver):
+    model = model_of([[-1, 1]], lambda t, x, u, p: 50 * x[0], [5, 0], bounds=([2, 0], np.inf))
+    np.testing.assert_array_equal(paths(model, solver, count=20)[1], np.tile([2, 3], (20, 1)))
+
+
 def test_a_negative_rate_and_too_many_events_are_named():
     with pytest.raises(cdf.FilterError, match="rate is negative.*between rows 0 and 1"):
         paths(queue(rate=-1.0), ts=(0, 0.3, 2))

@@ -199,6 +199,18 @@ def fitting(method):
     return max(abs(float(fit.params["offset"]) - 0.5) - allowed, 0), 0
 
 
+def posteriors(method):
+    """One reading has the variance 0.02. The draws' mean is within a quarter of that deviation."""
+    model = offset_model({"offset": cdf.Free(0.4, lower=-2, upper=3)})
+    dynamics = cdf.Discrete(lambda t, x, u, p, dt: x)
+    model = dataclasses.replace(model, drift=None, diffusion=None, dynamics=dynamics)
+    if method.draws:
+        method = type(method)(200)
+    found = cdf.posterior(model, method, cdf.Data([0], [0.5]), key=KEY, progress=False)
+    assert found.converged
+    return max(abs(found.draws["offset"].mean() - 0.5) - 0.25 * np.sqrt(0.02), 0), 0
+
+
 def random_effects(method):
     """The effect, the state and the noise each explain a third of the reading."""
     model = offset_model({"offset": 0.0})
@@ -234,6 +246,7 @@ CASES = {
     "Forecasts": forecasts,
     "Online steps, late measurements and saved states": online_steps,
     "Fitting": fitting,
+    "Posteriors": posteriors,
     "Random effects": random_effects,
 }
 

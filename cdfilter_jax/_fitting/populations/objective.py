@@ -26,7 +26,8 @@ from ..._model.system import bind
 from ..._numerics.arrays import Scalar, take
 from ..._solvers.default import DefaultSolver
 from ..coordinates import Point
-from ..objective import Details, Hessian, Objective, Problem, SampledLikelihood, log_prior_of
+from ..objective import Details, Hessian, Objective, SampledLikelihood
+from ..problem import Problem, log_prior_of
 from .hessian import hessian_from_scores
 from .importance import DRAWS, importance_sampled
 
@@ -203,7 +204,7 @@ class PopulationObjective(Objective):
         With few subjects for the parameters, their correlations are mostly chance, and are shrunk.
         """
         scores = self.scores(z)
-        if len(scores) < _FEWEST_FOR_SCORES or self._problem.log_prior is not None:
+        if len(scores) < _FEWEST_FOR_SCORES or self.has_prior:
             return self.hessian(z)
         cov = len(scores) * np.atleast_2d(np.cov(scores.T))
         shrinkage = min(len(z) / len(scores), 1) ** 2

@@ -21,7 +21,7 @@ from ..._data.checks import (
 )
 from ..._data.data import as_inputs, as_measurements
 from ..._data.events import as_events
-from ..._data.time import Time, as_time, is_too_coarse
+from ..._data.time import Time, as_time, is_too_coarse, snapped
 from ..._methods.base import Method
 from ..._model.model import Model
 from ..._model.prior import check_known_values
@@ -230,7 +230,7 @@ def _as_duration(dt: Any) -> Scalar:
 
 def _as_end(state: State, t: Any) -> Time:
     t = _as_scalar("t", t)
-    time = as_time("t", t)
+    time = snapped(as_time("t", t), t, state._time)
     if not is_traced((time, state._time)) and time.precise() < state._time.precise():
         raise ValueError(
             f"`t` must not be before the state's time, {state._time.precise():.12g}; "

@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 from ..._compiler import bounded_while
 from ..._data.events import Event
 from ..._data.rows import Row
-from ..._data.time import Interval, Time
+from ..._data.time import SAME_TIME, Interval, Time
 from ..._methods.arguments import Arguments, KeptArgument, value_of
 from ..._methods.base import Method
 from ..._methods.features import filter_for
@@ -26,7 +26,6 @@ from ..rows import measurement_update, next_row, time_update
 from ..state import State, UpdateInfo
 from .history import Checkpoint, History, HistoryRow, Index
 
-_SAME_TIME = 4 * float(np.finfo(np.float64).eps)
 _PART_OF_STEP = 1e-3
 _Lead = Callable[[Time], Scalar]
 
@@ -48,7 +47,7 @@ def _lead_of(time: Time, history: History) -> _Lead:
     )
     size, eps = jnp.abs(time.rounded), float(jnp.finfo(time.rounded.dtype).eps)
     # A sum of durations errs by ε of itself, but ε of a Unix time would be many steps in float32.
-    slack = jnp.maximum(_SAME_TIME * size, jnp.minimum(2 * eps * size, _PART_OF_STEP * mean_step))
+    slack = jnp.maximum(SAME_TIME * size, jnp.minimum(2 * eps * size, _PART_OF_STEP * mean_step))
 
     def lead(other: Time) -> Scalar:
         was_rounded = (time.rounded == other.rounded) & (time.remainder == 0)

@@ -1,0 +1,1 @@
+"""The posterior of the free parameters, by Markov chains."""

@@ -1,0 +1,84 @@
+"""Runs the chains for a target from start to verdict."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from ..._data.records import Records
+from ..progress import Progress
+from . import verdict
+from .chains import Chains
+from .metropolis import Metropolis
+from .nuts import Nuts
+from .result import Posterior, Verdict, values_of
+from .sampler import Sampler
+from .target import Target
+
+_NUTS_ACCEPTANCE, _WALK_ACCEPTANCE = 0.9, 0.25
+
+
+class Settings(NamedTuple):
+    """The checked arguments of `posterior`."""
+
+    draws: int
+    chains: int
+    warmup: int
+    scatter: float
+    target_acceptance: float | None
+
+
+def sample_posterior(
+    target: Target, records: Records, key: PRNGKeyArray, settings: Settings, bar: Progress
+) -> Posterior:
+    """Start, warm up, draw and judge. After an interrupt, the draws so far are returned."""
+    chains = Chains(target, _sampler(target, settings.target_acceptance), key, settings.chains)
+    problems, noise = ["it was interrupted."], None
+    with bar.showing("posterior", total=settings.warmup + settings.draws, unit=" draws"):
+        with bar.phase("compiling"):
+            _start(chains, records, settings.scatter)
+        try:
+            bar.score("warming up")
+            chains.warm_up(settings.warmup, bar.count)
+            bar.score("sampling")
+            chains.sample(settings.draws, bar.count)
+            with bar.phase("judging the draws"):
+                problems, noise = _judge(chains, records, settings.scatter)
+        except KeyboardInterrupt:
+            pass
+    values = values_of(target, chains.draws)[1]
+    found = Verdict(problems, noise, *verdict.mixing_of(values[..., : target.parameters]))
+    return Posterior(target, records, key, chains.draws, found)
+
+
+def _sampler(target: Target, acceptance: float | None) -> Sampler:
+    if not target.problem.method.draws:
+        return Nuts(acceptance or _NUTS_ACCEPTANCE)
+    return Metropolis(acceptance or _WALK_ACCEPTANCE, proposals=2 * -(-target.size // 2))
+
+
+def _start(chains: Chains, records: Records, scatter: float) -> None:
+    """Raise if the filter fails at the values that the user gave, which says most."""
+    origin = np.zeros(chains.target.size)
+    found = chains.evaluate(origin[None])
+    if np.isfinite(found.log_density[0]) and not found.failed[0] and chains.start(scatter):
+        return
+    if error := verdict.failure_at(chains, records, origin, "at the start of the chains"):
+        raise error
+    cause = "no finite derivative" if found.failed[0] else "a density of zero"
+    raise ValueError(
+        f"The posterior has {cause} at the start, {verdict.described(chains.target, origin)}. "
+        "Start where each `prior` and `log_prior` is finite, and away from the root of zero."
+    )
+
+
+def _judge(chains: Chains, records: Records, scatter: float) -> tuple[list[str], float | None]:
+    """Give the reasons not to trust the draws, and a sampled filter's noise."""
+    draws, method, noise = chains.draws, chains.target.problem.method, None
+    names, values = values_of(chains.target, draws)
+    problems = verdict.sampler_problems(chains, records, draws)
+    problems += verdict.mixing_problems(names, verdict.mixing_of(values), draws)
+    if method.draws:
+        noise, others = verdict.likelihood_noise(chains, draws), bool(problems)
+        problems = verdict.noise_problems(noise, method.sample_size(), has_others=others) + problems
+    return problems or verdict.missed_mode_problems(chains, draws, scatter), noise
