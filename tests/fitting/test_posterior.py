@@ -179,7 +179,7 @@ def test_a_population_with_linear_effects_matches_its_closed_form():
     )
     ys = {"a": [2.1, 1.2, 2.6], "b": [-0.5], "c": [0.9, 0.2], "d": [3.0, 1.9], "e": [0.4]}
     records = {name: cdf.Data(np.arange(len(y)), y) for name, y in ys.items()}
-    found = sampled(population, records, target_acceptance=0.98)
+    found = sampled(population, records)
     assert found.converged
 
     y, member = np.concatenate([*ys.values()]), np.repeat(np.eye(5), [3, 1, 2, 2, 1], axis=0)

@@ -54,8 +54,9 @@ def posterior(
         warmup: the draws in which each chain first tunes itself, and which it does not keep.
         scatter: how far from the `Free` values the chains start, in `fit`'s coordinates. With 2, a
             positive parameter starts up to e² times as large or as small.
-        target_acceptance: the rate to which the steps are tuned; by default 0.9 for NUTS. A higher
-            one gives shorter steps, and fewer divergences.
+        target_acceptance: the rate to which the steps are tuned. A higher one gives shorter steps,
+            and fewer divergences. By default NUTS takes 0.9, and starts its draws over with 0.99 if
+            one diverges.
         log_prior: as in `fit`. So is `progress`.
 
     Returns:

@@ -42,11 +42,14 @@ class Chain(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """So many transitions, from the one that has the number `first`."""
+    """So many transitions, from the one that has the number `first`.
+
+    Unless `target_acceptance` is 0, they tune the step size to it.
+    """
 
     first: Int[Array, ""]
     length: Int[Array, ""]
-    tunes: Bool[Array, ""]
+    target_acceptance: Float[Array, ""]
     restarts_tuning: Bool[Array, ""]
     early: Bool[Array, ""]
 
@@ -56,7 +59,8 @@ def _advance(
     target: Target, sampler: Sampler, key: PRNGKeyArray, chains: Chain, stretch: _Stretch
 ) -> tuple[Chain, Draw]:
     """Take a stretch of each chain, and give its draws, padded to the longest stretch."""
-    start_tuning, tune, _ = dual_averaging_adaptation(sampler.target_acceptance)
+    start_tuning, tune, _ = dual_averaging_adaptation(stretch.target_acceptance)
+    tunes = stretch.target_acceptance > 0
 
     def like(values: PyTree, model: PyTree) -> PyTree:
         return jax.tree.map(lambda x, y: jnp.asarray(x, y.dtype), values, model)
@@ -65,8 +69,8 @@ def _advance(
         (last, shape, step_size, tuning, number), draws = carry
         own = jax.random.fold_in(jax.random.fold_in(key, number), stretch.first + index)
         draw = like(sampler.step(target, last, own, shape, step_size, stretch.early), last)
-        tuning = select(stretch.tunes, like(tune(tuning, draw.acceptance), tuning), tuning)
-        step_size = jnp.where(stretch.tunes, jnp.exp(tuning.log_step_size), step_size)
+        tuning = select(tunes, like(tune(tuning, draw.acceptance), tuning), tuning)
+        step_size = jnp.where(tunes, jnp.exp(tuning.log_step_size), step_size)
         draws = jax.tree.map(lambda rows, row: rows.at[index].set(row), draws, draw)
         return Chain(draw, shape, step_size, tuning, number), draws
 
@@ -123,18 +127,29 @@ class Chains:
             positions[~usable] *= 0.5 if halvings < _MOST_HALVINGS - 1 else 0
         return False
 
-    def warm_up(self, count: int, advance: Callable[[int], None]) -> None:
+    def warm_up(self, count: int, acceptance: float, advance: Callable[[int], None]) -> None:
         """Tune in Stan's widening windows, each of which ends with a new shape."""
         with usual_promotion():
             schedule = np.asarray(build_schedule(count, **_WINDOWS))
         first_slow, ends = np.argmax(schedule[:, 0]), np.flatnonzero(schedule[:, 1]) + 1
         for start, end in zip([0, *ends], [*ends, count], strict=True):
-            window: list[Draw] = []
-            self._walk(end - start, window, advance, tunes=True, early=bool(end <= count / 2))
-            step_sizes = np.exp(self._chains.tuning.log_step_size_avg)
-            self._chains = self._chains._replace(step_size=step_sizes)
+            window = self.tune(end - start, acceptance, advance, early=bool(end <= count / 2))
             if end < count:
-                self._refit(take(_joined(window, 1), np.s_[:, max(first_slow - start, 0) :]))
+                self._refit(take(window, np.s_[:, max(first_slow - start, 0) :]))
+
+    def tune(
+        self, count: int, acceptance: float, advance: Callable[[int], None], *, early: bool = False
+    ) -> Draw:
+        """Tune the step sizes to a rate of acceptance, and give the draws that this took."""
+        window: list[Draw] = []
+        self._walk(count, window, advance, acceptance=acceptance, early=early)
+        step_sizes = np.exp(self._chains.tuning.log_step_size_avg)
+        self._chains = self._chains._replace(step_size=step_sizes)
+        return _joined(window, 1)
+
+    def discard_draws(self) -> None:
+        """Forget the draws so far."""
+        del self._kept[1:]
 
     def sample(self, count: int, advance: Callable[[int], None]) -> None:
         """Take so many draws from each chain."""
@@ -150,7 +165,7 @@ class Chains:
         self._chains = chains._replace(shape=shape, step_size=step_size)
 
     def _walk(
-        self, count: int, draws: list[Draw], advance: Callable[[int], None], **options: bool
+        self, count: int, draws: list[Draw], advance: Callable[[int], None], **options: Any
     ) -> None:
         done = 0
         while done < count:
@@ -168,10 +183,11 @@ class Chains:
         count: int,
         *,
         restarts: bool = False,
-        tunes: bool = False,
+        acceptance: float = 0,
         early: bool = False,
     ) -> tuple[Chain, Draw]:
-        fields: Any = np.int32(self._transitions), np.int32(count), tunes, restarts, early
+        rate = working_dtype().type(acceptance)
+        fields: Any = np.int32(self._transitions), np.int32(count), rate, restarts, early
         stretch = _Stretch(*jax.tree.map(np.array, fields))  # as arrays, they do not compile again
         self._transitions += count
 

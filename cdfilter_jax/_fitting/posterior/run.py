@@ -15,7 +15,8 @@ from .result import Posterior, Verdict, values_of
 from .sampler import Sampler
 from .target import Target
 
-_NUTS_ACCEPTANCE, _WALK_ACCEPTANCE = 0.9, 0.25
+_NUTS_ACCEPTANCE, _CAUTIOUS_ACCEPTANCE, _WALK_ACCEPTANCE = 0.9, 0.99, 0.25
+_BLOCK = 100  # draws
 
 
 class Settings(NamedTuple):
@@ -32,16 +33,13 @@ def sample_posterior(
     target: Target, records: Records, key: PRNGKeyArray, settings: Settings, bar: Progress
 ) -> Posterior:
     """Start, warm up, draw and judge. After an interrupt, the draws so far are returned."""
-    chains = Chains(target, _sampler(target, settings.target_acceptance), key, settings.chains)
+    chains = Chains(target, _sampler(target), key, settings.chains)
     problems, noise = ["it was interrupted."], None
     with bar.showing("posterior", total=settings.warmup + settings.draws, unit=" draws"):
         with bar.phase("compiling"):
             _start(chains, records, settings.scatter)
         try:
-            bar.score("warming up")
-            chains.warm_up(settings.warmup, bar.count)
-            bar.score("sampling")
-            chains.sample(settings.draws, bar.count)
+            _draw(chains, settings, bar)
             with bar.phase("judging the draws"):
                 problems, noise = _judge(chains, records, settings.scatter)
         except KeyboardInterrupt:
@@ -51,10 +49,25 @@ def sample_posterior(
     return Posterior(target, records, key, chains.draws, found)
 
 
-def _sampler(target: Target, acceptance: float | None) -> Sampler:
-    if not target.problem.method.draws:
-        return Nuts(acceptance or _NUTS_ACCEPTANCE)
-    return Metropolis(acceptance or _WALK_ACCEPTANCE, proposals=2 * -(-target.size // 2))
+def _sampler(target: Target) -> Sampler:
+    return Metropolis(proposals=2 * -(-target.size // 2)) if target.problem.method.draws else Nuts()
+
+
+def _draw(chains: Chains, settings: Settings, bar: Progress) -> None:
+    """Warm up and draw. By default, a divergence starts the draws over once, in shorter steps."""
+    usual = _WALK_ACCEPTANCE if chains.target.problem.method.draws else _NUTS_ACCEPTANCE
+    bar.score("warming up")
+    chains.warm_up(settings.warmup, settings.target_acceptance or usual, bar.count)
+    bar.score("sampling")
+    for first in range(0, settings.draws, _BLOCK):
+        chains.sample(min(_BLOCK, settings.draws - first), bar.count)
+        if settings.target_acceptance is None and (diverged := chains.draws.diverged).any():
+            bar.score("sampling in shorter steps, after a divergence")
+            chains.tune(_BLOCK, _CAUTIOUS_ACCEPTANCE, lambda _: None)
+            chains.discard_draws()
+            bar.count(-diverged.shape[1])
+            chains.sample(settings.draws, bar.count)
+            return
 
 
 def _start(chains: Chains, records: Records, scatter: float) -> None:

@@ -39,8 +39,6 @@ class Sampler(eqx.Module):
     The warm-up tunes the step size all the time, and the shape after each of its windows.
     """
 
-    target_acceptance: float = eqx.field(static=True)
-
     @abc.abstractmethod
     def first_shape(self, size: int) -> PyTree[np.ndarray]:
         """Make the shape with which a chain starts."""

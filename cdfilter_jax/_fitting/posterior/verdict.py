@@ -98,8 +98,8 @@ def sampler_problems(chains: Chains, records: Records, draws: Draw) -> list[str]
         place = described(chains.target, np.asarray(draws.position)[draws.diverged][0])
         problems.append(
             f"{divergences} transition(s) diverged, as from {place}, so the draws may miss a "
-            "narrow part of the posterior. Raise `target_acceptance` to 0.99. If one parameter "
-            "scales others, free those as multiples of it. Where a prior is zero, give limits."
+            "narrow part of the posterior. If one parameter scales others, free those as multiples "
+            "of it. Where a prior is zero, give limits. Or try `target_acceptance=0.999`."
         )
     return problems
 
