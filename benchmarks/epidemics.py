@@ -12,11 +12,6 @@ import cdfilter_jax as cdf
 
 TOWN, REPORT_SIZE = 38_000, 10.0
 CONSETT_PUBLISHED = {"beta": 3.788, "rho": 0.05785, "eta": 0.5885}
-CONSETT_START = {
-    "beta": cdf.Free(20.0, lower=0),
-    "rho": cdf.Free(0.5, lower=0, upper=1),
-    "eta": cdf.Free(0.1, lower=0, upper=1),
-}
 SCHOOL = 763
 INFLUENZA_GRID = {"beta": (1.7385, 0.0582), "gamma": (0.5599, 0.0520), "k": (0.1787, 0.0922)}
 """The posterior's means and standard deviations, from SciPy on a grid."""
@@ -34,6 +29,12 @@ def _measles_rates(t: Array, x: Array, u: None, p: Any) -> list[Array]:
 
 def _reported(t: Array, x: Array, u: None, p: Any) -> Array:
     return p["rho"] * x[2]
+
+
+def consett_start() -> dict[str, cdf.Free]:
+    """Mark the course's first guesses."""
+    fractions = {"rho": cdf.Free(0.5, lower=0, upper=1), "eta": cdf.Free(0.1, lower=0, upper=1)}
+    return {"beta": cdf.Free(20.0, lower=0), **fractions}
 
 
 def consett_model(params: dict[str, Any], noise: str = "counts") -> cdf.Model:

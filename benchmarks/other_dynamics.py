@@ -107,7 +107,7 @@ def measles() -> None:
 
 def _fitted(method: Any, seed: int) -> str:
     data, key = epidemics.consett_data(_CONSETT), jax.random.key(seed)
-    model, start = epidemics.consett_model(epidemics.CONSETT_START), time.perf_counter()
+    model, start = epidemics.consett_model(epidemics.consett_start()), time.perf_counter()
     fit = cdf.fit(model, method, data, key=key, check_solver=not method.draws, progress=False)
     seconds = time.perf_counter() - start
     keys = jax.random.split(key, 3)

@@ -75,10 +75,8 @@ def _ours(solver: Any, **options: Any) -> Sampler:
     return run
 
 
-def _theirs(chain_method: str) -> Sampler:
-    if chain_method == "parallel":
-        jax.config.update("jax_num_cpu_devices", 4)
-    return with_dynestyx.sampler(*_problem(), 1, chain_method, _WARMUP)
+def _theirs() -> Sampler:
+    return with_dynestyx.sampler(*_problem(), 1, _WARMUP)
 
 
 def _timed(build: Callable[[], Sampler]) -> list[tuple[float, float, np.ndarray]]:
@@ -97,9 +95,8 @@ def predators() -> None:
     """Effective draws a second on a nonlinear SDE, beside dynestyx. Each side takes 4 × 1000."""
     entries = {
         "EKF()": partial(_ours, None),
-        "EKF(solver=RK4(1))": partial(_ours, cdf.RK4(1)),
-        "dynestyx, a device for each chain": partial(_theirs, "parallel"),
-        "dynestyx, chains under vmap": partial(_theirs, "vectorized"),
+        "RK4(1), target_acceptance=0.8": partial(_ours, cdf.RK4(1), target_acceptance=0.8),
+        "dynestyx, one step of Tsit5": _theirs,
     }
     reference = None
     for name, build in entries.items():

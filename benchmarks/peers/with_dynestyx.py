@@ -1,6 +1,9 @@
 """The posterior of predators and prey by dynestyx's continuous-time EKF and NumPyro's NUTS."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import jax
@@ -11,12 +14,13 @@ import cdfilter_jax as cdf
 
 
 def sampler(
-    model: cdf.Model, data: cdf.Data, steps: int, chain_method: str, warmup: int
+    model: cdf.Model, data: cdf.Data, steps: int, warmup: int
 ) -> Callable[[int], np.ndarray]:
     """Give a function of a seed that returns the draws, `(chains, draws, parameters)`.
 
     The filter takes so many fixed steps of Tsitouras's method a row, with the least bound on their
     number and a checkpoint at each. The mass matrix is dense. Every prior is LogNormal(0, 1).
+    A whole chain is compiled once, and the four run in threads: its filter fails under `pmap`.
     """
     import diffrax
     import dynestyx as dsx
@@ -54,12 +58,17 @@ def sampler(
 
     start = infer.init_to_value(values={name: model.params[name].value for name in names})
     kernel = infer.NUTS(program, dense_mass=True, init_strategy=start)
-    options = {"num_warmup": warmup, "num_samples": 1000, "num_chains": 4, "progress_bar": False}
-    mcmc = infer.MCMC(kernel, chain_method=chain_method, **options)
+
+    def chain(key: jax.Array) -> jax.Array:
+        mcmc = infer.MCMC(kernel, num_warmup=warmup, num_samples=1000, progress_bar=False)
+        mcmc.run(key)
+        return jnp.stack([mcmc.get_samples()[name] for name in names], axis=-1)
+
+    compiled = cache(lambda: jax.jit(chain).lower(jax.random.key(0)).compile())
 
     def run(seed: int) -> np.ndarray:
-        mcmc.run(jax.random.key(seed))
-        draws = mcmc.get_samples(group_by_chain=True)
-        return np.stack([draws[name] for name in names], axis=-1)
+        own, keys = compiled(), jax.random.split(jax.random.key(seed), 4)
+        with ThreadPoolExecutor(os.cpu_count()) as threads:
+            return np.stack(list(threads.map(lambda key: np.asarray(own(key)), keys)))
 
     return run

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 from .._data.checks import as_covariance, as_floats, as_numbers, check_finite, is_traced, refuse
 from .._numerics.arrays import Scalar
 from .model import UserFunction
-from .parameter_prior import as_prior, log_density, support_of
+from .parameter_prior import as_prior, check_has_volume, ends_of_support, log_density
 
 
 def _as_limit(name: str, limit: Any, shape: tuple[int, ...]) -> Float[Array, "..."] | None:
@@ -78,12 +78,13 @@ class Free(eqx.Module):
         self.check("value")
         if prior is not None:
             _check_within_support(self)
-            if not isinstance(value, eqx.Module) and not _covariance:
-                own, support = self.limits(value.shape), support_of(prior)
-                if (support[0] > own[0]).any():
-                    self.lower = as_floats("lower", np.asarray(np.maximum(own[0], support[0])))
-                if (support[1] < own[1]).any():
-                    self.upper = as_floats("upper", np.asarray(np.minimum(own[1], support[1])))
+        if prior is not None and not isinstance(value, eqx.Module):
+            check_has_volume(prior, self.value)
+            (lower, upper), ends = self.limits(value.shape), ends_of_support(prior)
+            if (ends[0] > lower).any() and not _covariance:
+                self.lower = as_floats("lower", np.asarray(np.maximum(lower, ends[0])))
+            if (ends[1] < upper).any() and not _covariance:
+                self.upper = as_floats("upper", np.asarray(np.minimum(upper, ends[1])))
 
     @staticmethod
     def covariance(matrix: Any, *, prior: Any = None) -> "Free":

@@ -21,29 +21,47 @@ def as_prior(prior: Any) -> UserFunction | None:
         return None
     if hasattr(prior, "log_prob"):
         # As arrays, its numbers are traced, so that new ones do not compile again.
-        traced = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, prior)
-        prior = eqx.Partial(_log_prob, traced)
+        # Its support is found first, since that may depend on the sign of one.
+        parts = prior, getattr(prior, "support", None)
+        traced = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, parts)
+        prior = eqx.Partial(_log_prob, *traced)
     need = "a distribution with a `log_prob`, or a callable (value) written in `jax.numpy`"
     check_type("prior", prior, Callable, need)
     return as_function("prior", prior, ("value",))
 
 
-def _log_prob(distribution: Any, value: PyTree) -> Float[Array, "..."]:
+def _log_prob(distribution: Any, support: Any, value: PyTree) -> Float[Array, "..."]:
     """Give -∞ outside the support, which a distribution need not do by itself."""
     if isinstance(value, eqx.Module):
         arrays = filter(eqx.is_inexact_array, jax.tree.leaves(value))
-        return jnp.stack([jnp.sum(_log_prob(distribution, x)) for x in arrays]).sum()
+        return jnp.stack([jnp.sum(_log_prob(distribution, support, x)) for x in arrays]).sum()
     event = tuple(getattr(distribution, "event_shape", ()))
     if event and value.shape[-len(event) :] != event:
         raise ValueError(f"it is a distribution of arrays of shape {event}")
-    density, support = distribution.log_prob(value), getattr(distribution, "support", None)
+    density = distribution.log_prob(value)
     return jnp.where(support(value), density, -jnp.inf) if callable(support) else density
 
 
-def support_of(prior: Any) -> tuple[Any, Any]:
-    """Give the known ends of a distribution's support, as NumPyro states them, or infinity."""
+def _support(prior: Any) -> Any:
+    """Find a distribution's support for one entry or one event, as NumPyro states it."""
     support = getattr(prior, "support", None)
-    support = getattr(support, "base_constraint", support)
+    return getattr(support, "base_constraint", support)
+
+
+def check_has_volume(prior: Any, value: Float[Array, "..."]) -> None:
+    """Refuse a support such as whole numbers or a simplex, which any step of a search leaves."""
+    support = _support(prior)
+    is_thin = getattr(support, "event_dim", 0) and not np.all(support(1.001 * value))
+    if is_thin or getattr(support, "is_discrete", False):
+        raise ValueError(
+            f"`prior` must let each entry of the value vary freely; got one whose support is "
+            f"{support}. Free some real numbers instead, and make the value from them in the model."
+        )
+
+
+def ends_of_support(prior: Any) -> tuple[Any, Any]:
+    """Give the known ends of a distribution's support, or infinity."""
+    support = _support(prior)
     ends = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
     return (-np.inf, np.inf) if is_traced(ends) else (np.asarray(ends[0]), np.asarray(ends[1]))
 

@@ -179,14 +179,16 @@ def _posterior(
     narrowing = jnp.where(np.arange(len(starts)) > 0, jnp.log1p(jnp.sum(H**2)) / 2, 0)
     mode, found = _mode(fixed, starts[jnp.argmin(_costs(fixed, starts) + narrowing)])
     mode = mode if n == 1 else _with_derivatives(log_likelihood, mode)
-    _, derivatives, F = _newton(fixed if n == 1 else log_likelihood, mode)
+    step, derivatives, F = _newton(fixed if n == 1 else log_likelihood, mode)
 
     direction, visible = _direction(log_likelihood, derivatives, probes, H)
     axis = _longest(matmul(F.T, direction)[:, None])[0]
     line, length = _longest(matmul(F, axis)[:, None])[0], jnp.sqrt(jnp.sum(matmul(F, axis) ** 2))
+    # On a corner, the mode has the derivative of where Newton's step leads, further down the line.
+    origin = mode - lax.stop_gradient(jnp.sum(line * step)) * (line - lax.stop_gradient(line))
     # The integral does not depend on where along the line it starts, so neither may its nodes.
-    along = jnp.sum(line * mode)
-    origin = mode - line * (along - lax.stop_gradient(along))
+    along = jnp.sum(line * origin)
+    origin -= line * (along - lax.stop_gradient(along))
     (log_mass, shift, variance), resolved = line_moments(
         lambda xi: _cost(log_likelihood, origin + xi * line),
         width=jnp.minimum(length, lax.rsqrt(1 + jnp.sum(matmul(H, line) ** 2))),

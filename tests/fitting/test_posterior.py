@@ -18,6 +18,7 @@ from scipy import stats
 import cdfilter_jax as cdf
 from cdfilter_jax._fitting.coordinates import Coordinates
 from cdfilter_jax._fitting.posterior.chains import Chains
+from cdfilter_jax._model.free import log_priors
 
 TS, YS = np.array([0, 0.5, 1.5, 2, 3.5, 4]), np.array([0.3, 0.9, np.nan, -0.4, 0.8, 1.5])
 DATA, SEEN = cdf.Data(TS, YS), ~np.isnan(YS)
@@ -266,6 +267,22 @@ def test_two_distant_modes_are_never_called_converged(monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_mode_far_beyond_the_starts_is_found_and_wide_limits_strand_no_chain():
+    def two_peaks(x):
+        return jnp.logaddexp(-((x / 0.1) ** 2) / 2, -(((x - 10) / 0.1) ** 2) / 2)
+
+    data = cdf.Data([0], [5.0])
+    assert (
+        "missed a mode" in sampled(level(lambda p: p, cdf.Free(0.0, prior=two_peaks)), data).message
+    )
+    wide = level(lambda p: p, cdf.Free(1.0, lower=-1e6, upper=1e6), 0.0025)
+    for index in range(3):
+        found = sampled(wide, data, key=jax.random.key(index))
+        assert found.converged
+        assert [found.draws.mean(), found.draws.std()] == pytest.approx([5, 0.05], abs=0.01)
+
+
+@pytest.mark.slow
 def test_a_funnel_that_diverges_is_not_called_converged():
     def funnel(p):
         return -(p["v"] ** 2) / 18 - jnp.sum(p["x"] ** 2 * jnp.exp(-p["v"]) + p["v"]) / 2
@@ -310,6 +327,11 @@ def test_a_fit_adds_each_prior_without_a_jacobian():
 def test_a_prior_s_support_narrows_the_limits():
     mark = cdf.Free([0.5, 0.7], upper=0.9, prior=distributions.Uniform(0.2, 1))
     np.testing.assert_array_equal(mark.limits((2,)), [[0.2, 0.2], [0.9, 0.9]])
+    mirror = distributions.transforms.AffineTransform(5.0, -1.0, distributions.constraints.positive)
+    mark = cdf.Free(
+        4.0, prior=distributions.TransformedDistribution(distributions.Exponential(), mirror)
+    )
+    assert (mark.lower, mark.upper, *jax.jit(log_priors)(mark)) == (None, 5, -1)
 
 
 def test_wrong_priors_and_methods_are_refused():
@@ -327,6 +349,12 @@ def test_wrong_priors_and_methods_are_refused():
     for prior in distributions.HalfNormal(validate_args=False), jnp.log:
         with pytest.raises(ValueError, match="must start within the support of its `prior`"):
             cdf.Free(-1.0, prior=prior)
+    for value, prior in [
+        (3, distributions.Poisson(2.0)),
+        ([0.5, 0.5], distributions.Dirichlet(np.ones(2))),
+    ]:
+        with pytest.raises(ValueError, match="must let each entry of the value vary freely"):
+            cdf.Free(value, prior=prior)
     with pytest.raises(TypeError, match="`prior` must be a distribution with a `log_prob`"):
         cdf.Free(1.0, prior=stats.norm())
     model = level(lambda p: p["a"], {"a": cdf.Free(1.0), "b": cdf.Free(1.0, lower=0)})

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import log_ndtr
 from linear import KEY, central_difference, over
-from scipy import stats
+from scipy import integrate, stats
 
 import cdfilter_jax as cdf
 
@@ -151,3 +151,34 @@ def test_particles_agree_on_an_edge():
     method, p = cdf.ParticleFilter(100_000, solver=STEP), censored(1.5, 0.03)
     found = cdf.filter(model_of(p), method, ONE_ROW, key=KEY).log_likelihood
     assert found == pytest.approx(-0.069237, abs=5 * np.sqrt(0.07 / 100_000))
+
+
+@pytest.mark.slow
+@pytest.mark.small
+@pytest.mark.parametrize("y", [0.8, -1.5])
+def test_a_mode_on_a_corner_has_the_derivatives_of_two_states(y):
+    """Laplace's density reads x₀ + p x₁, so p turns the direction in which the state narrows."""
+
+    def expected(p):
+        def moment(k):
+            def integrand(s):
+                return s**k * stats.norm.pdf(s, 0, np.hypot(1, p)) * np.exp(-3 * abs(y - s))
+
+            return sum(integrate.quad(integrand, *ends)[0] for ends in [(-20, y), (y, 20)])
+
+        return np.array([1, p]) / (1 + p**2) * moment(1) / moment(0)
+
+    def mean(p):
+        model = cdf.Model(
+            lambda t, x, u, p: 0 * x,
+            0.0,
+            lambda t, x, u, p: x[0] + p * x[1],
+            2 / 9,
+            cdf.Gaussian([0, 0], 1),
+            p,
+            measurement_log_density=lambda t, x, u, p, y: -3 * jnp.abs(y - x[0] - p * x[1]),
+        )
+        return cdf.filter(model, cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0], [y])).mean[0]
+
+    slope = (expected(0.7 + 1e-4) - expected(0.7 - 1e-4)) / 2e-4
+    np.testing.assert_allclose(jax.jacfwd(mean)(0.7), slope, atol=1e-4)

@@ -29,6 +29,7 @@ _STRETCH_SECONDS = 0.5
 _FIRST_STEP_SIZE = 0.1
 _WINDOWS = {"initial_buffer_size": 15, "first_window_size": 10, "final_buffer_size": 50}
 _MOST_HALVINGS = 12
+_HOPELESS = 50  # in log density below the best chain, plus 2 for each number
 
 
 class Chain(NamedTuple):
@@ -136,6 +137,8 @@ class Chains:
             window = self.tune(end - start, acceptance, advance, early=bool(end <= count / 2))
             if end < count:
                 self._refit(take(window, np.s_[:, max(first_slow - start, 0) :]))
+            if len(ends) > 1 and end == ends[-2]:
+                self._move_stragglers()
 
     def tune(
         self, count: int, acceptance: float, advance: Callable[[int], None], *, early: bool = False
@@ -154,6 +157,18 @@ class Chains:
     def sample(self, count: int, advance: Callable[[int], None]) -> None:
         """Take so many draws from each chain."""
         self._walk(count, self._kept, advance)
+
+    def _move_stragglers(self) -> None:
+        """Move a chain that is still where the posterior has no mass to the best place known.
+
+        A start can lie on a slope too steep to step down, or by a mode that does not matter.
+        """
+        origin = np.zeros((1, self.target.size))
+        given = self._at(origin, _FIRST_STEP_SIZE)._replace(last=self.evaluate(origin))
+        places = _joined([self._chains, given], 0)
+        densities, own = np.nan_to_num(places.last.log_density, nan=-np.inf), self._chains.number
+        lost = densities[:-1] < densities.max() - _HOPELESS - 2 * self.target.size
+        self._chains = take(places, np.where(lost, np.argmax(densities), own))._replace(number=own)
 
     def _refit(self, window: Draw) -> None:
         chains = self._chains

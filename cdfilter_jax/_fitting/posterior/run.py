@@ -41,7 +41,7 @@ def sample_posterior(
         try:
             _draw(chains, settings, bar)
             with bar.phase("judging the draws"):
-                problems, noise = _judge(chains, records, settings.scatter)
+                problems, noise = _judge(chains, records)
         except KeyboardInterrupt:
             pass
     values = values_of(target, chains.draws)[1]
@@ -85,7 +85,7 @@ def _start(chains: Chains, records: Records, scatter: float) -> None:
     )
 
 
-def _judge(chains: Chains, records: Records, scatter: float) -> tuple[list[str], float | None]:
+def _judge(chains: Chains, records: Records) -> tuple[list[str], float | None]:
     """Give the reasons not to trust the draws, and a sampled filter's noise."""
     draws, method, noise = chains.draws, chains.target.problem.method, None
     names, values = values_of(chains.target, draws)
@@ -94,4 +94,4 @@ def _judge(chains: Chains, records: Records, scatter: float) -> tuple[list[str],
     if method.draws:
         noise, others = verdict.likelihood_noise(chains, draws), bool(problems)
         problems = verdict.noise_problems(noise, method.sample_size(), has_others=others) + problems
-    return problems or verdict.missed_mode_problems(chains, draws, scatter), noise
+    return problems or verdict.missed_mode_problems(chains, draws), noise

@@ -28,6 +28,7 @@ _MOST_RHAT, _LEAST_ESS = 1.01, 400  # Vehtari, Gelman, Simpson, Carpenter and BÃ
 _NOISE_RUNS = 40
 _GOOD_NOISE, _HELPFUL_NOISE, _MOST_NOISE = 1.0, 1.3, 2.0  # in the log-likelihood
 _SEARCHES, _SEARCH_RUNS, _MOST_SEARCHED = 12, 50, 20
+_SEARCH_REACHES = 2.0, 8.0  # in z
 _BEYOND = 1.5  # times the distance of the furthest draw
 _LOW_LEVEL = 0.01  # the quantile of the draws' log densities that another mode must reach
 _MOST_NAMED = 6
@@ -117,8 +118,9 @@ def mixing_problems(names: Sequence[str], mixing: Mixing, draws: Draw) -> list[s
         problems.append(
             f"the chains disagree: RÌ‚ is {rhat[worst]:.3f} for {names[worst]}, and should be below "
             f"{_MOST_RHAT}. Look at `plot.traces`. If the chains overlap, take more `draws`. "
-            "If they stay apart, there are several modes: rule out those that do not matter by "
-            f"limits, a prior or a smaller `scatter`. The chains' mean log densities are {levels}."
+            f"If they stay apart, compare their mean log densities, {levels}. A far lower one is "
+            "stuck: take a longer `warmup`, or narrower limits. Like ones are several modes: "
+            "choose one by limits or a prior."
         )
     if sizes[fewest] < _LEAST_ESS:
         problems.append(
@@ -147,7 +149,7 @@ def noise_problems(noise: float, sample_size: int, *, has_others: bool) -> list[
     ]
 
 
-def missed_mode_problems(chains: Chains, draws: Draw, scatter: float) -> list[str]:
+def missed_mode_problems(chains: Chains, draws: Draw) -> list[str]:
     """Climb from new starts, to see if any place far from all the draws is as probable as they are.
 
     All the chains may fall into one mode by chance. Where there are random effects, a high density
@@ -175,7 +177,8 @@ def missed_mode_problems(chains: Chains, draws: Draw, scatter: float) -> list[st
             raise StopIteration
         return (-density, -gradient) if smooth else -density
 
-    for start in chains.scattered(_SEARCHES, scatter, 1):
+    starts = [chains.scattered(_SEARCHES, x, 1 + i) for i, x in enumerate(_SEARCH_REACHES)]
+    for start in np.concatenate(starts):
         simplex = start + np.eye(len(start) + 1, len(start)) / 2
         with contextlib.suppress(StopIteration):
             if smooth:
