@@ -40,9 +40,10 @@ _enclosing: ContextVar[_Setting | None] = ContextVar("enclosing", default=None)
 def use_all_cores() -> None:
     """Make each CPU core a device, and spread large work over all the devices from now on.
 
-    That work is many records, a population, and the fixed steps of 1000 or more particles or
-    members. Where JAX runs on GPUs, it is spread over those. Results equal those on one device, up
-    to rounding. A call on arrays that were placed on one device stays there, and so does an export.
+    That work is many records, a population, a posterior's chains, and the fixed steps of 1000 or
+    more particles or members. Where JAX runs on GPUs, it is spread over those. Results equal those
+    on one device, up to rounding. A call on arrays that were placed on one device stays there, and
+    so does an export.
     Call it first in a program, before any array, model or record is made.
 
     Raises:

@@ -253,9 +253,15 @@ CASES = {
 
 def cells(works):
     chosen = [key for key, cell in TABLE.items() if (cell == "works") == works]
-    cases = [
-        pytest.param(x, METHODS[name](), TABLE[x, name], id=f"{x}-{name}") for x, name in chosen
-    ]
+
+    def case(feature, name):
+        # Each feature's own tests have the UKF too, and NUTS is the same for every Gaussian filter.
+        repeats = name == "UKF" or (feature == "Posteriors" and name in ("your own", "MHE"))
+        marks = [pytest.mark.exhaustive] * (works and repeats)
+        cell = TABLE[feature, name]
+        return pytest.param(feature, METHODS[name](), cell, id=f"{feature}-{name}", marks=marks)
+
+    cases = [case(*key) for key in chosen]
     return pytest.mark.parametrize(("feature", "method", "cell"), cases)
 
 
