@@ -33,6 +33,7 @@ settings.load_profile("seeded")
 
 MOST_MEMORY_MAPS = 25_000
 NO_DATA = "{} is not ours to ship; set CDFILTER_DATA to a folder that holds it"
+LONGEST_FILES = ("algebraic", "feature_pairs", "unmeasured", "unobservable")
 NOTEBOOK_DATA = {
     "03-test-house": "armadillo.csv",
     "04-overflowing-tanks": "cascaded_tanks.csv",
@@ -60,12 +61,16 @@ def is_variant(method):
 def pytest_collection_modifyitems(items):
     """Tests of one method share compilations, so they go to one worker, as do those of one file.
 
-    A variant's case of a quick test counts as slow, and its case of a slow test as exhaustive.
+    A variant's case of a quick test counts as slow, and its case of a slow test as exhaustive. So
+    does the UKF's slow case in the files that compile for longest.
     """
     for item in items:
+        is_slow = item.get_closest_marker("slow") is not None
         if is_variant(method_of(item)):
-            is_slow = item.get_closest_marker("slow") is not None
             item.add_marker(pytest.mark.exhaustive if is_slow else pytest.mark.slow)
+        is_ukf = type(method_of(item)).__name__ == "UKF"
+        if is_slow and is_ukf and item.path.stem.removeprefix("test_") in LONGEST_FILES:
+            item.add_marker(pytest.mark.exhaustive)
         if item.path.suffix == ".ipynb":
             item.add_marker(pytest.mark.slow)
             if (name := NOTEBOOK_DATA.get(item.path.stem)) and not data_path(name):

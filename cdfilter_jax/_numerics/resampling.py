@@ -23,7 +23,7 @@ def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
     ends = jnp.where(cumulative >= cumulative[-1], count, jnp.maximum(ends, 0))
     picks = jnp.cumsum(jnp.zeros(count, np.int32).at[ends].add(1, mode="drop"), dtype=np.int32)
     # XLA sums in blocks, whose rounding can also leave one to a weightless particle in between.
-    return jnp.where(weights[picks] > 0, picks, jnp.argmax(weights).astype(np.int32))
+    return jnp.where(jnp.take(weights, picks) > 0, picks, jnp.argmax(weights).astype(np.int32))
 
 
 def multinomial_resample(seed: Seed, weights: Weights, count: int) -> Int[Array, " draws"]:

@@ -139,11 +139,13 @@ def check_function(expression, seed):
     assert_close(with_gradient(scalarised(with_jacobian))(x, p), with_gradient(with_jacobian)(x, p))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piece", PIECES | LARGE_PIECES)
 def test_each_way_of_writing_a_model_is_scalarised_faithfully(piece):
     check_function(piece, seed=0)
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(EXPRESSIONS, st.integers(0, 2**32))
 def test_generated_functions_and_their_derivatives_agree(expression, seed):

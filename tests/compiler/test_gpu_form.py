@@ -52,6 +52,7 @@ def test_a_loop_of_scalars_keeps_its_values_at_any_length(length, reverse, resul
     rewritten(loop, jnp.linspace(-1, 1, length))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [20, 23])
 def test_a_loop_that_draws_from_its_counter_keeps_its_values(count):
     def step(index, x):

@@ -166,6 +166,7 @@ def scalar_likelihood(ts, ys, us, p):
     return total
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moved", ["p", slow("ts"), slow("us")])
 def test_reused_matrices_have_each_row_s_own_value_and_derivative(moved):
     """At p = 0, rows with different inputs have the same A but not the same derivative of it."""

@@ -52,6 +52,7 @@ def filtered(plant, ts, ys, us, hold="zero"):
     return cdf.filter(model_of(plant), cdf.EKF(), cdf.Data(ts, ys, us, hold=hold))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plant", PLANTS)
 def test_every_row_of_a_long_record_equals_the_kalman_filter(plant):
     for uneven in False, True:

@@ -87,6 +87,7 @@ def test_reactions_that_compete_for_a_state_follow_the_master_equation(solver):
     assert_has_probabilities(found, expm(generator)[9])
 
 
+@pytest.mark.slow
 def test_one_long_step_of_a_hundred_million_is_multinomial_and_loses_nobody():
     changes = [[-1, 1, 0, 0], [-1, 0, 1, 0], [-1, 0, 0, 1]]
     model = model_of(changes, lambda t, x, u, p: p * x[0], [1e8, 0, 0, 0])
@@ -156,6 +157,7 @@ def test_a_reaction_stops_at_a_lower_bound_and_makes_no_members(solver):
     np.testing.assert_array_equal(paths(model, solver, count=20)[1], np.tile([2, 3], (20, 1)))
 
 
+@pytest.mark.slow
 def test_a_negative_rate_and_too_many_events_are_named():
     with pytest.raises(cdf.FilterError, match="rate is negative.*between rows 0 and 1"):
         paths(queue(rate=-1.0), ts=(0, 0.3, 2))

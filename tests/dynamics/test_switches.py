@@ -30,6 +30,7 @@ def day():
     return cdf.Data([0, 24], [NAN, NAN])
 
 
+@pytest.mark.slow
 @over(METHODS)
 @pytest.mark.parametrize("times", [(8, 18), (0.3, 0.9), (13.1, 13.6), (23.4, 30)], ids=str)
 def test_a_load_between_two_rows_is_seen_with_no_setting(method, times):

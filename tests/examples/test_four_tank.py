@@ -41,6 +41,7 @@ def test_the_default_solver_on_the_reference_run(record):
     assert estimate.log_likelihood == pytest.approx(-1114.262450, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "last"),
     [

@@ -30,6 +30,7 @@ def checks(p):
     return cdf.diagnose(cdf.filter(model_of(p), METHOD, data), run)
 
 
+@pytest.mark.slow
 def test_a_right_model_passes():
     found = checks(PLANT)
     assert found.ok

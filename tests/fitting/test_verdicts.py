@@ -162,6 +162,7 @@ def test_an_optimiser_that_walks_downhill_does_not_have_the_last_word():
     assert_at_the_maximum(noisy_mean(500, optimizer=optax.scale(1e-3), steps=40))
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_convergence():
     with pytest.warns(cdf.ConvergenceWarning, match="more particles"):
         noisy_mean(2)

@@ -39,6 +39,7 @@ DOSES = cdf.Data([0, 1, 1, 2], [NAN] * 4, events=[[1, 8], [1, 8], NONE, NONE])
 RESETS = cdf.Data([0, 1, 2, 2], [NAN, 2, 4, NAN], events=[NONE, [0, 0], [0, 0], NONE])
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF", "ParticleFilter"])
 def test_doses_and_resets_by_hand(method):
     dosed = cdf.filter(SCALAR, method, DOSES, key=KEY)
@@ -174,6 +175,7 @@ def test_sigma_points_carry_a_square_exactly():
     assert [state.mean[0], state.cov[0, 0]] == pytest.approx([5, 48])
 
 
+@pytest.mark.slow
 def test_online_steps_forecasts_and_simulations_take_the_same_doses():
     state = cdf.jump(SCALAR, EKF, cdf.init(SCALAR, EKF, 0), [1, 8])
     assert cdf.jump(SCALAR, EKF, state, NONE).mean[0] == 8

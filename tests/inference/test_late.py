@@ -115,6 +115,7 @@ def settled_variance(delay, q=1.0):
     return (np.sqrt(q**2 + 4 * q) - q) / 2 + q * delay
 
 
+@pytest.mark.slow
 def test_the_ring_turns_under_scan_and_vmap_and_refuses_what_it_has_dropped():
     delays = np.array([0, 0.25, 1, 3, 9, -1])
     states = jax.jit(jax.vmap(delayed))(delays)
@@ -143,6 +144,7 @@ def test_in_float32_a_measurement_at_a_sum_of_durations_comes_before_the_event_t
         assert state.mean == 9
 
 
+@pytest.mark.slow
 def test_what_cannot_be_taken_is_refused_with_the_reason(tmp_path):
     state = cdf.init(MODEL, EKF, TS[0], history=16, u=US[0])
     for t in range(2, 20):

@@ -47,6 +47,7 @@ def test_a_failed_log_likelihood_names_its_record_and_row():
         cdf.log_likelihood(broken, EKF, RECORDS)
 
 
+@pytest.mark.slow
 def test_a_particle_log_likelihood_is_the_filter_s_and_warns_of_a_collapse():
     method, far = cdf.ParticleFilter(100, solver=cdf.Euler(1)), cdf.Data(TS, YS + 30, US)
     with pytest.warns(cdf.CollapseWarning, match="row 0"):

@@ -32,6 +32,7 @@ def assert_identical(a, b):
     jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
 
 
+@pytest.mark.slow
 @over(METHODS)
 def test_online_steps_neither_compile_again_nor_keep_arrays(method, compilations):
     state = after(method, 2)

@@ -164,6 +164,7 @@ def test_bad_input_is_named(message):
         WRONG[message]()
 
 
+@pytest.mark.slow
 def test_a_large_stack_with_fixed_steps_gives_each_record_its_own_result():
     rows = [np.s_[: 3 + i % 5] for i in range(67)]
     records = [(TS[own], YS[own] + i / 9, US[own]) for i, own in enumerate(rows)]

@@ -52,6 +52,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linear", MODELS.values(), ids=MODELS)
 def test_uneven_rows_with_gaps_and_inputs_give_the_kalman_filter_and_the_posterior(linear):
     smoothed = cdf.smooth(model_of(linear), PARALLEL, RECORD)

@@ -53,6 +53,7 @@ def test_moments_and_paths_are_those_of_the_joint_posterior(method):
     np.testing.assert_allclose(np.cov(paths.T), cov.reshape(mean.size, -1), atol=sampled)
 
 
+@pytest.mark.slow
 @over(METHODS, quick=QUICK)
 @pytest.mark.parametrize(
     "change",

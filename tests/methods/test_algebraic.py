@@ -181,6 +181,7 @@ def sensor_of_flow(t, x, u, p):
     return x[1]
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF"])
 def test_an_equation_that_jumps_across_zero_has_no_root(method):
     run = jax.jit(jax.vmap(lambda *numbers: first_root(stiction, method, *numbers)))
@@ -199,6 +200,7 @@ def test_an_equation_that_jumps_across_zero_has_no_root(method):
     assert ok[exists & (guess * force > 0)].all()
 
 
+@pytest.mark.slow
 def test_a_root_at_which_large_terms_cancel_is_accepted():
     def offset(t, x, u, p):
         return (x[1] + 273.15) * p - (u + 273.15) * p - x[0]
@@ -212,6 +214,7 @@ def test_a_root_at_which_large_terms_cancel_is_accepted():
     np.testing.assert_allclose(roots, u + first / p, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_at_the_guess_is_not_taken_for_a_root():
     def valve(t, x, u, p):
         return jnp.sqrt(x[1]) - x[0]

@@ -150,6 +150,7 @@ def test_jit_and_vmap_keep_a_failure_to_its_own_run(method, drift):
         assert jnp.isnan(batch.state.mean[i]).all()
 
 
+@pytest.mark.slow
 @every_case(quick=["EKF", "EnKF"])
 def test_float32_with_unix_times_and_linear_hold_equals_the_kalman_filter(method, drift):
     with jax.enable_x64(False):
@@ -193,6 +194,7 @@ def test_an_online_failure_leaves_the_last_state_usable(method, drift):
     np.testing.assert_allclose(state.mean, exact.mean[-1], atol=tolerance(method))
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF", "ParticleFilter"])
 @pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
 def test_each_method_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):

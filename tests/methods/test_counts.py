@@ -73,6 +73,7 @@ def assert_update(model, method, log_density, y, mean, std, atol):
     assert np.abs(errors).max() < atol, (y, mean, std, errors)
 
 
+@pytest.mark.slow
 @over({"EKF": EKF, **{x: GAUSSIAN[x] for x in ("UKF-root", "AugmentedUKF")}}, quick=["EKF"])
 def test_one_poisson_update_equals_quadrature(method):
     for y in 0, 1, 2, 5, 30, 1000:

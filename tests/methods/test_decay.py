@@ -48,6 +48,7 @@ def assert_steady(estimate, method):
     assert 0 <= estimate.cov[-1, 0, 0] < 1e-30
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF"])
 @pytest.mark.parametrize(("solver", "double"), CASES.values(), ids=CASES)
 def test_a_decay_past_underflow_is_no_error(method, solver, double):
@@ -75,6 +76,7 @@ def test_the_gradient_passes_a_decay_in_float32(method):
 SMOOTHERS = GAUSSIAN | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
 
 
+@pytest.mark.slow
 @over(SMOOTHERS, quick=["EKF"])
 @pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double, request):

@@ -57,6 +57,7 @@ def conditioned(members, noise, H=SENSORS[SEEN], y=Y[SEEN]):
     return mean + gain @ (y - H @ mean), cov - gain @ S @ gain.T, density
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("members", [5, 12], ids=["among members", "among channels"])
 @pytest.mark.parametrize("analysis", ["perturbed", "transform"])
 def test_an_analysis_has_kalman_s_moments_then_inflated(members, analysis):

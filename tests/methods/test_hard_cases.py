@@ -77,6 +77,7 @@ def test_a_known_start_gives_the_closed_form(method):
     assert_ends(linear(method, WALK._replace(cov=0 * EYE), [0, 1], [NAN, 3]), method, 1.5, 0.5)
 
 
+@pytest.mark.slow
 @over(METHODS)
 def test_unix_time_in_float32(method):
     with jax.enable_x64(False):
@@ -162,6 +163,7 @@ def test_the_drift_reads_the_record_s_own_time(method):
     np.testing.assert_allclose([estimate.mean[1, 0], estimate.innovation[1, 0]], [3.98, 0.02])
 
 
+@pytest.mark.slow
 @over(METHODS)
 def test_state_dependent_noise_has_ito_s_moments(method):
     """The standard deviation is √(e - 1). Stratonovich's mean would be 1.65."""
@@ -220,6 +222,7 @@ def test_fixed_steps_on_a_stiff_model_suggest_the_stiff_solver(method, rate):
         physical(method, Physical(rate=rate, wave=1), [0, 1], [NAN, NAN])
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF", "ParticleFilter"])
 def test_an_outlier_is_dropped_and_flagged(method):
     estimate = physical(method, Physical(), [0, 0], [[1000, 0.1], [2, NAN]], variance=[1, 0.01])
@@ -337,6 +340,7 @@ def test_the_joint_gate_drops_no_more_than_it_must(y, dropped):
     assert state.mean[0] == pytest.approx(np.nansum(kept) / (np.isfinite(kept).sum() + 1e-4 / 9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("analysis", ["perturbed", "transform"])
 def test_inflation_leaves_a_state_that_no_measurement_reaches(analysis):
     taper = cdf.GaspariCohn([0, 100], [0, 100], 1)

@@ -28,6 +28,7 @@ DATA, MHE = cdf.Data(TS, YS, US), cdf.MHE(8)
 QUIET = OSCILLATOR._replace(g=0 * OSCILLATOR.g)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [2, pytest.param(1, marks=pytest.mark.slow)])
 def test_without_active_constraints_it_is_the_kalman_filter(horizon):
     for linear in OSCILLATOR, QUIET:

@@ -212,6 +212,7 @@ def compass(t, x, u, p):
     return jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0]))
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF"])
 @BOTH_FLOATS
 @settings(max_examples=20)

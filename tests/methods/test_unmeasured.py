@@ -98,6 +98,7 @@ def joint_log_likelihood(p, ys):
     return stats.multivariate_normal.logpdf(ys.ravel()[seen], mean, cov)
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF"])
 def test_reverse_and_forward_derivatives_agree_whichever_channels_are_missing(method):
     def log_likelihood(p, ys):

@@ -77,6 +77,7 @@ def test_a_heading_that_nothing_measures_follows_the_gyroscope(method):
     assert heading == pytest.approx(GAP * np.sum(np.asarray(data.us)[:-1, 2]), abs=0.01)
 
 
+@pytest.mark.slow
 @over(METHODS, quick=["EKF"])
 def test_any_unseen_axis_of_the_world_or_the_body_keeps_its_variance(method):
     """The cases include wide tilts, a turning body, and pairs of rows at one time."""

@@ -198,6 +198,7 @@ def test_an_overflow_that_enters_a_loop_is_an_error():
             rate(driven(drift, 100_000))
 
 
+@pytest.mark.slow
 @over(SMALL, quick=["EKF", "ParticleFilter"])
 def test_a_new_function_sees_an_array_that_was_changed_in_place(method):
     inflow = np.array([1.0])

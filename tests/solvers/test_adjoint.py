@@ -40,6 +40,7 @@ def assert_same_derivative(transform, *arguments, rtol=1e-5):
         np.testing.assert_allclose(x, y, rtol=rtol, atol=rtol * np.abs(y).max())
 
 
+@pytest.mark.slow
 def test_a_batch_of_gradients_is_right_for_any_number_of_steps():
     assert_same_derivative(lambda f: jax.vmap(jax.grad(f, (0, 1)), (None, 0)), P, GAPS)
 

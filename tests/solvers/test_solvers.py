@@ -65,6 +65,7 @@ def test_two_point_noise_makes_independent_binomial_walks():
     assert np.abs(np.corrcoef(pairs) - np.eye(12)).max() < 5 / np.sqrt(COUNT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", ["gaussian", "two-point"])
 def test_a_large_sample_moves_in_blocks_as_it_would_whole(noise, monkeypatch):
     def moved():
@@ -109,6 +110,7 @@ def test_the_default_agrees_with_scipy_on_van_der_pol():
         np.testing.assert_allclose(state.std, std, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [cdf.EKF(), cdf.UKF(), cdf.EnKF(COUNT)], ids=lambda x: type(x))
 @pytest.mark.parametrize(("rate", "gap"), [(0.0, 2.0), (1.0, 1e-6), (1.0, 20.0)])
 def test_the_default_takes_a_chain_of_integrators_from_a_known_start(method, rate, gap):

@@ -97,6 +97,7 @@ def test_sampled_paths_keep_a_fast_state_s_variance():
     np.testing.assert_allclose(estimate.mean, exact.mean, atol=atol)
 
 
+@pytest.mark.slow
 def test_the_error_follows_the_tolerance_and_the_steps_are_limited():
     def run(**settings):
         method = cdf.EKF(solver=cdf.Adaptive(**settings))
