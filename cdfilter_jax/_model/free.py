@@ -75,7 +75,8 @@ class Free(eqx.Module):
             self.upper = _as_limit("upper", upper, value.shape)
         if is_traced((self.value, self.lower, self.upper)):
             return
-        self.check("value")
+        if not isinstance(value, eqx.Module):  # a module's arrays are checked by a fit
+            self.check("value")
         if prior is not None:
             _check_within_support(self)
         if prior is not None and not isinstance(value, eqx.Module):

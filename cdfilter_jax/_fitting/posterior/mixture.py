@@ -23,7 +23,9 @@ from ..._inference.marginals import marginal_quantiles
 from ..._inference.outputs import as_outputs
 from ..._inference.reports import names_or
 from ..._inference.smooth import smooth
+from ..._model.gaussian import Gaussian
 from ..._model.geometry.quaternion_checks import space_of
+from ..._model.model import Model
 from ..._model.population import structural_model, subject_model
 from ..._model.status import FilterError, Status
 from ..._model.system import bind
@@ -92,8 +94,12 @@ class _Component(NamedTuple):
     points: Float[Array, "points N n"]
 
 
-def _component(rows: Any, levels: Array, bounds: Any) -> _Component:
-    return _Component(rows.mean, rows.cov, bounds.clip(rows.quantile(levels)))
+def _of_states(model: Model, rows: Any, levels: Float[Array, " points"]) -> _Component:
+    return _Component(rows.mean, rows.cov, bind(model).bounds.clip(rows.quantile(levels)))
+
+
+def _of_gaussian(rows: Gaussian, levels: Float[Array, " points"]) -> _Component:
+    return _Component(rows.mean, rows.cov, marginal_quantiles(levels, rows.mean, rows.std, None))
 
 
 @jit_over_devices
@@ -113,22 +119,15 @@ def _components(
         position, own_key, levels = draw
         population, effects = target.unpacked(position)
         model = subject_model(population, record.covariates, effects[index])
-        bounds = bind(model).bounds
         if plan is None:
-            rows = smooth(
-                model, method, record, key=own_key, keep_particles=method.draws, **options
-            )
-            return [_component(rows, levels, bounds)], rows.status
+            kept: dict[str, Any] = {"keep_particles": method.draws}
+            rows = smooth(model, method, record, key=own_key, **kept, **options)
+            return [_of_states(model, rows, levels)], rows.status
         state = filter(model, method, record, key=own_key, keep="std").state
-        rows = forecast_plan(
-            model, method, state, plan, as_outputs(method, "cov", method.draws, MAX_BYTES)
-        )
-        sensors = rows.measurement
-        points = marginal_quantiles(levels, sensors.mean, sensors.std, None)
-        return [
-            _component(rows, levels, bounds),
-            _Component(sensors.mean, sensors.cov, points),
-        ], rows.status
+        outputs = as_outputs(method, "cov", method.draws, MAX_BYTES)
+        rows = forecast_plan(model, method, state, plan, outputs)
+        found = [_of_states(model, rows, levels), _of_gaussian(rows.measurement, levels)]
+        return found, rows.status
 
     # Together the levels are evenly spaced, and no draw's own depend on its place in a chain.
     shifts = (np.random.default_rng(0).permutation(count) + 0.5) / count
@@ -156,9 +155,8 @@ def mixture_of(
 ) -> Mixture:
     """Smooth the record of that index at each position, or else forecast by the `plan`."""
     model, rows = structural_model(target.problem.model), record if plan is None else plan
-    if plan is not None and (first := plan._times.precise()[0]) < (
-        last := record._times.precise()[-1]
-    ):
+    first, last = rows._times.precise()[0], record._times.precise()[-1]
+    if plan is not None and first < last:
         raise ValueError(f"`ts` must start at or after the record's {last:.12g}; got {first:.12g}.")
     arguments = positions, key, np.array(index), without_clock(record), plan, options
     (states, *sensors), statuses = jax.device_get(_components(target, *arguments))
