@@ -17,13 +17,23 @@ def systematic_resample(seed: Seed, weights: Weights) -> Int[Array, " count"]:
     """
     count, dtype = len(weights), weights.dtype
     q = 1 - uniform(threefry(seed, np.uint32(0), np.uint32(0))[0]).astype(dtype)
-    cumulative = jnp.cumsum(weights)
+    cumulative = _cumulative(weights)
     ends = jnp.ceil(cumulative / cumulative[-1] * count - q).astype(np.int32)
     # Rounding must leave no copy to the weightless particles at the end.
     ends = jnp.where(cumulative >= cumulative[-1], count, jnp.maximum(ends, 0))
-    picks = jnp.cumsum(jnp.zeros(count, np.int32).at[ends].add(1, mode="drop"), dtype=np.int32)
-    # XLA sums in blocks, whose rounding can also leave one to a weightless particle in between.
-    return jnp.where(jnp.take(weights, picks) > 0, picks, jnp.argmax(weights).astype(np.int32))
+    return jnp.cumsum(jnp.zeros(count, np.int32).at[ends].add(1, mode="drop"), dtype=np.int32)
+
+
+def _cumulative(weights: Weights) -> Weights:
+    """Sum up the weights, in proportion, so that the sum stays level at a weight of zero.
+
+    XLA sums in blocks, whose rounding in float32 would now and then pick a weightless particle.
+    Whole numbers have no rounding.
+    """
+    if weights.dtype != np.float32:
+        return jnp.cumsum(weights)
+    parts = jnp.round(weights * (2.0**30 / jnp.sum(weights))).astype(np.int32)
+    return jnp.cumsum(parts, dtype=np.int32).astype(np.float32)
 
 
 def multinomial_resample(seed: Seed, weights: Weights, count: int) -> Int[Array, " draws"]:
