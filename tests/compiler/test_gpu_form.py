@@ -133,6 +133,7 @@ def score(method, scale, data=DATA):
     return cdf.log_likelihood(model, method, data, key=KEY)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "method",

@@ -96,6 +96,7 @@ def assert_same_moments(found, expected):
     np.testing.assert_allclose(found.cov, expected.cov, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @over_pairs()
 def test_online_steps_equal_filter(model, method):
     state = cdf.init(model, method, TS[0], key=KEY, u=US[0])
@@ -124,6 +125,7 @@ def test_a_list_of_records_equals_each_record_alone(model, method):
         assert_same_moments(found, cdf.filter(model, method, record))
 
 
+@pytest.mark.exhaustive
 @over_pairs()
 def test_reverse_derivatives_equal_forward_ones(model, method):
     def score(p):

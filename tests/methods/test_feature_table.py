@@ -255,8 +255,8 @@ def cells(works):
     chosen = [key for key, cell in TABLE.items() if (cell == "works") == works]
 
     def case(feature, name):
-        # Each feature's own tests have the UKF too, and NUTS is the same for every Gaussian filter.
-        repeats = name == "UKF" or (feature == "Posteriors" and name in ("your own", "MHE"))
+        # These share most of their code with the EKF, and have tests of their own.
+        repeats = name in ("UKF", "your own") or (feature, name) == ("Posteriors", "MHE")
         marks = [pytest.mark.exhaustive] * (works and repeats)
         cell = TABLE[feature, name]
         return pytest.param(feature, METHODS[name](), cell, id=f"{feature}-{name}", marks=marks)
