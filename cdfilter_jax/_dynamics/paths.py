@@ -1,14 +1,14 @@
 """Hands a sample of states to a solver, which draws a path of dx = f dt + g dw from each."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Float, Int
 
-from .._compiler import Seed, threefry
+from .._compiler import Seed
 from .._data.time import Interval
 from .._model.system import System
 from .._numerics.arrays import Flag, Points, Scalar, Vector
+from .._numerics.random import numbered_seed
 from .._solvers.base import Sde, Solver
 from .breakpoints import breakpoints_of, in_pieces
 from .resolution import resolution_of
@@ -44,8 +44,7 @@ def sample_paths(
             return sde.noise_increment(fraction, x, jnp.where(lasts, dw, 0))
 
         quiet = sde._replace(noise_increment=noise_increment)
-        own_seed = jnp.stack(threefry(seed, np.uint32(0), number.astype(np.uint32)))
-        return solver.sample(quiet, points, own_seed, system.fast_path)
+        return solver.sample(quiet, points, numbered_seed(seed, number), system.fast_path)
 
     if (breakpoints := breakpoints_of(system, interval.u)) is None:
         return solver.sample(sde_over(interval), points, seed, system.fast_path)

@@ -1,50 +1,31 @@
 """Reactions, of which the j-th happens at the rate rⱼ(x) and adds the vector cⱼ to the state.
 
-Gaussian filters, and paths that are not counts, take the chemical Langevin equation
-
-    dx = Σ cⱼ rⱼ dt + Σ cⱼ √rⱼ dwⱼ
-
-Paths of counts are drawn in `_solvers/counts.py`.
+Paths of counts are drawn in `counts.py`. All else takes the equation in `langevin.py`.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar, Literal, final
+from typing import Any, Literal, final
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import NamedSharding
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._compiler import Block, Seed, in_blocks, matmul, reads, threefry, with_pathwise_derivative
+from .._compiler import reads
 from .._data.checks import as_count, as_numbers, check_choice, check_finite, refuse, working_dtype
 from .._data.time import Interval
 from .._model.equation import StateEquation
 from .._model.geometry.bounds import Limits, Unbounded, bounds_of
 from .._model.model import SIGNATURE, Model, UserFunction, as_function
 from .._model.process import Process
-from .._model.status import Cause, Code, first_cause
 from .._model.system import System
-from .._numerics.arrays import Flag, Matrix, Points, Scalar, Vector, flushed, safe_sqrt
-from .._numerics.binomial import fraction_of
-from .._numerics.random import draw_counters, split_seed
-from .._solvers.base import TIME_UPDATE, Solver
-from .._solvers.counts import Columns, Network, Rates, euler_multinomial_paths, exact_paths
+from .._numerics.arrays import Points, Scalar, Vector
+from .._solvers.base import Solver
 from .._solvers.fixed import Euler
-from .base import Dynamics, SampledDynamics
-from .breakpoints import breakpoint_checks, breakpoints_of, in_pieces
-
-_OVERSHOOT = 1e-3  # of the state, by which a step may pass the place where a rate reaches zero
-_PILOT_FROM = 256  # paths
-_NO_DERIVATIVE = (
-    'Paths with `noise="counts"` are whole numbers, so their derivative is not the likelihood\'s. '
-    "Differentiate a Gaussian filter, or use `fit` without an `optimizer` and with at most 20 "
-    "parameters, or `posterior`."
-)
+from .base import Dynamics
+from .counts import Counts
+from .langevin import LangevinEquation
 
 
 @final
@@ -119,19 +100,18 @@ class Reactions(Process):
     ) -> Dynamics | None:
         if not (sampled and self._has_whole_numbers):
             return None
+        counts = partial(Counts, system, interval, self._matrix, self.max_events)
         if isinstance(solver, Euler):
-            return _Counts(system, interval, self, solver.steps * int(system.refinement))
-        x, rates = (
-            jnp.zeros(system.size, working_dtype()),
-            partial(system.evaluate, "dynamics.rates"),
-        )
-        if reads(lambda fraction: interval.during(rates)(fraction, x), interval.duration):
+            return counts(steps=solver.steps * int(system.refinement))
+        x = jnp.zeros(system.size, working_dtype())
+        rates = interval.during(partial(system.evaluate, "dynamics.rates"))
+        if reads(lambda fraction: rates(fraction, x), interval.duration):
             raise ValueError(
                 "Exact simulation needs `rates` that do not change between two rows, but these "
                 'read t, or an input with `hold="linear"`. Use `solver=Euler(steps)`, or give what '
                 "changes as an input that is held from each row to the next."
             )
-        return _Counts(system, interval, self, None)
+        return counts(steps=None)
 
     def _why_not_exact(self, system: System, interval: Interval, *, sampled: bool) -> str:
         return "it consists of reactions"
@@ -161,8 +141,8 @@ class Reactions(Process):
     def _is_noiseless(self) -> bool:
         return self.noise == "none"
 
-    def _equation(self, plain: StateEquation) -> "_LangevinEquation":
-        return _LangevinEquation(**vars(plain), reactions=self)
+    def _equation(self, plain: StateEquation) -> LangevinEquation:
+        return LangevinEquation(**vars(plain), changes=self._matrix, is_noisy=self.noise != "none")
 
     def _bounds(self, limits: Limits | None, size: int, *, sampled: bool) -> Unbounded:
         if (columns := len(self.changes[0])) != size:
@@ -191,148 +171,3 @@ def _as_changes(value: Any, *, whole: bool) -> tuple[tuple[float, ...], ...]:
     check_finite("changes", changes)
     refuse("changes", changes, whole & (changes % 1 != 0), 'whole numbers with `noise="counts"`')
     return tuple(map(tuple, changes.astype(float).tolist()))
-
-
-@dataclass(frozen=True)
-class _LangevinEquation(StateEquation):
-    """The equation above, which has no noise for the rate equations."""
-
-    causes: ClassVar[Mapping[Cause, Cause]] = {
-        Cause.DYNAMICS: Cause.RATE,
-        Cause.STEP_SIZE: Cause.RATE_OR_STEP_SIZE,
-    }
-
-    reactions: Reactions
-
-    def rates(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, " reactions"]:
-        """Evaluate r, with NaN for a rate that is negative by more than a step's overshoot."""
-
-        def own(x: Vector) -> Float[Array, " reactions"]:
-            return jnp.atleast_1d(self.evaluate("dynamics.rates", t, x, u))
-
-        rates, change = jax.jvp(own, (x,), (x,))
-        if rates.shape != (count := len(self.reactions.changes),):
-            raise ValueError(
-                f"`rates` must return shape ({count},), one for each row of `changes`; "
-                f"got shape {rates.shape}."
-            )
-        allowed = (rates >= 0) | (rates >= -_OVERSHOOT * jnp.abs(lax.stop_gradient(change)))
-        return jnp.where(allowed & (rates < jnp.inf), rates, jnp.nan)
-
-    def drift(self, t: Scalar, x: Vector, u: PyTree) -> Vector:
-        return matmul(self._changes.T, self.rates(t, x, u))
-
-    def diffusion(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, "n *reactions"]:
-        if self.reactions.noise == "none":
-            return jnp.zeros_like(x)
-        return self._changes.T * safe_sqrt(self.variances(t, x, u))[None]
-
-    def process_cov(self, t: Scalar, x: Vector, u: PyTree) -> Matrix:
-        """Compute Σ rⱼ cⱼ cⱼᵀ, whose derivative, unlike a root's, is finite at a rate of zero."""
-        if self.reactions.noise == "none":
-            return super().process_cov(t, x, u)
-        return matmul(self._changes.T * self.variances(t, x, u)[None], self._changes)
-
-    def noise_depends_on_state(self, t: Scalar, x: Vector, u: PyTree) -> bool:
-        return self.reactions.noise != "none"
-
-    def variances(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, " reactions"]:
-        """Give the rates without any overshoot below zero."""
-        rates = self.rates(t, x, u)
-        return flushed(rates, rates < 0)
-
-    @property
-    def _changes(self) -> Float[Array, "reactions n"]:
-        return jnp.asarray(self.reactions._matrix)
-
-
-@dataclass(frozen=True)
-class _Counts(SampledDynamics):
-    """Paths in whole numbers: in so many Euler-multinomial `steps`, or else exact."""
-
-    reactions: Reactions
-    steps: int | None
-
-    def sample(
-        self, points: Points, seed: Seed, sharding: NamedSharding | None = None
-    ) -> tuple[Points, Code]:
-        draw = partial(self._paths, points, seed, sharding)
-        ends, ended = with_pathwise_derivative(draw, _NO_DERIVATIVE)
-        largest = 2 / float(jnp.finfo(points.dtype).eps)
-        too_large = self.reactions._reacting[None] & ((points >= largest) | (ends >= largest))
-        checks = (~jnp.any(too_large), Cause.COUNT_TOO_LARGE), (ended, Cause.TOO_MANY_EVENTS)
-        code = first_cause(*checks)
-        # NaN ends every later row at once. If no time passes, the caller keeps its own points.
-        return jnp.where(code == 0, ends, jnp.nan), code
-
-    def _interval_checks(self) -> list[tuple[Flag, Cause]]:
-        return breakpoint_checks(self.system, self.interval)
-
-    def _paths(
-        self, points: Points, seed: Seed, sharding: NamedSharding | None
-    ) -> tuple[Points, Flag]:
-        rounding_seed, seed = split_seed(seed, 2)
-        points = self._whole(points, rounding_seed)
-        if self.steps is None:
-            return self._exact(points, seed, sharding)
-
-        def cross(piece: Interval, points: Points, number: Int[Array, ""], *_: Any) -> PyTree:
-            network, own = (
-                self._network(piece),
-                threefry(seed, np.uint32(0), number.astype(np.uint32)),
-            )
-
-            def sample_block(points: Points, block: Block) -> Points:
-                assert self.steps is not None
-                counters = draw_counters(len(network.changes), len(points), block)
-                return euler_multinomial_paths(
-                    network, points.T, jnp.stack(own), counters, self.steps
-                ).T
-
-            return in_blocks(sample_block, points, sharding), jnp.array(True)
-
-        if (breakpoints := breakpoints_of(self.system, self.interval.u)) is None:
-            return cross(self.interval, points, jnp.zeros((), np.int32))
-        return in_pieces(cross, points, self.interval, breakpoints)
-
-    def _exact(
-        self, points: Points, seed: Seed, sharding: NamedSharding | None
-    ) -> tuple[Points, Flag]:
-        network, most = self._network(self.interval), self.reactions.max_events
-
-        def sample_block(points: Points, block: Block) -> Points:
-            counters = draw_counters(1, len(points), block)[0]
-            ends, ended = exact_paths(network, points.T, seed, counters, most)
-            return jnp.where(ended[:, None], ends.T, -jnp.inf)
-
-        # One path goes ahead, so that a hopeless run does not take every path to the limit.
-        pilot = points[:1]
-        if len(points) >= _PILOT_FROM:
-            pilot = sample_block(pilot, (np.uint32(0), np.uint32(len(points))))
-        hopeful = pilot[0, 0] != -jnp.inf
-        ends = in_blocks(sample_block, jnp.where(hopeful, points, jnp.nan), sharding)
-        return ends, hopeful & ~jnp.any(ends == -jnp.inf)
-
-    def _whole(self, points: Points, seed: Seed) -> Points:
-        """Round at random, which keeps the mean, what an analysis or a jump has left in parts."""
-        block = np.uint32(0), np.uint32(len(points))
-        bits = threefry(seed, np.uint32(0), draw_counters(points.shape[1], len(points), block))[0]
-        below = jnp.floor(points)
-        rounded = below + (fraction_of(bits.T, points.dtype) < points - below).astype(points.dtype)
-        return jnp.where(self.reactions._reacting[None], rounded, points)
-
-    def _network(self, interval: Interval) -> Network:
-        system, free = self.system, self.system.without_bounds()  # the paths keep within them
-        equation = free.equation
-        assert isinstance(equation, _LangevinEquation)
-
-        def rates(fraction: Scalar, x: Columns) -> Rates:
-            own = partial(interval.during(equation.variances), fraction)
-            return jax.vmap(system.fast_path.function(TIME_UPDATE, own, x[:, 0]), 1, 1)(x)
-
-        def clip(x: Columns) -> Columns:
-            return x if system.model.bounds is None else system.bounds.clip(x.T).T
-
-        below_all = jnp.full(system.size, -jnp.inf, working_dtype())
-        lower = None if system.model.bounds is None else system.bounds.clip(below_all)
-        return Network(self.reactions._matrix, rates, lower, clip, interval.duration)

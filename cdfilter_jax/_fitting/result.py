@@ -17,7 +17,7 @@ from .._model.population import Population, effects_cov, has_effects, subject_mo
 from .coordinates import Coordinates, Mask, Point, with_values
 from .objective import Objective, SampledLikelihood
 from .profile import Profile, trace_profile
-from .tables import MOST_ROWS, Tabulated, verdict_line
+from .tables import Tabulated, parameter_rows, verdict_line
 
 if TYPE_CHECKING:
     from .maximise import Maximisation
@@ -234,25 +234,19 @@ class Fit(Tabulated):
             std = min(std, 1.0) if self._objective.limited[index] else std
             return trace_profile(self._objective, z, index, std or 1.0, level, value)
 
-    def _rows(self) -> list[tuple[str, str, str]]:
+    def _rows(self) -> list[list[str]]:
         """With many parameters the Hessian is dear, so it waits until it is asked for."""
         assessed = self.converged and (self._objective.is_small or "_covariance" in vars(self))
         errors = np.sqrt(np.diag(self._covariance[0])) if assessed else None
-        rows, indexed = (
-            [("parameter", "estimate", "std error")],
-            enumerate(self._objective.parameters),
-        )
-        for group, entries in itertools.groupby(indexed, lambda entry: entry[1].group):
-            members = list(entries)
-            if len(members) > MOST_ROWS:
-                rows.append((group, f"{len(members)} numbers", ""))
-                continue
-            for index, (name, *_) in members:
-                error = "" if errors is None else f"{errors[index]:.3g}"
-                error = "not identified" if assessed and self._covariance[1][index] else error
-                error = "on its bound" if name in self.at_bound else error
-                rows.append((name, f"{self._estimates[index]:.6g}", error))
-        return rows
+        parameters = self._objective.parameters
+
+        def cells(index: int) -> tuple[str, str]:
+            error = "" if errors is None else f"{errors[index]:.3g}"
+            error = "not identified" if assessed and self._covariance[1][index] else error
+            error = "on its bound" if parameters[index].name in self.at_bound else error
+            return f"{self._estimates[index]:.6g}", error
+
+        return parameter_rows(["estimate", "std error"], parameters, cells)
 
     def _summary(self) -> list[str]:
         scores = f"log-likelihood {self.log_likelihood:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"

@@ -2,9 +2,25 @@
 
 import abc
 import html
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 
-MOST_ROWS = 12  # of one array, in a table
+from .coordinates import Parameter
+
+_MOST_ROWS = 12  # of one array, in a table
+
+
+def parameter_rows(
+    heading: Sequence[str], parameters: Sequence[Parameter], cells: Callable[[int], Iterable[str]]
+) -> list[list[str]]:
+    """Make a table with the `cells` of each parameter's index. A large array gets just one row."""
+    rows = [["parameter", *heading]]
+    for group, entries in itertools.groupby(enumerate(parameters), lambda entry: entry[1].group):
+        if len(members := list(entries)) > _MOST_ROWS:
+            rows.append([group, f"{len(members)} numbers", *[""] * (len(heading) - 1)])
+        else:
+            rows += [[parameter.name, *cells(index)] for index, parameter in members]
+    return rows
 
 
 def verdict_line(converged: bool, message: str) -> str:

@@ -38,6 +38,11 @@ def split_seed(seed: Seed, count: int) -> UInt32[Array, "count 2"]:
     return jnp.stack(threefry(seed, np.uint32(0), lax.iota(np.uint32, count)), axis=1)
 
 
+def numbered_seed(seed: Seed, number: Int[Array, ""]) -> Seed:
+    """Make the one of `split_seed`'s seeds that has this number."""
+    return jnp.stack(threefry(seed, np.uint32(0), number.astype(np.uint32)))
+
+
 def split_keys(seed: Seed, index: Int[Array, ""] | int, count: int) -> PRNGKeyArray:
     """Make `count` JAX keys for a function of the user's, which differ for each `index`."""
     words = threefry(seed, jnp.asarray(index).astype(np.uint32), lax.iota(np.uint32, count))

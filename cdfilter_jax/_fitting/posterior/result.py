@@ -1,6 +1,7 @@
 """What `posterior` returns."""
 
 import itertools
+from collections.abc import Iterable
 from operator import attrgetter
 from typing import Any, NamedTuple, final
 
@@ -19,7 +20,7 @@ from ..._data.time import snapped
 from ..._model.free import plain
 from ..._numerics.arrays import take
 from ..coordinates import with_values
-from ..tables import MOST_ROWS, Tabulated, verdict_line
+from ..tables import Tabulated, parameter_rows, verdict_line
 from .mixture import Mixture, mixture_of
 from .sampler import Draw
 from .target import Position, Target
@@ -115,7 +116,8 @@ class Posterior(Tabulated):
 
         params = jax.tree.map(repeated, target.problem.model.params)
         self.draws: PyTree = plain(with_values(params, self._arrays))
-        problems, self.likelihood_noise, self.rhat, self.ess_bulk, self.ess_tail = verdict
+        problems, self.likelihood_noise, *mixing = verdict
+        self.rhat, self.ess_bulk, self.ess_tail = (x[: target.parameters] for x in mixing)
         self.converged = not problems
         self.message = "\nAlso, ".join(problems) or "converged"
         if caveat := target.problem.method._likelihood_caveat:
@@ -259,15 +261,11 @@ class Posterior(Tabulated):
 
     def _rows(self) -> list[list[str]]:
         statistics, formats = self._statistics(), [".4g", ".3g", *[".4g"] * 3, ".3f", ".0f", ".0f"]
-        rows, indexed = [["parameter", *statistics]], enumerate(self._parameters)
-        for group, entries in itertools.groupby(indexed, lambda entry: entry[1].group):
-            if len(members := list(entries)) > MOST_ROWS:
-                rows.append([group, f"{len(members)} numbers", *[""] * (len(formats) - 1)])
-                continue
-            for index, parameter in members:
-                own = (column[index] for column in statistics.values())
-                rows.append([parameter.name, *map(format, own, formats)])
-        return rows
+
+        def cells(index: int) -> Iterable[str]:
+            return map(format, (column[index] for column in statistics.values()), formats)
+
+        return parameter_rows(list(statistics), self._parameters, cells)
 
     def _summary(self) -> list[str]:
         chains, draws = self.failed.shape

@@ -1,0 +1,16 @@
+"""Figures. Each function draws on the given Matplotlib axes, or on new ones, and returns them."""
+
+from ._estimates import residuals, states
+from ._fits import individual_fits, predictive_check, profile, progress
+from ._posteriors import pairs, traces
+
+__all__ = [
+    "individual_fits",
+    "pairs",
+    "predictive_check",
+    "profile",
+    "progress",
+    "residuals",
+    "states",
+    "traces",
+]
