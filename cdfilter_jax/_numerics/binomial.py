@@ -21,6 +21,7 @@ _Numbers = Float[Array, "*shape"]
 _Sum = tuple[Float[Array, ""], _Numbers, _Numbers, _Numbers]
 
 _LEAST_REJECTED = 10  # the least mean for which the rejection's envelope holds
+_DITHERED_ABOVE = 2.0**18  # a standard deviation
 _CHUNK = 128  # draws, whose loop ends as soon as they are all found
 _TERMS_AT_ONCE = 8  # of the inversion's sum, between two tests of whether all draws are found
 _SERIES_BELOW = 0.1
@@ -133,7 +134,26 @@ def _by_rejection(
     pending = jnp.where(wanted & jnp.isfinite(log_envelope), np.float32(np.inf), np.float32(np.nan))
     start = jnp.ones((), np.uint32), pending
     offsets = lax.while_loop(lambda carry: jnp.any(carry[1] == jnp.inf), propose, start)[1]
-    return whole + offsets.astype(whole.dtype)
+    draws = whole + offsets.astype(whole.dtype)
+    if whole.dtype == np.float32:  # which cannot count so far
+        return draws
+    is_wide = std > _DITHERED_ABOVE
+    return if_any(
+        jnp.any(is_wide), partial(_dithered, seed, counters, draws, is_wide), lambda: draws
+    )
+
+
+def _dithered(
+    seed: Seed, counters: Words, draws: _Numbers, wanted: Bool[Array, "*shape"]
+) -> _Numbers:
+    """Fill the last digits, which a float32 offset lacks, with the difference of two random bytes.
+
+    That keeps the mean, and adds less than 2⁻²² of the variance, which float32 does not resolve.
+    """
+    first, second = (x & 255 for x in threefry(seed, np.uint32(0), counters))
+    return jnp.where(
+        wanted, draws + (first.astype(draws.dtype) - second.astype(draws.dtype)), draws
+    )
 
 
 def _log_poisson(k: _Numbers, mean: _Numbers, deviation: _Numbers) -> _Numbers:

@@ -46,6 +46,17 @@ def test_draws_have_their_distribution_out_to_the_tails(double):
             assert_follows(draws(np.inf, 0, mean), stats.poisson(mean))
 
 
+@pytest.mark.parametrize("trials", [10**9, 10**12, 10**15])
+def test_the_last_digits_of_very_large_draws_are_uniform(trials):
+    """With a standard deviation above 10⁴, the remainders by 64 are uniform to any precision."""
+    for found, distribution in [
+        (draws(trials, 0.5), stats.norm(trials / 2, trials**0.5 / 2)),
+        (draws(np.inf, 0, trials), stats.norm(trials, trials**0.5)),
+    ]:
+        assert stats.chisquare(np.bincount((found % 64).astype(int), minlength=64)).pvalue > 1e-4
+        assert stats.kstest(found, distribution.cdf).pvalue > 1e-4
+
+
 def test_certain_draws_are_exact_and_nan_gives_nan():
     for n, p, expected in [(0, 0.3, 0), (10**8, 0, 0), (10**8, 1, 10**8), (5, np.nan, np.nan)]:
         np.testing.assert_array_equal(draws(n, p), expected)
