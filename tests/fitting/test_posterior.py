@@ -283,6 +283,36 @@ def test_a_mode_far_beyond_the_starts_is_found_and_wide_limits_strand_no_chain()
 
 
 @pytest.mark.slow
+def test_a_low_and_wide_mode_is_judged_by_its_mass():
+    def peak_and_hill(ratio, x):
+        hill = jnp.log(ratio) + jax.scipy.stats.norm.logpdf(x, 8, 1)
+        return jnp.logaddexp(jax.scipy.stats.norm.logpdf(x, 0, 0.005), hill)
+
+    for ratio, finding in [(0.2, "at p = 8 has about 0.2"), (0.001, "converged")]:
+        prior = jax.tree_util.Partial(peak_and_hill, jnp.array(ratio))
+        model = level(lambda p: 0.0, cdf.Free(0.0, prior=prior))
+        assert finding in sampled(model, cdf.Data([0], [0.0]), scatter=0.01).message
+
+
+@pytest.mark.slow
+def test_a_prior_without_finite_mass_is_named_unless_the_likelihood_mends_it():
+    """With 1 / v as v's prior and R = floor + v, the posterior is proper only for a floor of 0."""
+    ys = np.tile([-3.0, 3.0], 10)
+
+    def variance(floor, power):
+        prior = jax.tree_util.Partial(lambda a, v: a * jnp.log(v) - 1e-3 * v, jnp.array(power))
+        params = {"v": cdf.Free(8.0, lower=0, prior=prior), "floor": floor}
+        model = level(lambda p: 0.0, params, lambda t, x, u, p: p["floor"] + p["v"])
+        return sampled(model, cdf.Data(np.arange(20), ys))
+
+    assert (
+        "missed a tail: the posterior hardly falls off towards v = " in variance(1.0, -1.0).message
+    )
+    assert variance(0.0, -1.0).converged
+    assert variance(1.0, -0.999).converged  # Gamma(0.001, 0.001), whose tail has e⁻⁵⁰ of the mass
+
+
+@pytest.mark.slow
 def test_a_funnel_that_diverges_is_not_called_converged():
     def funnel(p):
         return -(p["v"] ** 2) / 18 - jnp.sum(p["x"] ** 2 * jnp.exp(-p["v"]) + p["v"]) / 2

@@ -14,6 +14,7 @@ from .nuts import Nuts
 from .result import Posterior, Verdict, values_of
 from .sampler import Sampler
 from .target import Target
+from .unexplored import unexplored_problems
 
 _NUTS_ACCEPTANCE, _CAUTIOUS_ACCEPTANCE, _WALK_ACCEPTANCE = 0.9, 0.99, 0.25
 _BLOCK = 100  # draws
@@ -34,18 +35,19 @@ def sample_posterior(
 ) -> Posterior:
     """Start, warm up, draw and judge. After an interrupt, the draws so far are returned."""
     chains = Chains(target, _sampler(target), key, settings.chains)
-    problems, noise = ["it was interrupted."], None
+    found = None
     with bar.showing("posterior", total=settings.warmup + settings.draws, unit=" draws"):
         with bar.phase("compiling"):
             _start(chains, records, settings.scatter)
         try:
             _draw(chains, settings, bar)
             with bar.phase("judging the draws"):
-                problems, noise = _judge(chains, records)
+                found = _judge(chains, records)
         except KeyboardInterrupt:
             pass
-    values = values_of(target, chains.draws)[1]
-    found = Verdict(problems, noise, *verdict.mixing_of(values[..., : target.parameters]))
+    if found is None:
+        mixing = verdict.mixing_of(values_of(target, chains.draws)[1])
+        found = Verdict(["it was interrupted."], None, *mixing)
     return Posterior(target, records, key, chains.draws, found)
 
 
@@ -85,13 +87,13 @@ def _start(chains: Chains, records: Records, scatter: float) -> None:
     )
 
 
-def _judge(chains: Chains, records: Records) -> tuple[list[str], float | None]:
-    """Give the reasons not to trust the draws, and a sampled filter's noise."""
+def _judge(chains: Chains, records: Records) -> Verdict:
     draws, method, noise = chains.draws, chains.target.problem.method, None
     names, values = values_of(chains.target, draws)
+    mixing = verdict.mixing_of(values)
     problems = verdict.sampler_problems(chains, records, draws)
-    problems += verdict.mixing_problems(names, verdict.mixing_of(values), draws)
+    problems += verdict.mixing_problems(names, mixing, draws)
     if method.draws:
         noise, others = verdict.likelihood_noise(chains, draws), bool(problems)
         problems = verdict.noise_problems(noise, method.sample_size(), has_others=others) + problems
-    return problems or verdict.missed_mode_problems(chains, draws), noise
+    return Verdict(problems or unexplored_problems(chains, draws), noise, *mixing)

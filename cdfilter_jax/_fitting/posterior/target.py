@@ -69,10 +69,14 @@ class Target(NamedTuple):
         terms, codes = (jnp.concatenate(x) for x in zip(*results, strict=True))
         if self.problem.method.draws:  # that no particle fits is an estimate, and no failure
             terms = jnp.where(codes == Cause.NO_DENSITY.value, -jnp.inf, terms)
+        prior = self.log_prior(position)
+        return jnp.where(prior > -jnp.inf, prior + jnp.sum(terms), -jnp.inf)
+
+    def log_prior(self, position: Position) -> Scalar:
+        """Evaluate all of the equation above but the log-likelihood."""
         z, white = jnp.split(position, [self.parameters])
         prior = log_prior_of(self.problem, self.problem.model_at(z))
-        prior += self.problem.coordinates.log_jacobian(z) - jnp.sum(white**2) / 2
-        return jnp.where(prior > -jnp.inf, prior + jnp.sum(terms), -jnp.inf)
+        return prior + self.problem.coordinates.log_jacobian(z) - jnp.sum(white**2) / 2
 
 
 def _check_proper(problem: Problem) -> None:

@@ -1,6 +1,5 @@
-"""Judges the draws: by their own diagnostics, and by searches that do not depend on them."""
+"""Judges the draws by their own diagnostics, and by what happened on the way to them."""
 
-import contextlib
 import math
 from collections.abc import Sequence
 from operator import attrgetter
@@ -10,7 +9,6 @@ import jax
 import numpy as np
 from blackjax import diagnostics
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import optimize
 
 from ..._compiler import jit_over_devices
 from ..._data.checks import usual_promotion, working_dtype
@@ -27,10 +25,6 @@ LEAST_DRAWS = 8  # of a chain, for any diagnostic
 _MOST_RHAT, _LEAST_ESS = 1.01, 400  # Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021)
 _NOISE_RUNS = 40
 _GOOD_NOISE, _HELPFUL_NOISE, _MOST_NOISE = 1.0, 1.3, 2.0  # in the log-likelihood
-_SEARCHES, _SEARCH_RUNS, _MOST_SEARCHED = 12, 50, 20
-_SEARCH_REACHES = 2.0, 8.0  # in z
-_BEYOND = 1.5  # times the distance of the furthest draw
-_LOW_LEVEL = 0.01  # the quantile of the draws' log densities that another mode must reach
 _MOST_NAMED = 6
 
 
@@ -147,50 +141,3 @@ def noise_problems(noise: float, sample_size: int, *, has_others: bool) -> list[
         f"the likelihood is too noisy: its logarithm {size}, so the chains stick. It needs about "
         f"{math.ceil(needed / grain) * grain} particles or members, in place of {sample_size}."
     ]
-
-
-def missed_mode_problems(chains: Chains, draws: Draw) -> list[str]:
-    """Climb from new starts, to see if any place far from all the draws is as probable as they are.
-
-    All the chains may fall into one mode by chance. Where there are random effects, a high density
-    says little of the mass, so nothing is searched.
-    """
-    target, smooth = chains.target, not chains.target.problem.method.draws
-    if target.size > min(target.parameters, _MOST_SEARCHED):
-        return []
-    z = np.asarray(draws.position, float).reshape(-1, target.size)
-    centre, factor = z.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(z.T)))
-    level = np.quantile(draws.log_density, _LOW_LEVEL)
-
-    def distance(positions: np.ndarray) -> np.ndarray:
-        return np.linalg.norm(np.linalg.solve(factor, (positions - centre).T), axis=0)
-
-    reach, missed = _BEYOND * distance(z).max(), []
-
-    def cost(position: np.ndarray) -> tuple[float, np.ndarray] | float:
-        found = chains.evaluate(position[None])
-        density, gradient = float(found.log_density[0]), np.asarray(found.gradient[0], float)
-        if not np.isfinite(density) or found.failed[0]:
-            density, gradient = -1e30, np.zeros_like(gradient)
-        elif density > level:
-            missed.extend([position] * bool(distance(position) > reach))
-            raise StopIteration
-        return (-density, -gradient) if smooth else -density
-
-    starts = [chains.scattered(_SEARCHES, x, 1 + i) for i, x in enumerate(_SEARCH_REACHES)]
-    for start in np.concatenate(starts):
-        simplex = start + np.eye(len(start) + 1, len(start)) / 2
-        with contextlib.suppress(StopIteration):
-            if smooth:
-                options: dict[str, Any] = {"maxfun": _SEARCH_RUNS}
-                optimize.minimize(cost, start, method="L-BFGS-B", jac=True, options=options)
-            else:
-                options = {"maxfev": _SEARCH_RUNS, "initial_simplex": simplex}
-                optimize.minimize(cost, start, method="Nelder-Mead", options=options)
-        if missed:
-            return [
-                f"the chains have missed a mode: the posterior is as high at "
-                f"{described(target, missed[0])} as among the draws. Rule out the modes that do "
-                "not matter by limits or a prior, or sample each within limits of its own."
-            ]
-    return []
