@@ -98,7 +98,9 @@ def sigma_points(
     lengths = safe_sqrt(jnp.where(pivots < floors, floors, pivots))
     factors = shrinkage(mean, transform.c**0.5 * lower * lengths[None])
     lengths = lengths if factors is None else lengths * factors
+    L = lower * lengths[None]
     # Points within the rounding of the mean see no change, and their derivatives are noise.
-    apart = lengths > float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)
+    # A pair counts if it moves any state: one that has decayed may still explain the others.
+    apart = jnp.any(jnp.abs(L) > float(jnp.finfo(mean.dtype).eps) * jnp.abs(mean)[:, None], axis=0)
     inverse = lower_inverse * reciprocal(lengths, apart)[:, None]
-    return SigmaPoints(transform, mean, transform.points(mean, lower * lengths[None]), inverse)
+    return SigmaPoints(transform, mean, transform.points(mean, L), inverse)

@@ -73,6 +73,25 @@ def test_the_gradient_passes_a_decay_in_float32(method):
     assert derivative == pytest.approx(0.25, rel=4e-3)
 
 
+@pytest.mark.small
+@pytest.mark.parametrize("unscented", [cdf.UKF, cdf.AugmentedUKF])
+def test_a_state_within_the_rounding_of_its_mean_still_explains_another(unscented):
+    """The expected values are the unscented transform's own sums, at α = 1, β = 2 and κ = 0."""
+    L, mean = np.array([[1e-20, 0], [0.5, 0.3]]), np.array([1.0, 0.2])
+    model = cdf.Model(
+        dynamics=cdf.Discrete(lambda t, x, u, p, dt: x),
+        measurement=lambda t, x, u, p: x[1] ** 3,
+        measurement_cov=0.1,
+        prior=cdf.Gaussian(mean, L @ L.T),
+    )
+    offsets = 2**0.5 * np.array([0, *L[1], *-L[1]])
+    values, weights = (mean[1] + offsets) ** 3, np.array([2, *[0.25] * 4])
+    deviations = values - values[1:].mean()
+    gain = weights @ (offsets * deviations) / (weights @ deviations**2 + 0.1)
+    found = cdf.filter(model, unscented(), cdf.Data([0], [1.0]))
+    assert found.mean[0, 1] == pytest.approx(mean[1] + gain * (1 - values[1:].mean()), rel=1e-9)
+
+
 SMOOTHERS = GAUSSIAN | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
 
 
@@ -81,7 +100,8 @@ SMOOTHERS = GAUSSIAN | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
 @pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
 def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double, request):
     """Without an inflow it underflows. With one, it first sinks below the rounding of the mean."""
-    if isinstance(method, cdf.AugmentedUKF) or (method.label.endswith("=True)") and not double):
+    is_augmented = isinstance(method, cdf.AugmentedUKF)
+    if method.label.endswith("=True)") and not (double or is_augmented):
         request.applymarker(pytest.mark.xfail(strict=True, reason="a limit in docs/smoothing.md"))
     for rate in (12, 20, 33) if double else (2, 3, 5):
         for inflow in 0.0, 1.0:
