@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from scipy import optimize
 
 import cdfilter_jax as cdf
 from cdfilter_jax import Free
+from cdfilter_jax._fitting.search import evaluate
+from cdfilter_jax._fitting.verification import absent_from_gradient
 
 NAN = np.nan
 fit = functools.partial(cdf.fit, progress=False)
@@ -207,3 +210,15 @@ INFLUENZA = cdf.Model(
     bounds=(0, np.inf),
     measurement_log_density=lambda t, x, u, p, y: poisson.logpmf(y, in_bed(t, x, u, p)),
 )
+
+
+@pytest.mark.parametrize(("hidden_slope", "absent"), [(0, False), (0.2, True)])
+def test_a_steep_cost_is_not_taken_for_a_part_that_the_gradient_lacks(hidden_slope, absent):
+    """Simpson's rule on 3 points gives 10 / 3 for the rise of z⁵ from -1 to 1, which is 2."""
+    objective = types.SimpleNamespace(
+        with_gradient=lambda z, _: (z[0] ** 5 + (1 + hidden_slope) * z[0], 5 * z**4 + 1),
+        may_jump=False,
+        is_small=True,
+    )
+    middle, moving = evaluate(objective, np.zeros(1)), np.ones(1, bool)
+    assert absent_from_gradient(objective, middle, np.ones((1, 1)), moving) == [absent]
