@@ -15,7 +15,8 @@ def imported_by(file):
         if isinstance(node, ast.ImportFrom) and node.level:
             module = file.parents[node.level - 1].joinpath(*(node.module or "").split("."))
             for name in node.names:
-                places = module / f"{name.name}.py", module / "__init__.py", Path(f"{module}.py")
+                inner = module / f"{name.name}.py", module / name.name / "__init__.py"
+                places = *inner, module / "__init__.py", Path(f"{module}.py")
                 yield next(x for x in places if x.is_file())
 
 
