@@ -18,7 +18,7 @@ test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) -m "slow and not exhaustive" $(TESTS)
+	$(PYTEST) --no-loadscope-reorder -m "slow and not exhaustive" $(TESTS)
 
 test-all: $(VENV)/installed-dev
 	$(PYTEST) $(TESTS)

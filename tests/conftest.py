@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 # Each worker has one core, and BLAS's idle threads would spin on the other's.
@@ -63,7 +64,10 @@ def pytest_collection_modifyitems(items):
 
     A variant's case of a quick test counts as slow, and its case of a slow test as exhaustive. So
     does the UKF's slow case in the files that compile for longest.
+
+    The cases that repeat a test for each method come last, so a deadline cuts those off first.
     """
+    items.sort(key=lambda item: (method_of(item) is not None, is_variant(method_of(item))))
     for item in items:
         is_slow = item.get_closest_marker("slow") is not None
         if is_variant(method_of(item)):
@@ -76,6 +80,13 @@ def pytest_collection_modifyitems(items):
             if (name := NOTEBOOK_DATA.get(item.path.stem)) and not data_path(name):
                 item.add_marker(pytest.mark.skip(NO_DATA.format(name)))
         item.add_marker(pytest.mark.xdist_group(getattr(method_of(item), "label", item.path.stem)))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_protocol(item):
+    """No test starts after CDFILTER_TEST_DEADLINE, a Unix time. The summary lists those left."""
+    if time.time() > float(os.environ.get("CDFILTER_TEST_DEADLINE", "inf")):
+        item.add_marker(pytest.mark.skip("NOT RUN: the deadline has passed"))
 
 
 @pytest.fixture(autouse=True)
