@@ -29,7 +29,7 @@ def matvec(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Arr
 
 
 def quotient(x: Float[Array, "..."] | float, y: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Compute x / y for a y that may be tiny. jax 0.10's derivative would overflow in y⁻²."""
+    """Compute x / y for a y that may be tiny. Before jax 0.12, the derivative forms y⁻²."""
     if not OLD_COMPILER:
         return x / y
     scale = 1 / lax.stop_gradient(y)  # XLA would turn a quotient of quotients into tiny products

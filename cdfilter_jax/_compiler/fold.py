@@ -1,7 +1,7 @@
 """Has XLA compile a loop of small operations as one CPU kernel instead of hundreds.
 
-jax 0.12 does so unasked. jax 0.10 must be asked, by an experimental attribute on a call, and it
-aborts the process on code that its small-call emitter cannot take. So the request is made here
+jax 0.12 does so unasked. Earlier versions must be asked, by an experimental attribute on a call,
+and abort the process on code that their small-call emitter cannot take. So the request is made here
 alone, for code whose every primitive is listed below. It sits behind a primitive so that
 derivatives and batches are checked and folded afresh, and so that no other platform sees it.
 """
@@ -55,7 +55,7 @@ def folded(function: Callable[[], PyTree]) -> PyTree:
 
 
 def is_safe(jaxpr: Jaxpr) -> bool:
-    """Whether jax 0.10 can compile all of it into one kernel."""
+    """Whether jax 0.10 and 0.11 can compile all of it into one kernel."""
     for eqn in jaxpr.eqns:
         name = eqn.primitive.name
         arrays: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]

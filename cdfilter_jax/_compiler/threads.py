@@ -27,7 +27,7 @@ def core_count() -> int:
 
 
 def can_use_threads() -> bool:
-    """Test that two calls at once cannot deadlock, as they can on many devices or jax 0.10."""
+    """Test that two calls at once cannot deadlock, as they may on many devices or an older JAX."""
     return not OLD_COMPILER and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 

@@ -9,8 +9,11 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jaxtyping import Array, Float, UInt32
 
-OLD_COMPILER = jax.__version_info__ < (0, 11)
-"""jax 0.10 folds a loop only when asked, and not one with a `dot` or complex numbers in it."""
+OLD_COMPILER = jax.__version_info__ < (0, 12)
+"""jax 0.10 and 0.11 fold a loop only when asked, and not one with a `dot` or complex numbers.
+
+They also share the precautions against a deadlock of LAPACK, which is known from jax 0.10.
+"""
 
 _MOST_INLINE_PIVOTS = 24  # LAPACK factors a larger matrix faster, and its loop is not folded anyway
 
@@ -30,7 +33,7 @@ def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt
 
 def scan_operands(params: dict[str, Any]) -> tuple[int, int]:
     """Count the fixed operands of a `scan`, which come first, and the carried ones after them."""
-    if "ft_in" in params:  # jax 0.12
+    if "ft_in" in params:  # from jax 0.11
         fixed, carried, _ = map(len, params["ft_in"].unpack())
         return fixed, carried
     return params["num_consts"], params["num_carry"]
