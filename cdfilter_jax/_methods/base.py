@@ -1,9 +1,10 @@
 """The settings that every method has."""
 
 import abc
+import inspect
 from collections.abc import Mapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 
@@ -17,7 +18,7 @@ from .._solvers.base import Solver
 from .._solvers.default import as_solver
 from .filter import Filter
 from .gates import Gates
-from .refusals import Feature
+from .refusals import MISSING_SETTINGS, Feature
 
 Nominal = tuple[Moments, Moments]
 """The smoothed states about which a row is linearised: at its interval's start, and its own."""
@@ -44,6 +45,15 @@ class Method(eqx.Module):
     joint_gate: float | None = eqx.field(
         default=None, converter=partial(_as_gate, "joint_gate"), static=True, kw_only=True
     )
+
+    def __new__(cls, *args: Any, **settings: Any) -> Self:
+        """Refuse another method's setting with the reason, which Python's own error would lack."""
+        for name in sorted(settings.keys() & MISSING_SETTINGS.keys()):
+            try:
+                inspect.signature(cls.__init__).bind_partial(**{name: None})
+            except TypeError:
+                raise TypeError(MISSING_SETTINGS[name].format(method=cls.__name__)) from None
+        return super().__new__(cls)
 
     @abc.abstractmethod
     def _filter(self, system: System, nominal: Nominal | None = None) -> Filter:

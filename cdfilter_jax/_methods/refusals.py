@@ -32,3 +32,13 @@ NO_ITERATED_SMOOTHING = {
     Feature.ITERATED_SMOOTHING: "`iterations` must be 1 for {method}, which linearises nothing or "
     "iterates by itself. Iterated smoothing needs EKF, UKF or AugmentedUKF."
 }
+
+MISSING_SETTINGS = {
+    "square_root": "{method} takes no `square_root`, since it is not a Gaussian filter. Use EKF, "
+    "UKF or AugmentedUKF, or leave it out.",
+    "iterations": "{method} takes no `iterations`, since it is not a Gaussian filter. Use EKF, UKF "
+    "or AugmentedUKF, or leave it out.",
+    "parallel": "{method} takes no `parallel`, since it filters the rows in turn. Use "
+    "`EKF(parallel=True)` for a linear model, or leave it out.",
+}
+"""The errors for a method that is given a setting which only some others have."""
