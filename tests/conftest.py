@@ -1,21 +1,30 @@
+"""The settings of a test run. Compiling is most of its time, so most of them make that shorter."""
+
 import gc
 import os
 import time
 from pathlib import Path
 
+import pooch
+
+# Notebooks and other processes inherit these.
 # Each worker has one core, and BLAS's idle threads would spin on the other's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The cache's key is the lowered program, so an edit of the source never gets stale code.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pooch.os_cache("cdfilter_jax-tests")))
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+# The study's command and `default_compiler.py` run without these flags, as users run them.
+os.environ["XLA_FLAGS"] = (
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+)
 
 import jax
 import matplotlib
 import pytest
+from compilation_report import CompilationReport
 from hypothesis import HealthCheck, settings
 
-# Compiling is most of the suite's time. The study's command runs without this, as users run it.
-os.environ["XLA_FLAGS"] = (
-    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
-)
-jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 20, 100)  # tracing makes many objects, and few cycles
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
@@ -34,7 +43,6 @@ settings.load_profile("seeded")
 
 MOST_MEMORY_MAPS = 25_000
 NO_DATA = "{} is not ours to ship; set CDFILTER_DATA to a folder that holds it"
-LONGEST_FILES = ("algebraic", "feature_pairs", "unmeasured", "unobservable")
 NOTEBOOK_DATA = {
     "03-test-house": "armadillo.csv",
     "04-overflowing-tanks": "cascaded_tanks.csv",
@@ -44,57 +52,47 @@ NOTEBOOK_DATA = {
 }
 
 
+def pytest_configure(config):
+    config.pluginmanager.register(CompilationReport())
+
+
+def pytest_report_header():
+    return f"jax {jax.__version__}, cache in {jax.config.jax_compilation_cache_dir}"
+
+
 def data_path(name):
-    folder = os.environ.get("CDFILTER_DATA")
-    return Path(folder) / name if folder and (Path(folder) / name).is_file() else None
+    """Find a file in CDFILTER_DATA, since the tests download nothing.
 
-
-def method_of(item):
-    return item.callspec.params.get("method") if hasattr(item, "callspec") else None
-
-
-def is_variant(method):
-    """Test whether a method shares nearly all its code with the plain `EKF` or `UKF`."""
-    return type(method).__name__ == "AugmentedUKF" or getattr(method, "square_root", False) is True
+    A test is skipped only if no folder is named, so a green run with a folder has left none out.
+    """
+    if not (folder := os.environ.get("CDFILTER_DATA")):
+        pytest.skip(NO_DATA.format(name))
+    if not (path := Path(folder) / name).is_file():
+        pytest.fail(NO_DATA.format(name))
+    return path
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests of one method share compilations, so they go to one worker, as do those of one file.
-
-    A variant's case of a quick test counts as slow, and its case of a slow test as exhaustive. So
-    does the UKF's slow case in the files that compile for longest.
-
-    The cases that repeat a test for each method come last, so a deadline cuts those off first.
-    """
-    items.sort(key=lambda item: (method_of(item) is not None, is_variant(method_of(item))))
     for item in items:
-        is_slow = item.get_closest_marker("slow") is not None
-        if is_variant(method_of(item)):
-            item.add_marker(pytest.mark.exhaustive if is_slow else pytest.mark.slow)
-        is_ukf = type(method_of(item)).__name__ == "UKF"
-        if is_slow and is_ukf and item.path.stem.removeprefix("test_") in LONGEST_FILES:
-            item.add_marker(pytest.mark.exhaustive)
         if item.path.suffix == ".ipynb":
             item.add_marker(pytest.mark.slow)
-            if (name := NOTEBOOK_DATA.get(item.path.stem)) and not data_path(name):
-                item.add_marker(pytest.mark.skip(NO_DATA.format(name)))
-        item.add_marker(pytest.mark.xdist_group(getattr(method_of(item), "label", item.path.stem)))
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_runtest_protocol(item):
-    """No test starts after CDFILTER_TEST_DEADLINE, a Unix time. The summary lists those left."""
+def pytest_runtest_setup(item):
     if time.time() > float(os.environ.get("CDFILTER_TEST_DEADLINE", "inf")):
-        item.add_marker(pytest.mark.skip("NOT RUN: the deadline has passed"))
+        pytest.skip("NOT RUN: the deadline of `.ci/run` has passed")
+    if item.path.stem in NOTEBOOK_DATA:
+        data_path(NOTEBOOK_DATA[item.path.stem])
 
 
 @pytest.fixture(autouse=True)
-def quick_compilation(request):
-    """A Gaussian filter on a small case runs for a moment, so optimising it is time lost."""
-    unoptimised = not getattr(method_of(request.node), "draws", True)
-    unoptimised |= request.node.get_closest_marker("small") is not None
-    jax.config.update("jax_disable_most_optimizations", unoptimised)
+def optimise_only_what_runs_long(request, monkeypatch):
+    """Most programs run for a moment, so optimising them is time lost. A sample's runs longer."""
+    method = getattr(getattr(request.node, "callspec", None), "params", {}).get("method")
+    runs_long = getattr(method, "draws", False) or request.node.get_closest_marker("optimised")
+    jax.config.update("jax_disable_most_optimizations", not runs_long)
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str(not runs_long))  # for subprocesses
 
 
 @pytest.fixture(autouse=True)
@@ -109,14 +107,12 @@ def release_compiled_code():
 
 @pytest.fixture
 def data_file():
-    """Finds a file in CDFILTER_DATA, or skips: the tests download nothing."""
-
-    return lambda name: data_path(name) or pytest.skip(NO_DATA.format(name))
+    return data_path
 
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one with each compilation."""
+    """A list that grows by one with each compilation, also if the persistent cache answers it."""
     seen = []
 
     def listen(event, duration, **_):

@@ -1,11 +1,11 @@
-"""Each method once as users run it, since tests/conftest.py changes the compiler's settings."""
+"""Each kind of belief with the compiler's default settings, which tests/conftest.py changes."""
 
-from linear import KEY, METHODS, OSCILLATOR, TS, US, YS, assert_matches, kalman, model_of, tolerance
+from linear import KEY, KINDS, OSCILLATOR, TS, US, YS, assert_matches, kalman, model_of, tolerance
 
 import cdfilter_jax as cdf
 
 if __name__ == "__main__":
-    for method in METHODS.values():
+    for method in KINDS.values():
         estimate = cdf.filter(model_of(OSCILLATOR), method, cdf.Data(TS, YS, US), key=KEY)
         assert_matches(estimate, kalman(OSCILLATOR, method=method), tolerance(method, 1e-4))
         print("agreed")

@@ -51,7 +51,8 @@ def check_gradient():
         method = cdf.ParticleFilter(400, solver=EULER, sharding=sharding)
         return cdf.filter(model_of(linear), method, DATA, key=KEY).log_likelihood
 
-    split, whole = (jax.grad(score)(OSCILLATOR, x) for x in (NamedSharding(MESH, SPLIT), None))
+    gradient = jax.jit(jax.grad(score), static_argnums=1)
+    split, whole = (gradient(OSCILLATOR, x) for x in (NamedSharding(MESH, SPLIT), None))
     jax.tree.map(assert_same, split, whole)
 
 

@@ -22,17 +22,27 @@ METHODS = {
     "EnKF": cdf.EnKF(COUNT),
     "ParticleFilter": cdf.ParticleFilter(COUNT),
 }
+
+
+def only(*names, of=METHODS):
+    return {name: of[name] for name in names}
+
+
 GAUSSIAN = {name: method for name, method in METHODS.items() if not method.draws}
-EXACT = {name: method for name, method in GAUSSIAN.items() if name != "AugmentedUKF"}
+SAMPLED = only("EnKF", "ParticleFilter")
+# These have each rule for linearising, each form of the covariance and each kind of belief once.
+# Every case compiles a program, so a test takes another method only for code of that method's own.
+GAUSSIAN_KINDS = only("EKF", "UKF-root")
+KINDS = GAUSSIAN_KINDS | SAMPLED
 
 
 def slow(method):
     return pytest.param(method, marks=pytest.mark.slow)
 
 
-def over(methods, quick=None):
-    """Run a test once for each of the methods. If `quick` names some, the others count as slow."""
-    cases = [x if quick is None or name in quick else slow(x) for name, x in methods.items()]
+def over(methods, quick=("EKF",)):
+    """Run a test once for each of the methods. Those that `quick` does not name count as slow."""
+    cases = [x if name in quick else slow(x) for name, x in methods.items()]
     return pytest.mark.parametrize("method", cases, ids=methods)
 
 
@@ -171,6 +181,12 @@ def assert_matches(estimate, exact, atol):
     )
     for name, value, expected in zip(Exact._fields, found, exact, strict=True):
         np.testing.assert_allclose(value, expected, rtol=0, atol=atol, err_msg=name)
+
+
+def assert_equal_trees(found, expected, tolerance=1e-10):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance, strict=True)
 
 
 def central_difference(function, step=1e-5):

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from linear import METHODS, Linear, kalman
+from linear import KINDS, Linear, kalman
 
 DEVICES = Path(__file__).with_name("devices.py")
 PAGE = Path(__file__).parents[1] / "docs" / "devices.md"
@@ -36,9 +36,10 @@ def example(word):
     return block
 
 
-def test_each_method_under_the_compiler_s_default_settings(monkeypatch):
+@pytest.mark.optimised
+def test_each_kind_of_belief_under_the_compiler_s_default_settings(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
-    assert outputs([DEVICES.with_name("default_compiler.py")])[0].count("agreed") == len(METHODS)
+    assert outputs([DEVICES.with_name("default_compiler.py")])[0].count("agreed") == len(KINDS)
 
 
 def test_four_devices_agree_with_one():

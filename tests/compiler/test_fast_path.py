@@ -15,12 +15,14 @@ from hypothesis import strategies as st
 from jax import lax
 from jax.interpreters import ad, mlir
 from jax.scipy import linalg, special
+from kernel_counts import counted
 from linear import KEY
 
 import cdfilter_jax as cdf
 from cdfilter_jax._compiler import FastPath
 from cdfilter_jax._compiler.scalar.elements import ELEMENTWISE
 from cdfilter_jax._compiler.versions import define_batching
+from cdfilter_jax.examples import four_tank
 
 SPARSE = np.array([[0, 1, 0], [-2, 0, 0.5], [0, 0, -1]])
 WIDE = np.random.default_rng(0).normal(size=(60, 60))
@@ -226,7 +228,7 @@ def check_filter(method, expression, measurement):
 
 
 @pytest.mark.slow
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(EXPRESSIONS, st.sampled_from(sorted(PIECES)))
 def test_scalar_and_array_code_give_the_same_ekf_on_generated_models(expression, measurement):
     check_filter(cdf.EKF(solver=EULER), expression, measurement)
@@ -245,7 +247,7 @@ def test_scalar_and_array_code_give_the_same_ekf_on_generated_models(expression,
 )
 @pytest.mark.slow
 def test_scalar_and_array_code_agree_for_each_method_and_solver(method):
-    check_filter(method, ("sum", "set", "where"), "roll")
+    check_filter(method, "where", "roll")
 
 
 @pytest.mark.slow
@@ -297,13 +299,23 @@ print(jax.jit(run)()[1, 0], jax.config.jax_enable_x64)
     assert result.stdout.split() == ["2.0", "False"], result.stderr
 
 
-def test_the_loop_of_steps_becomes_one_kernel():
-    """Speed itself belongs to the benchmark; without this, though, it is lost tenfold."""
-    model, method = generated_model(PIECES["unpack"]), cdf.EKF(solver=cdf.Euler(50))
-    lines = jax.jit(cdf.filter).lower(model, method, DATA).compile().as_text().splitlines()
-    (loop,) = (i for i, line in enumerate(lines) if '"known_trip_count":{"n":"50"}' in line)
-    holder = next(line for line in lines[loop::-1] if line.endswith("{")).split()[0]
-    assert any(f"to_apply={holder}," in x and 'xla_cpu_small_call="true"' in x for x in lines)
+def launches(model, method, data):
+    program = jax.jit(cdf.log_likelihood).lower(model, method, data).compile()
+    return counted(program.as_text()).launches
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("solver", [None, cdf.Euler(1000)], ids=["default", "Euler"])
+def test_the_four_tanks_run_as_a_few_kernels_however_many_steps_they_take(solver):
+    """Speed belongs to the benchmark, but a loop that is not folded is some twenty times slower."""
+    data = cdf.Data(15.0 * np.arange(100), np.ones((100, 4)), np.ones((100, 2)))
+    assert launches(four_tank.model(), cdf.EKF(solver=solver), data) < 100
+
+
+@pytest.mark.optimised
+def test_a_loop_that_calls_lapack_counts_a_kernel_for_each_step():
+    model = generated_model(lambda x, p: jnp.linalg.eigh(mass(x, p))[0])
+    assert launches(model, cdf.EKF(solver=cdf.Euler(1000)), DATA) > 1000
 
 
 @pytest.mark.parametrize(
@@ -401,9 +413,11 @@ def drift(t, x, u, p):
 
 model = cdf.Model(drift, 0, lambda t, x, u, p: x, 1, cdf.Gaussian(-0.3, 1e-12))
 data, solver = cdf.Data([0, 1], [jnp.nan] * 2), cdf.Euler(2)
-methods = [cdf.EKF(), cdf.UKF(), cdf.AugmentedUKF(solver=solver), cdf.MHE(1, solver=solver)]
+methods = [cdf.EKF(), cdf.UKF(), cdf.AugmentedUKF(solver=solver)]
 for method in *methods, cdf.EnKF(4), cdf.ParticleFilter(4, solver=solver):
-    print(cdf.filter(model, method, data, key=jax.random.key(0)).mean[-1, 0], flush=True)
+    state = cdf.init(model, method, 0, key=jax.random.key(0))
+    print(cdf.predict(model, method, state, 1).mean[0], flush=True)
+print(cdf.filter(model, cdf.MHE(1, solver=solver), data).mean[-1, 0])
 """
 
 

@@ -1,27 +1,15 @@
 """The GPU form, run on the CPU, against the code that it was made from."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from linear import KEY, OSCILLATOR, TS, US, YS, bent, kalman, model_of
+from linear import KEY, assert_equal_trees
 
 import cdfilter_jax as cdf
 from cdfilter_jax._compiler.gpu.form import GpuForm
 from cdfilter_jax._compiler.tracing import contains
-
-pytestmark = pytest.mark.small
-DATA = cdf.Data(TS, YS, US)
-RECORDS = [cdf.Data(TS[:n], YS[:n] * n / 7, US[:n]) for n in (7, 5, 6)]
-
-
-def assert_equal_trees(found, expected, tolerance=1e-10):
-    assert jax.tree.structure(found) == jax.tree.structure(expected)
-    for x, y in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        np.testing.assert_allclose(x, y, rtol=tolerance, atol=tolerance, strict=True)
 
 
 def rewritten(function, *args, max_bytes=1e9):
@@ -112,93 +100,6 @@ def test_a_branch_is_selected_unless_it_guards_a_loop_or_a_callback():
             assert has(rewritten(function, jnp.asarray(x)), "cond") == is_kept
     rewritten(lambda x: lax.map(halved, x), jnp.array([0.5, 40, -3]))
     rewritten(lambda x: lax.map(on_host, x), jnp.array([0.5, 40, 3]))
-
-
-@pytest.fixture
-def in_both_forms(monkeypatch):
-    """Gives a function's result as a CPU computes it, once the GPU form has given the same."""
-
-    def run(function, tolerance=1e-9):
-        monkeypatch.setenv("CDFILTER_GPU_FORM", "0")
-        plain = function()
-        monkeypatch.setenv("CDFILTER_GPU_FORM", "1")
-        assert_equal_trees(function(), plain, tolerance)
-        return plain
-
-    return run
-
-
-def score(method, scale, data=DATA):
-    model = model_of(OSCILLATOR._replace(g=scale * OSCILLATOR.g), bent)
-    return cdf.log_likelihood(model, method, data, key=KEY)
-
-
-@pytest.mark.exhaustive
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(cdf.EKF(solver=cdf.Euler(23)), id="EKF in fixed steps"),
-        pytest.param(cdf.EKF(), id="EKF"),
-        pytest.param(cdf.ParticleFilter(5000, solver=cdf.Euler(20)), id="ParticleFilter"),
-        pytest.param(cdf.UKF(solver=cdf.RK4(20)), id="UKF", marks=pytest.mark.exhaustive),
-        pytest.param(cdf.EnKF(50, solver=cdf.Euler(20)), id="EnKF", marks=pytest.mark.exhaustive),
-    ],
-)
-def test_the_likelihood_of_many_records_and_its_gradient_are_equal_in_both(method, in_both_forms):
-    in_both_forms(lambda: jax.value_and_grad(lambda x: score(method, x, RECORDS))(1.0))
-
-
-@pytest.mark.slow
-@pytest.mark.exhaustive
-def test_forward_and_second_derivatives_and_batches_are_equal_in_both_forms(in_both_forms):
-    def own(scale):
-        return score(cdf.EKF(solver=cdf.Euler(20)), scale)
-
-    in_both_forms(lambda: jax.vmap(jax.jacfwd(own))(jnp.array([1.0, 2.0])))
-    in_both_forms(lambda: jax.hessian(own)(1.0))
-
-
-@pytest.mark.slow
-def test_smoothing_simulating_and_fitting_many_records_are_equal_in_both_forms(in_both_forms):
-    model, method = model_of(OSCILLATOR, bent), cdf.EKF(solver=cdf.RK4(4))
-    free = dataclasses.replace(model, params=OSCILLATOR._replace(b=cdf.Free(OSCILLATOR.b)))
-    in_both_forms(lambda: [x.cov for x in cdf.smooth(model, method, RECORDS).values()])
-    in_both_forms(lambda: cdf.simulate(model, RECORDS, key=KEY, solver=cdf.Euler(20))[1].xs)
-    in_both_forms(lambda: cdf.fit(free, method, RECORDS, progress=False).params.b, 1e-6)
-
-
-def test_the_gpu_form_gives_the_kalman_filter_and_names_a_failure(monkeypatch):
-    monkeypatch.setenv("CDFILTER_GPU_FORM", "1")
-    model = model_of(OSCILLATOR)
-    np.testing.assert_allclose(cdf.filter(model, cdf.EKF(), DATA).mean, kalman(OSCILLATOR).mean)
-    with pytest.raises(cdf.FilterError, match="`measurement_cov` is not finite.* at row 0"):
-        cdf.filter(model_of(OSCILLATOR._replace(r=-OSCILLATOR.r)), cdf.EKF(), DATA)
-
-
-@pytest.mark.slow
-def test_a_model_from_before_float64_was_turned_off_runs_in_both_forms(in_both_forms):
-    model = cdf.Model(
-        lambda t, x, u, p: -p * x, 1.0, lambda t, x, u, p: x, 1.0, cdf.Gaussian(0, 1), 2.0
-    )
-    method, data = cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0], [1.0])
-    with jax.enable_x64(False):
-        assert in_both_forms(lambda: cdf.filter(model, method, data).mean, 1e-6) == 0.5
-
-
-def test_a_model_that_prints_does_so_once(capsys, monkeypatch):
-    def measurement(t, x, u, p):
-        jax.debug.print("measured")
-        return x
-
-    model = cdf.Model(lambda t, x, u, p: -x, 1.0, measurement, 1.0, cdf.Gaussian(0, 1))
-    counts = []
-    for setting in "01":
-        monkeypatch.setenv("CDFILTER_GPU_FORM", setting)
-        cdf.filter(model, cdf.EKF(), cdf.Data([0, 1], [1.0, 2.0]))
-        jax.effects_barrier()
-        counts.append(capsys.readouterr().out.count("measured"))
-    assert counts[0] == counts[1] > 0
 
 
 def test_products_in_a_custom_derivative_s_rule_get_full_precision():

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import linear
 import numpy as np
 import pytest
-from linear import KEY, METHODS, OSCILLATOR, TS, US, YS, assert_matches, kalman, over, tolerance
+from linear import KEY, OSCILLATOR, TS, US, YS, assert_matches, kalman, over, tolerance
 from scipy.spatial.transform import Rotation
 from scipy.stats import multivariate_normal, norm
 
 import cdfilter_jax as cdf
 
 DATA = cdf.Data(TS, YS, US)
-ALL = METHODS | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
+ALL = linear.KINDS | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
 
 
 def transition(t, x, u, p, dt):
@@ -65,13 +65,12 @@ def test_smoothing_a_linear_map_gives_the_joint_posterior(method):
     assert_smooths_exactly(method, transition)
 
 
-@over(linear.GAUSSIAN, quick=[])
+@over(linear.only("EKF", "UKF-root", "AugmentedUKF"), quick=[])
 def test_each_rule_is_exact_on_a_map_that_is_not_known_to_be_linear(method):
     assert not cdf.explain(map_of(OSCILLATOR, bent), method, DATA).exact
     assert_smooths_exactly(method, bent)
 
 
-@pytest.mark.small
 def test_a_linear_map_takes_the_linear_path():
     model = map_of(p := random_maps()[0])
     assert cdf.explain(model, cdf.EKF(), DATA).exact
@@ -81,7 +80,6 @@ def test_a_linear_map_takes_the_linear_path():
 
 
 @pytest.mark.slow
-@pytest.mark.small
 @pytest.mark.parametrize("changing", [False, True])
 def test_a_large_map_settles_only_if_it_does_not_change_in_time(changing):
     ts, ys, n = np.arange(80.0), np.random.default_rng(0).normal(size=(80, 12)), 12
@@ -99,7 +97,6 @@ def test_a_large_map_settles_only_if_it_does_not_change_in_time(changing):
     assert cdf.log_likelihood(model, cdf.EKF(), cdf.Data(ts, ys)) == pytest.approx(expected)
 
 
-@pytest.mark.small
 def test_the_ekf_on_a_nonlinear_map_and_its_gradient_equal_numpy_s():
     """At the first row dt is 0, where this map has no value and its Q no derivative."""
     ts, ys = np.array([0, 0.5, 0.5, 1.5, 2]), np.array([0.3, 0.9, 1.1, np.nan, 0.2])
@@ -128,7 +125,7 @@ def test_the_ekf_on_a_nonlinear_map_and_its_gradient_equal_numpy_s():
     assert jax.value_and_grad(ours)(0.7) == pytest.approx((expected(0.7), slope), rel=1e-7)
 
 
-@over({name: METHODS[name] for name in ("UKF", "ParticleFilter")}, quick=[])
+@over(linear.only("UKF", "ParticleFilter"), quick=[])
 def test_noise_that_depends_on_the_state_is_averaged(method):
     model = scalar_map(lambda t, x, u, p, dt: x / 2, lambda t, x, u, p, dt: x**2 / 4, (1.0, 1.0))
     found = cdf.filter(model, method, cdf.Data([0, 1], [np.nan] * 2), key=KEY)
@@ -136,7 +133,6 @@ def test_noise_that_depends_on_the_state_is_averaged(method):
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_the_online_steps_keep_a_map_s_inputs_for_a_late_measurement():
     model, method = map_of(p := random_maps()[1]), cdf.EKF()
     state = cdf.init(model, method, TS[0], history=4, u=US[0])
@@ -147,7 +143,6 @@ def test_the_online_steps_keep_a_map_s_inputs_for_a_late_measurement():
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_a_population_of_maps_with_doses_has_its_closed_form():
     """A certain state halves, and gains the subject's effect. A dose of 2 follows the first row."""
     model = scalar_map(
@@ -161,7 +156,6 @@ def test_a_population_of_maps_with_doses_has_its_closed_form():
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_a_map_turns_the_errors_of_an_attitude():
     turn, level = Rotation.from_rotvec([0.3, -1.0, 0.6]), np.eye(4)[0]
     step = turn.as_quat(scalar_first=True)
@@ -179,7 +173,6 @@ def test_a_map_turns_the_errors_of_an_attitude():
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_a_map_sees_its_algebraic_states_and_keeps_its_bounds():
     model = scalar_map(
         lambda t, x, u, p, dt: x[1] + 1,
@@ -206,7 +199,6 @@ def test_a_bad_step_or_covariance_is_named(method):
 
 
 @pytest.mark.slow
-@pytest.mark.small
 @pytest.mark.parametrize("double", [True, False])
 def test_a_state_s_own_time_adds_no_step(double):
     with jax.enable_x64(double):

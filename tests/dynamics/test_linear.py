@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
 from linear import (
-    GAUSSIAN,
     KEY,
     METHODS,
     OSCILLATOR,
@@ -24,9 +23,9 @@ from linear import (
     central_difference,
     kalman,
     model_of,
+    only,
     over,
     posterior,
-    slow,
     tolerance,
 )
 from scipy.special import factorial
@@ -99,6 +98,7 @@ def test_an_oscillator_is_right_over_many_periods_until_it_is_loud(double, right
             cdf.filter(model, EKF, cdf.Data([0, loud], [np.nan] * 2))
 
 
+@pytest.mark.slow
 def test_a_fast_exchange_conserves_its_sum_in_float32():
     def exchange(t, x, u, p):
         flow = 3700 * (x[0] - x[1] / 3)
@@ -120,16 +120,24 @@ def test_batched_gradients_of_a_linear_model_hold_in_float32():
         return cdf.filter(model_of(system(s)), EKF, cdf.Data(TS, YS, US)).log_likelihood
 
     with jax.enable_x64(False):
-        found = jax.vmap(jax.grad(ours))(np.float32([0, 5]))
+        found = jax.jit(jax.vmap(jax.grad(ours)))(np.float32([0, 5]))
     exact = [
         central_difference(lambda x, s=s: kalman(system(s + x)).log_likelihood) for s in (0, 5)
     ]
     np.testing.assert_allclose(found, exact, rtol=1e-3)
 
 
-@over(METHODS, quick=["EKF", "AugmentedUKF"])
-@pytest.mark.parametrize("hold", ["zero", "linear"])
-def test_every_method_takes_a_rate_that_no_explicit_step_could(method, hold):
+@pytest.mark.parametrize(
+    ("method", "hold"),
+    [
+        pytest.param(EKF, "zero", id="EKF"),
+        pytest.param(EKF, "linear", id="ramp"),
+        pytest.param(METHODS["UKF-root"], "zero", id="factors", marks=pytest.mark.slow),
+        pytest.param(METHODS["AugmentedUKF"], "linear", id="held noise", marks=pytest.mark.slow),
+        pytest.param(METHODS["ParticleFilter"], "linear", id="samples", marks=pytest.mark.slow),
+    ],
+)
+def test_each_kind_of_belief_takes_a_rate_that_no_explicit_step_could(method, hold):
     p = OSCILLATOR._replace(a=np.array([[-0.5, 1.0], [0.0, -1e5]]), g=np.diag([0.3, 300]))
     p, data = p._replace(b=np.array([0.0, 1e5])), cdf.Data(TS, YS, US, hold=hold)
     assert cdf.explain(model_of(p), method, data).exact
@@ -138,15 +146,19 @@ def test_every_method_takes_a_rate_that_no_explicit_step_could(method, hold):
 
 
 @pytest.mark.slow
-@over(METHODS)
+@over(only("EKF", "UKF", "EnKF"))
 def test_a_model_that_is_linear_without_proof_gives_the_exact_result_in_steps(method):
     model, data = model_of(OSCILLATOR, bent), cdf.Data(TS, YS, US, hold="linear")
     assert not cdf.explain(model, method, data).exact
     options = {"method": method, "hold": "linear"}
-    estimate = cdf.filter(model, method, data, key=KEY)
-    assert_matches(estimate, kalman(OSCILLATOR, **options), tolerance(method))
-    if not method.draws:
-        assert_smoothed(cdf.smooth(model, method, data), posterior(OSCILLATOR, **options), 1e-6)
+    exact = kalman(OSCILLATOR, **options)
+    if method.draws:
+        assert_matches(cdf.filter(model, method, data, key=KEY), exact, tolerance(method))
+    else:
+        smoothed = cdf.smooth(model, method, data)
+        assert_smoothed(smoothed, posterior(OSCILLATOR, **options), 1e-6)
+        np.testing.assert_allclose(smoothed.innovation, exact.innovation, atol=1e-6)
+        assert smoothed.log_likelihood == pytest.approx(exact.log_likelihood, abs=1e-6)
 
 
 def valve(t, x, u, p):
@@ -167,44 +179,29 @@ def scalar_likelihood(ts, ys, us, p):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("moved", ["p", slow("ts"), slow("us")])
+@pytest.mark.parametrize("moved", ["p", "ts", "us"])
 def test_reused_matrices_have_each_row_s_own_value_and_derivative(moved):
     """At p = 0, rows with different inputs have the same A but not the same derivative of it."""
     rng = np.random.default_rng(0)
     ys, opening = np.append(np.nan, rng.normal(size=7)), np.array([1.0, 1, 1, 3, 3, 1, 2, 2])
+
+    @jax.jit
+    @jax.value_and_grad
+    def ours(value, given):
+        own = given | {moved: value}
+        model = cdf.Model(valve, 1, first, 1, cdf.Gaussian(0, 1), own["p"])
+        return cdf.log_likelihood(model, EKF, cdf.Data(own["ts"], ys, own["us"]))
+
     for forcing, p in (np.ones(8), 0.0), (rng.normal(size=8), 0.4):
         given = {"ts": 0.3 * np.arange(8), "us": np.c_[opening, forcing], "p": np.array(p)}
         direction = rng.normal(size=given[moved].shape)
 
-        def ours(value, given=given):
-            ts, us, p = (given | {moved: value}).values()
-            model = cdf.Model(valve, 1, first, 1, cdf.Gaussian(0, 1), p)
-            return cdf.filter(model, EKF, cdf.Data(ts, ys, us)).log_likelihood
-
         def exact(step, given=given, direction=direction):
             return scalar_likelihood(ys=ys, **given | {moved: given[moved] + step * direction})
 
-        value, gradient = jax.value_and_grad(ours)(given[moved])
+        value, gradient = ours(given[moved], given)
         assert value == pytest.approx(exact(0), rel=1e-12)
         assert np.sum(gradient * direction) == pytest.approx(central_difference(exact), rel=1e-7)
-
-
-@pytest.mark.slow
-@over({name: GAUSSIAN[name] for name in ("EKF", "EKF-root")})
-def test_second_derivatives_of_a_linear_model_hold_under_vmap(method):
-    def system(s):
-        return OSCILLATOR._replace(a=OSCILLATOR.a * (1 + s), g=OSCILLATOR.g * (1 - s))
-
-    def ours(s):
-        return cdf.filter(model_of(system(s)), method, cdf.Data(TS, YS, US)).log_likelihood
-
-    places, step = np.array([0.0, 40.0]), 1e-3
-    exact = [
-        np.diff([kalman(system(s + x), method=method).log_likelihood for x in (-step, 0, step)], 2)
-        for s in places
-    ]
-    found = jax.vmap(jax.hessian(ours))(places)
-    np.testing.assert_allclose(found, np.ravel(exact) / step**2, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -60,6 +60,7 @@ def test_immigration_and_death_is_exactly_poisson():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("steps", [2, 200])
+@pytest.mark.optimised
 def test_euler_multinomial_steps_are_poisson_with_a_mean_that_converges(steps):
     """Those who arrive in a step do not die in it, which is an error of order 1 / steps."""
     mean = 6 / steps * np.expm1(-1) / np.expm1(-1 / steps)
@@ -70,6 +71,7 @@ def test_euler_multinomial_steps_are_poisson_with_a_mean_that_converges(steps):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, cdf.Euler(400)], ids=["exact", "Euler"])
+@pytest.mark.optimised
 def test_reactions_that_compete_for_a_state_follow_the_master_equation(solver):
     """Pairs and single members leave one state. One rate stays positive when it is empty."""
     changes = np.array([[-2, 1], [-1, 0], [-1, 3], [1, 0]])
@@ -102,7 +104,6 @@ def test_one_long_step_of_a_hundred_million_is_multinomial_and_loses_nobody():
         np.testing.assert_allclose(found.var(axis=0), variances, rtol=0.06)
 
 
-@pytest.mark.small
 @pytest.mark.parametrize(
     ("noise", "method"),
     [
@@ -120,6 +121,7 @@ def test_gaussian_filters_give_the_moments_of_linear_reactions(noise, method):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_langevin_equation_has_those_moments_and_stays_at_or_above_zero():
     model, mean = queue("diffusion", 600.0), 600 * -np.expm1(-1)
     found = paths(model)[1, :, 0]
@@ -202,6 +204,7 @@ def test_wrong_reactions_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_measles_in_consett_have_the_published_likelihood(data_file):
     data = epidemics.consett_data(data_file("consett.csv"))
     model = epidemics.consett_model(epidemics.CONSETT_PUBLISHED)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import GAUSSIAN, KEY, METHODS, over, tolerance
+from linear import KEY, only, over, tolerance
 
 import cdfilter_jax as cdf
 
@@ -31,7 +31,7 @@ def day():
 
 
 @pytest.mark.slow
-@over(METHODS)
+@over(only("EKF", "AugmentedUKF", "EnKF"))
 @pytest.mark.parametrize("times", [(8, 18), (0.3, 0.9), (13.1, 13.6), (23.4, 30)], ids=str)
 def test_a_load_between_two_rows_is_seen_with_no_setting(method, times):
     """Half an hour is just over the fiftieth of the gap that is promised."""
@@ -66,7 +66,7 @@ def end_of(method, ts, p):
     return cdf.filter(model, method, cdf.Data(ts, [NAN] * 3), key=KEY).mean[-1, 0]
 
 
-SWITCHED = GAUSSIAN | {
+SWITCHED = only("EKF", "AugmentedUKF") | {
     "RK4": cdf.EKF(solver=cdf.RK4(20)),
     "EnKF": cdf.EnKF(10),
     "ParticleFilter": cdf.ParticleFilter(10, solver=cdf.RK4(20)),
@@ -74,7 +74,7 @@ SWITCHED = GAUSSIAN | {
 end_and_derivative = jax.jit(jax.value_and_grad(end_of, 2))
 
 
-@over(SWITCHED, quick=["EKF", "RK4"])
+@over(SWITCHED, quick=["RK4"])
 @pytest.mark.parametrize("middle", [0.0, 1.5, 3.0], ids=["one-gap", "on-a-row", "two-gaps"])
 def test_a_switch_time_has_its_value_and_its_derivative(method, middle):
     """x = 10 (1 - exp(-0.3 (4 - p)))."""

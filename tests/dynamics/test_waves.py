@@ -22,17 +22,15 @@ def final_mean(amplitude, frequency, method):
     return cdf.filter(model, method, cdf.Data([0, GAP], [np.nan, np.nan]), key=KEY).mean[1, 0]
 
 
-@pytest.mark.small
-@pytest.mark.parametrize("derivative", [jax.grad, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "accuracy"),
+    ("derivative", "method", "accuracy"),
     [
-        pytest.param(cdf.EKF(), 1e-4, id="EKF"),
-        pytest.param(
-            cdf.EKF(solver=cdf.Adaptive(stiff=True)), 1e-3, id="stiff", marks=pytest.mark.slow
-        ),
-        pytest.param(cdf.AugmentedUKF(), 1e-4, id="augmented UKF", marks=pytest.mark.slow),
-        pytest.param(cdf.EnKF(32), 0.02, id="EnKF", marks=pytest.mark.slow),
+        pytest.param(jax.grad, cdf.EKF(), 1e-4, id="EKF"),
+        pytest.param(jax.jacfwd, cdf.EKF(), 1e-4, id="forward"),
+        pytest.param(jax.jacfwd, cdf.EKF(solver=cdf.Adaptive(stiff=True)), 1e-3, id="stiff"),
+        pytest.param(jax.jacfwd, cdf.AugmentedUKF(), 1e-4, id="augmented UKF"),
+        pytest.param(jax.grad, cdf.EnKF(32), 0.02, id="EnKF"),
     ],
 )
 def test_the_derivative_in_an_amplitude_of_zero_is_the_wave_s_response(

@@ -63,6 +63,7 @@ def test_the_plant_runs_the_reference_schedule(record):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_command_reproduces_the_study(tmp_path):
     command = [
         Path(sys.executable).with_name("cdfilter-four-tank"),

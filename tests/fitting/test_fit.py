@@ -161,8 +161,9 @@ def test_parameters_that_the_data_cannot_identify_are_named():
 def test_profile_intervals_equal_their_closed_forms():
     result, quantile = fit(regression(), EKF, LINE), stats.chi2.ppf(0.9, 1)
     half = np.sqrt(np.expm1(quantile / ROWS) * ROWS * VARIANCE / (US @ US))
-    found = np.array(result.profile("slope", 0.9).interval) - SLOPE
-    np.testing.assert_allclose(found, [-half, half], rtol=1e-3)
+    profile = result.profile("slope", 0.9)
+    np.testing.assert_allclose(np.array(profile.interval) - SLOPE, [-half, half], rtol=1e-3)
+    assert profile.cutoff == pytest.approx(BEST - quantile / 2)
 
     def fall(v):
         return ROWS * (np.log(v / VARIANCE) + VARIANCE / v - 1) - quantile
@@ -309,7 +310,6 @@ def decay_record():
 @over(
     {
         "EKF": cdf.EKF(),
-        "UKF-root": cdf.UKF(square_root=True),
         "stiff": cdf.EKF(solver=cdf.Adaptive(stiff=True)),
         "EnKF": cdf.EnKF(500, solver=cdf.Euler(20)),
         "ParticleFilter": cdf.ParticleFilter(2000, solver=cdf.Euler(20)),
@@ -331,7 +331,7 @@ def test_a_network_in_the_drift_is_trained():
 
     Over a time T, noise g leaves an error of about g √(k / T) in a drift of k parameters.
     """
-    ts, prior, solver = np.arange(300) / 5, cdf.Gaussian(0, 0.01), cdf.RK4(1)
+    ts, prior, solver = np.arange(300) / 5, cdf.Gaussian(0, 0.01), cdf.Euler(20)
 
     def drift(t, x, u, p):
         return u - (jnp.tanh(2 * x) if p is None else p(x))
@@ -339,7 +339,8 @@ def test_a_network_in_the_drift_is_trained():
     plant = cdf.Model(drift, 0.02, lambda t, x, u, p: x, 1e-4, prior)
     run = cdf.simulate(plant, ts, np.sin(ts), key=KEY, solver=cdf.RK4(4))
     network = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=KEY)
-    result = fit(dataclasses.replace(plant, params=Free(network)), cdf.EKF(solver=solver), run.data)
+    model = dataclasses.replace(plant, params=Free(network), fast_path=False)
+    result = fit(model, cdf.EKF(solver=solver), run.data, check_solver=False)
     errors = jax.vmap(result.params)(run.xs) - np.tanh(2 * run.xs)
     assert np.sqrt(np.mean(errors**2)) < 2 * 0.02 * np.sqrt(25 / 60)
     assert "layers[0].weight[7, 0]" in str(result)

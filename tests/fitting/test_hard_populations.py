@@ -81,6 +81,7 @@ def falling(ts):
     return [cdf.Data(ts, np.maximum(y, -3)) for y in ys], log_densities
 
 
+@pytest.mark.optimised
 def test_censored_values_do_not_count_as_measured_ones():
     records, _ = falling(np.array([0.0, 1, 2, 3, 24, 48]))
     fit = cdf.fit(FALLING, STEP, records, progress=False)
@@ -89,11 +90,13 @@ def test_censored_values_do_not_count_as_measured_ones():
     assert fit.log_likelihood == pytest.approx(4.9017, abs=1e-4)
 
 
+@pytest.mark.optimised
 def test_values_that_straddle_the_limit_are_close_to_quadrature():
     records, log_densities = falling(np.array([0.0, 2, 5.5, 6, 6.5, 7]))
     assert_near_quadrature(cdf.fit(FALLING, STEP, records, progress=False), log_densities, 0.1)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("freedom", [None, 5])
 def test_an_effect_on_the_noise_is_close_to_quadrature(freedom):
     rng = np.random.default_rng(0)
@@ -140,6 +143,7 @@ def infusions(seed):
     return ys, [cdf.Data(TS, y) for y in ys]
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("seed", range(5))
 def test_a_duration_whose_mode_is_a_sample_s_time_fits_like_any_other(seed):
     ys, records = infusions(seed)
@@ -170,7 +174,7 @@ def test_the_likelihood_and_its_gradient_hold_on_a_kink():
         spread = np.log1p(np.sum(slopes**2, axis=1)) @ [-down, up] / (up - down)
         return stats.norm.logpdf(residuals).sum() - 9 * np.log(p[1]) - v**2 / 2 - spread / 2
 
-    value, gradient = jax.value_and_grad(log_likelihood)(start)
+    value, gradient = jax.jit(jax.value_and_grad(log_likelihood))(start)
     expected = [central_difference(lambda h, e=e: exact(start + h * e), 1e-4) for e in np.eye(3)]
     assert value == pytest.approx(exact(start), abs=1e-5)
     np.testing.assert_allclose(gradient, expected, atol=1e-3)
@@ -195,14 +199,15 @@ def test_a_mode_on_two_kinks_at_once_is_found():
 def test_wang_s_objectives_equal_nonmem_s(power, objective, data_file):
     records = cdf.Data.from_groups(pd.read_csv(data_file("wang2007.csv")), "ID", "Time", "Y")
     model = cdf.Model(
-        *(lambda t, x, u, p: -p * x, 0.0, same, lambda t, x, u, p: 0.1 * x**power),
-        *(cdf.Gaussian(10, 0), 0.5),
+        *(lambda t, x, u, p: -p[0] * x, 0.0, same, lambda t, x, u, p: 0.1 * x ** p[1]),
+        *(cdf.Gaussian(10, 0), np.array([0.5, power])),
     )
-    population = cdf.Population(model, lambda p, eta, c: p * jnp.exp(eta[0]), [0.04])
+    population = cdf.Population(model, with_effect(0)["individual"], [0.04])
     found = cdf.log_likelihood(population, cdf.EKF(), records)
     assert -2 * found - 20 * np.log(2 * np.pi) == pytest.approx(objective, abs=0.002)
 
 
+@pytest.mark.optimised
 def test_bauer_s_censored_study_converges_and_says_that_sampling_differs(data_file):
     population, records = studies.censored(data_file("ad3tr4.csv"))
     fit = cdf.fit(population, cdf.EKF(), records, progress=False)

@@ -124,7 +124,7 @@ def test_a_population_s_likelihood_has_the_closed_form_s_value_and_derivatives()
             -central_difference(lambda h, v=v, e=e: exact_cost(v + h * e)) for e in np.eye(6)
         ]
         np.testing.assert_allclose(gradient, expected, atol=1e-5)
-    curvature = jax.hessian(lambda h: log_likelihood(points[0] + h * along))(0.0)
+    curvature = jax.jit(jax.hessian(lambda h: log_likelihood(points[0] + h * along)))(0.0)
     costs = [exact_cost(points[0] + h * along) for h in (-1e-4, 0, 1e-4)]
     assert curvature == pytest.approx(-np.diff(costs, 2)[0] / 1e-8, rel=1e-4)
 
@@ -156,6 +156,7 @@ def test_the_plots_draw_a_subject_s_curves_and_the_data_s_percentiles(walkers):
     assert band.min() < median < band.max()
 
 
+@pytest.mark.slow
 def test_new_subjects_have_the_population_s_moments():
     cov, ts = np.array([[1, 0.3], [0.3, 0.5]]), np.array([0.0, 1, 2])
     params = {"start": 2.0, "trend": -0.5, "sigma": 0.6, "omega": cov}

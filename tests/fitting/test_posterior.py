@@ -76,6 +76,7 @@ def level(measurement, params, noise=1.0):
     return cdf.Model(dynamics=dynamics, prior=cdf.Gaussian(0, 0), params=params, **sensors)
 
 
+@pytest.mark.slow
 def test_the_ekf_s_posterior_of_a_linear_sde_matches_a_grid(walk, weights):
     assert (walk.converged, walk.message) == (True, "converged")
     assert walk.draws["sigma"].shape == walk.draws["noise"].shape == (4, 1000)
@@ -83,6 +84,7 @@ def test_the_ekf_s_posterior_of_a_linear_sde_matches_a_grid(walk, weights):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_particle_filter_s_posterior_matches_that_grid(weights):
     found = sampled(WALK, method=cdf.ParticleFilter(100))
     assert (found.converged, found.message) == (True, "converged")
@@ -136,6 +138,7 @@ def test_arviz_gets_each_measured_row_s_likelihood_and_agrees_on_the_diagnostics
     assert walk.ess_bulk[0] == pytest.approx(float(arviz.ess(converted)["sigma"]), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_posterior_prints_and_becomes_frames_and_figures(walk):
     assert str(walk).splitlines()[1].split()[:2] == ["sigma", f"{walk.draws['sigma'].mean():.4g}"]
     frame, summary = walk.to_frame("pandas"), walk.to_frame("polars", summary=True)
@@ -146,6 +149,7 @@ def test_a_posterior_prints_and_becomes_frames_and_figures(walk):
     pyplot.close("all")
 
 
+@pytest.mark.slow
 def test_an_interrupt_keeps_the_draws_so_far_and_new_values_do_not_compile(
     walk, monkeypatch, compilations
 ):
@@ -221,6 +225,7 @@ def test_each_jacobian_is_that_of_the_coordinates():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_ranks_of_the_truth_are_uniform_over_200_records():
     """Simulation-based calibration, with a bounded, a positive and a covariance parameter."""
     random, ranks = np.random.default_rng(0), []
@@ -267,6 +272,7 @@ def test_two_distant_modes_are_never_called_converged(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_mode_far_beyond_the_starts_is_found_and_wide_limits_strand_no_chain():
     def two_peaks(x):
         return jnp.logaddexp(-((x / 0.1) ** 2) / 2, -(((x - 10) / 0.1) ** 2) / 2)
@@ -336,6 +342,7 @@ def test_a_filter_that_fails_in_a_part_of_the_posterior_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_influenza_ode_has_the_grid_s_posterior(data_file):
     found = sampled(epidemics.influenza_ode(), epidemics.influenza_data(data_file("bsflu.csv")))
     assert found.converged
@@ -344,7 +351,6 @@ def test_the_influenza_ode_has_the_grid_s_posterior(data_file):
         assert found.draws[name].std() == pytest.approx(std, rel=0.15)
 
 
-@pytest.mark.small
 def test_a_fit_adds_each_prior_without_a_jacobian():
     """N(1, 1) times a measurement of 3 has the mode 2, though the search works on a logarithm."""
     model = level(lambda p: p, cdf.Free(1.0, lower=0, prior=distributions.Normal(1, 1)))
@@ -394,6 +400,7 @@ def test_wrong_priors_and_methods_are_refused():
         sampled(WALK, method=cdf.EKF(gate=0.99))
 
 
+@pytest.mark.slow
 def test_importing_the_library_imports_no_sampler():
     code = "import sys, cdfilter_jax; print({'arviz', 'blackjax', 'numpyro'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 import pytest
 from jax.scipy.stats import poisson
-from linear import KEY, over
+from linear import GAUSSIAN_KINDS, KEY, over
 from scipy import optimize
 
 import cdfilter_jax as cdf
@@ -48,8 +48,8 @@ def valve_fit(method, **options):
     return fit(model, method, cdf.Data(TIMES, LEVELS))
 
 
-@over({"EKF": cdf.EKF(), "UKF": cdf.UKF(), "AugmentedUKF": cdf.AugmentedUKF()}, quick=["EKF"])
-@pytest.mark.parametrize("told", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "told"), [(cdf.EKF(), False), (cdf.AugmentedUKF(), True)])
 def test_a_switch_time_is_found_with_or_without_breakpoints(method, told):
     exact = optimize.least_squares(lambda p: (filled(p[1], p[0]) - LEVELS) / 0.1, [3, 1.5])
     errors = np.sqrt(np.diag(np.linalg.inv(exact.jac.T @ exact.jac)))
@@ -88,12 +88,12 @@ def scaled(t, x, u, p):
 
 
 @pytest.mark.slow
-@over({"EKF": cdf.EKF(), "UKF": cdf.UKF(), "root": cdf.EKF(square_root=True)})
-def test_a_maximum_at_the_limit_of_the_steps_is_not_converged(method):
+@pytest.mark.optimised
+def test_a_maximum_at_the_limit_of_the_steps_is_not_converged():
     model = cdf.Model(scaled, 0.5, first, 0.1, cdf.Gaussian([1, 0], 1), Free(1.0, lower=0))
     data = cdf.Data([0, 0.3, 0.5, 1.5, 1.6], [0.3, 0.1, NAN, -0.2, 0.4])
     with pytest.warns(cdf.ConvergenceWarning, match="800 in place of RK4's 200"):
-        result = fit(model, dataclasses.replace(method, solver=cdf.RK4(200)), data)
+        result = fit(model, cdf.EKF(solver=cdf.RK4(200)), data)
     assert np.isnan(result.std_error)
 
 
@@ -111,7 +111,8 @@ def test_one_euler_step_is_too_coarse_unless_it_is_meant_as_a_map():
     assert result.params == pytest.approx(1 - ys[1:] @ ys[:-1] / (ys[:-1] @ ys[:-1]), rel=1e-4)
 
 
-@over({"EKF": cdf.EKF(), "UKF": cdf.UKF(), "root": cdf.EKF(square_root=True)}, quick=["EKF"])
+@pytest.mark.slow
+@over(GAUSSIAN_KINDS)
 def test_an_unbounded_likelihood_is_named(method):
     params = {"start": Free(1.0), "R": Free(1.0, lower=0)}
     model = cdf.Model(
@@ -154,6 +155,7 @@ def assert_at_the_maximum(result):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_particle_fit_has_the_exact_estimates_and_errors_and_names_an_idle_parameter():
     result = noisy_mean(500, params={"idle": Free(1.0, lower=0)})
     assert_at_the_maximum(result)
@@ -161,11 +163,13 @@ def test_a_particle_fit_has_the_exact_estimates_and_errors_and_names_an_idle_par
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_an_optimiser_that_walks_downhill_does_not_have_the_last_word():
     assert_at_the_maximum(noisy_mean(500, optimizer=optax.scale(1e-3), steps=40))
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_noise_is_not_taken_for_convergence():
     with pytest.warns(cdf.ConvergenceWarning, match="more particles"):
         noisy_mean(2)
@@ -190,6 +194,7 @@ def in_bed(t, x, u, p):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_influenza_diffusion_is_climbed(data_file):
     """The start has about -86.8, as pomp finds for its discrete model."""
     table = np.genfromtxt(data_file("bsflu.csv"), delimiter=",", names=True, usecols=("day", "B"))

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from linear import (
     COUNT,
-    EXACT,
     KEY,
-    METHODS,
     OSCILLATOR,
     TS,
     US,
@@ -16,6 +14,7 @@ from linear import (
     central_difference,
     kalman,
     model_of,
+    only,
     over,
     slow,
 )
@@ -31,34 +30,42 @@ def scaled(s):
     )
 
 
-def exact_score(method, s=(0.0,) * 4):
+def exact_score(method):
     def along(direction):
         return central_difference(
-            lambda h: kalman(scaled(s + h * direction), method=method).log_likelihood
+            lambda h: kalman(scaled(h * direction), method=method).log_likelihood
         )
 
     return np.array([along(direction) for direction in np.eye(4)])
 
 
 def log_likelihood(s, method):
-    return cdf.filter(model_of(scaled(s)), method, cdf.Data(TS, YS, US), key=KEY).log_likelihood
+    return cdf.log_likelihood(model_of(scaled(s)), method, cdf.Data(TS, YS, US), key=KEY)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["AugmentedUKF", "EnKF", "ParticleFilter"])
-def test_the_gradient_through_the_default_solver_is_the_exact_score(name):
+@over(only("AugmentedUKF", "EnKF", "ParticleFilter"))
+def test_the_gradient_through_the_default_solver_is_the_exact_score(method):
     """Of each of its schemes. The particles are resampled, which must not bias the score."""
-    method = METHODS[name]
-    gradient = jax.grad(log_likelihood)(jnp.zeros(4), method)
+    gradient = jax.jit(jax.grad(log_likelihood))(jnp.zeros(4), method)
     atol = 5 / np.sqrt(COUNT / 4) if method.draws else 1e-5
     np.testing.assert_allclose(gradient, exact_score(method), atol=atol)
 
 
 @pytest.mark.slow
-def test_the_hessian_is_exact():
-    method = cdf.EKF()
-    exact = [central_difference(lambda h, e=e: exact_score(method, h * e), 1e-3) for e in np.eye(4)]
-    np.testing.assert_allclose(jax.hessian(log_likelihood)(jnp.zeros(4), method), exact, atol=1e-4)
+@pytest.mark.parametrize(
+    ("method", "places"),
+    [(cdf.EKF(), [0.0, 40.0]), (cdf.EKF(square_root=True, solver=cdf.RK4(100)), [0.0, 0.5])],
+    ids=["solved exactly", "factors"],
+)
+def test_second_derivatives_of_a_linear_model_hold_under_vmap(method, places):
+    way, step = np.array([1.0, -1, 1, 1]), 1e-3
+    exact = [
+        np.diff([kalman(scaled((s + x) * way)).log_likelihood for x in (-step, 0, step)], 2)
+        for s in places
+    ]
+    curvature = jax.hessian(lambda s: log_likelihood(s * way, method))
+    found = jax.jit(jax.vmap(curvature))(np.array(places))
+    np.testing.assert_allclose(found, np.ravel(exact) / step**2, rtol=1e-4)
 
 
 def pendulum(p):
@@ -79,7 +86,6 @@ EULER = cdf.Euler(20)
     "method",
     [
         cdf.EKF(solver=EULER),
-        slow(cdf.UKF(solver=EULER)),
         slow(cdf.UKF(solver=EULER, square_root=True)),
         slow(cdf.AugmentedUKF(solver=EULER)),
         slow(cdf.EnKF(30, solver=EULER)),
@@ -111,6 +117,7 @@ def test_a_second_derivative_passes_through_fixed_steps():
     assert jax.jit(jax.hessian(end))(1.0) == pytest.approx(4 / 9)
 
 
+@pytest.mark.slow
 def test_forward_mode_passes_through_simulate_and_the_online_steps():
     def outputs(p):
         model, method = pendulum(p), cdf.EKF()
@@ -135,7 +142,7 @@ def test_a_rejected_step_that_was_nan_stays_out_of_a_batch_of_gradients():
         return cdf.filter(model, cdf.EKF(), cdf.Data([0, 1], [np.nan] * 2)).mean[1, 0]
 
     rates = np.array([0.1, 1.9, 2.5])
-    values, gradients = jax.vmap(jax.value_and_grad(end))(rates)
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(end)))(rates)
     np.testing.assert_allclose(values[:2], (1 - rates[:2] / 2) ** 2, rtol=1e-5)
     np.testing.assert_allclose(gradients[:2], -(1 - rates[:2] / 2), rtol=1e-5)
     assert np.isnan([values[2], gradients[2]]).all()  # that tank runs dry
@@ -154,7 +161,8 @@ def test_a_whole_model_is_an_argument_of_jit_and_grad():
     assert gradient.measurement_cov == pytest.approx(-0.5)
 
 
-@over(EXACT, quick=["EKF"])
+@pytest.mark.slow
+@over(only("EKF", "UKF", "EKF-root"))
 def test_gradients_hold_where_variances_are_zero(method):
     """A known start, an exact sensor, and one noise, which reaches x₀ only once s[0] is not 0.
 
@@ -171,7 +179,7 @@ def test_gradients_hold_where_variances_are_zero(method):
     steps = dataclasses.replace(method, solver=cdf.RK4(50))
 
     def log_likelihood(s):
-        return cdf.filter(model_of(system(s, jnp)), steps, cdf.Data(TS, ys, US)).log_likelihood
+        return cdf.log_likelihood(model_of(system(s, jnp)), steps, cdf.Data(TS, ys, US))
 
     def exact(s):
         return kalman(system(s, np), ys=ys).log_likelihood
@@ -180,7 +188,8 @@ def test_gradients_hold_where_variances_are_zero(method):
     expected = [
         (4 * exact(h * e) - exact(2 * h * e) - 3 * exact(0 * e)) / (2 * h) for e in np.eye(4)
     ]
-    np.testing.assert_allclose(jax.grad(log_likelihood)(jnp.zeros(4)), expected, atol=1e-5)
+    found = jax.jit(jax.grad(log_likelihood))(jnp.zeros(4))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -196,7 +205,7 @@ def test_gradients_hold_at_a_bound_under_a_root(method):
         drift, prior = lambda t, x, u, p: u - p * jnp.sqrt(x), cdf.Gaussian(0.1, 0.01)
         model = cdf.Model(drift, 0.1, lambda t, x, u, p: x, 0.01, prior, k, bounds=(0, np.inf))
         data = cdf.Data([0, 1, 2, 3], [0.1, -0.2, -0.1, 0.3], [0.0, 0.0, 0.5, 0.0])
-        return cdf.filter(model, method, data, key=KEY).log_likelihood
+        return cdf.log_likelihood(model, method, data, key=KEY)
 
     assert loss(0.5)[1] == pytest.approx(
         central_difference(lambda h: float(loss(0.5 + h)[0]), 1e-7), rel=1e-5

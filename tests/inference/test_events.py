@@ -9,7 +9,16 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linear import EXACT, GAUSSIAN, KEY, METHODS, central_difference, discretise, over, tolerance
+from linear import (
+    KEY,
+    KINDS,
+    METHODS,
+    central_difference,
+    discretise,
+    only,
+    over,
+    tolerance,
+)
 from scipy.linalg import block_diag
 from scipy.stats import multivariate_normal
 
@@ -39,8 +48,7 @@ DOSES = cdf.Data([0, 1, 1, 2], [NAN] * 4, events=[[1, 8], [1, 8], NONE, NONE])
 RESETS = cdf.Data([0, 1, 2, 2], [NAN, 2, 4, NAN], events=[NONE, [0, 0], [0, 0], NONE])
 
 
-@pytest.mark.slow
-@over(METHODS, quick=["EKF", "ParticleFilter"])
+@over(only("EKF", "ParticleFilter"), quick=[])
 def test_doses_and_resets_by_hand(method):
     dosed = cdf.filter(SCALAR, method, DOSES, key=KEY)
     atol = 1e-3 if method.draws else 1e-6
@@ -85,13 +93,13 @@ def random_case(seed):
     return p, ts, ys, events
 
 
-def joint(p, ts, ys, events, method=None):
+def joint(p, ts, ys, events):
     """Give the states' mean and covariance given the measurements up to each row, and log p(y)."""
-    rows, held = len(ts), isinstance(method, cdf.AugmentedUKF)
+    rows = len(ts)
     means, maps = [np.array(LINEAR.prior.mean)], [np.eye(2, 2 * rows)]
     sources = [np.array(LINEAR.prior.cov)]
     for k in range(1, rows):
-        transition, *_, noise = discretise(p, ts[k] - ts[k - 1], held)
+        transition, *_, noise = discretise(p, ts[k] - ts[k - 1], held_noise=False)
         j, shift = (np.eye(2), 0) if np.isnan(events[k - 1]) else (p.j, p.k * events[k - 1])
         means.append(transition @ (j @ means[-1] + shift))
         maps.append(transition @ j @ maps[-1] + np.eye(2, 2 * rows, 2 * k))
@@ -117,18 +125,17 @@ def assert_rows(estimate, posteriors, atol):
 
 def assert_equals_the_joint_posterior(method, seed, **options):
     p, ts, ys, events = random_case(seed)
-    posteriors, log_likelihood = joint(p, ts, ys, events, method)
+    posteriors, log_likelihood = joint(p, ts, ys, events)
     model, data = dataclasses.replace(LINEAR, params=p), cdf.Data(ts, ys, events=events)
     smoothed, atol = cdf.smooth(model, method, data, key=KEY, **options), tolerance(method, 1e-5)
     assert_rows(smoothed, posteriors[-1:] * 6, atol)
     assert smoothed.log_likelihood == pytest.approx(log_likelihood, abs=atol)
-    if not options:
+    if method == METHODS["EKF"]:  # a smoother is right only if its filter is, so one is enough
         assert_rows(cdf.filter(model, method, data, key=KEY), posteriors, atol)
     return smoothed, posteriors[-1]
 
 
-@pytest.mark.slow
-@over(METHODS)
+@over(KINDS, quick=[])
 def test_filters_and_smoothers_equal_the_joint_posterior(method):
     @settings(max_examples=10 if method.draws else 60)
     @given(st.integers(0, 10**6))
@@ -139,18 +146,16 @@ def test_filters_and_smoothers_equal_the_joint_posterior(method):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [EKF, EXACT["UKF-root"]], ids=["EKF", "UKF-root"])
-def test_the_iterated_smoother_and_its_paths_equal_the_joint_posterior_through_jumps(method):
+def test_the_iterated_smoother_and_its_paths_equal_the_joint_posterior_through_jumps():
     for seed in range(5):
         options = {"iterations": 2, "paths": 4000}
-        smoothed, (mean, cov) = assert_equals_the_joint_posterior(method, seed, **options)
+        smoothed, (mean, cov) = assert_equals_the_joint_posterior(EKF, seed, **options)
         draws, std = np.reshape(smoothed.paths, (4000, -1)), np.sqrt(np.diag(cov).max())
         np.testing.assert_allclose(draws.mean(axis=0), mean, atol=5 * std / 4000**0.5)
         np.testing.assert_allclose(np.cov(draws.T), cov, atol=7 * std**2 / 4000**0.5)
 
 
-@pytest.mark.slow
-@over({name: GAUSSIAN[name] for name in ("EKF", "UKF-root")})
+@over({"EKF": EKF, "EKF-root": cdf.EKF(square_root=True, solver=EKF.solver)}, quick=[])
 def test_the_gradient_passes_through_a_singular_jump(method):
     p, ts, ys, events = random_case(1)
     events = np.array([0.5, NAN, -1, 0.3, NAN, 2])
@@ -161,10 +166,10 @@ def test_the_gradient_passes_through_a_singular_jump(method):
     def log_likelihood(h):
         params, doses = changed(h)
         model = dataclasses.replace(LINEAR, params=params)
-        return cdf.filter(model, method, cdf.Data(ts, ys, events=doses)).log_likelihood
+        return cdf.log_likelihood(model, method, cdf.Data(ts, ys, events=doses))
 
     exact = central_difference(lambda h: joint(changed(h)[0], ts, ys, changed(h)[1])[1])
-    assert jax.grad(log_likelihood)(0.0) == pytest.approx(exact, abs=1e-5)
+    assert jax.jit(jax.grad(log_likelihood))(0.0) == pytest.approx(exact, abs=1e-5)
 
 
 def test_sigma_points_carry_a_square_exactly():
@@ -185,7 +190,7 @@ def test_online_steps_forecasts_and_simulations_take_the_same_doses():
     np.testing.assert_allclose(run.xs[:, 0], [0, 4, 12, 6], rtol=1e-6)
     np.testing.assert_array_equal(run.data.events, DOSES.events)
 
-    axis = cdf.plot.states(cdf.filter(SCALAR, METHODS["EKF"], DOSES), run)[0]
+    axis = cdf.plot.states(cdf.filter(SCALAR, METHODS["EKF"], DOSES, key=KEY), run)[0]
     for line in axis.lines:
         np.testing.assert_allclose(line.get_xydata()[:4], [[0, 0], [0, 8], [1, 4], [1, 12]], 1e-6)
 
@@ -198,6 +203,7 @@ def test_events_are_never_held_or_repeated():
     np.testing.assert_array_equal(batch.events, [[8, NAN, NAN], [NAN] * 3])
 
 
+@pytest.mark.slow
 def test_a_bad_jump_is_a_failure_of_its_row():
     def run(events):
         return cdf.filter(SCALAR, EKF, cdf.Data([0, 1, 2], [NAN] * 3, events=events))

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import EXACT, KEY, METHODS, over
+from linear import KEY, only, over
 
 import cdfilter_jax as cdf
 
 NAN, EULER = np.nan, cdf.Euler(2)
-SMALL = METHODS | {"EnKF": cdf.EnKF(8), "ParticleFilter": cdf.ParticleFilter(8)}
 
 
 def drag(t, x, u, p):
@@ -22,7 +21,7 @@ def first(t, x, u, p):
     return x[0]
 
 
-@over(EXACT | {"Euler": cdf.EKF(solver=EULER)}, quick=["EKF", "Euler"])
+@over(only("EKF", "UKF") | {"Euler": cdf.EKF(solver=EULER)})
 def test_a_drift_with_no_derivative_at_rest(method):
     """v = -√(g / c) tanh(√(g c) t)."""
     model = cdf.Model(drag, 0, first, 1, cdf.Gaussian([0, 0], 1e-8))
@@ -59,7 +58,7 @@ def assert_void_where_failed(function, causes):
         assert np.isnan([gradient[cause], derivative]).all()
 
 
-@over(SMALL, quick=["EKF"])
+@over({"EKF": cdf.EKF(), "ParticleFilter": cdf.ParticleFilter(8)})
 def test_the_gradient_of_a_failed_filter_is_nan(method):
     method, data = dataclasses.replace(method, solver=EULER), cdf.Data([0, 1], [1, 2])
     assert_void_where_failed(
@@ -91,6 +90,8 @@ def test_a_failed_run_has_a_nan_hessian_while_the_good_runs_of_its_batch_keep_th
     def log_likelihood(p):
         return cdf.filter(fragile(p), EKF, cdf.Data([0], [0])).log_likelihood
 
-    good, bad = jax.vmap(jax.hessian(log_likelihood))(np.array([[1.0] * 5, [1, -1, 1, 1, 1]]))
+    good, bad = jax.jit(jax.vmap(jax.hessian(log_likelihood)))(
+        np.array([[1.0] * 5, [1, -1, 1, 1, 1]])
+    )
     assert good[4, 4] == pytest.approx(1 / 8)  # of -log(1 + R) / 2
     assert np.isnan(bad).all()

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 from linear import (
     KEY,
-    METHODS,
     OSCILLATOR,
     TS,
     US,
@@ -18,6 +17,7 @@ from linear import (
     central_difference,
     kalman,
     model_of,
+    only,
     over,
     tolerance,
 )
@@ -39,7 +39,7 @@ def in_order(method, order, model=MODEL, history=16):
     return state, total
 
 
-@over(METHODS, quick=["EKF"])
+@over(only("EKF", "ParticleFilter"))
 def test_any_order_gives_the_kalman_filter(method, compilations):
     exact = kalman(OSCILLATOR, method=method)
     for seed in range(1 if method.draws else 4):
@@ -62,8 +62,9 @@ PENDULUM = cdf.Model(
 )
 
 
-@over({"EKF": cdf.EKF(solver=cdf.RK4(40)), "UKF": cdf.UKF(solver=cdf.RK4(40))}, quick=[])
-def test_random_delays_with_ramps_events_and_a_save_give_the_sorted_record(method, tmp_path):
+@pytest.mark.slow
+def test_random_delays_with_ramps_events_and_a_save_give_the_sorted_record(tmp_path):
+    method = cdf.EKF(solver=cdf.RK4(40))
     for seed in range(5):
         rng, ticks = np.random.default_rng(seed), np.arange(21) / 2
         pushes, kicks = rng.normal(size=21), rng.normal(size=(21, 2))
@@ -127,10 +128,11 @@ def test_the_ring_turns_under_scan_and_vmap_and_refuses_what_it_has_dropped():
 
 @pytest.mark.slow
 def test_a_gradient_passes_through_late_measurements():
-    found = jax.grad(lambda sigma: delayed(2.5, sigma).cov[0, 0])(1.0)
+    found = jax.jit(jax.grad(lambda sigma: delayed(2.5, sigma).cov[0, 0]))(1.0)
     assert found == pytest.approx(central_difference(lambda h: settled_variance(2.5, (1 + h) ** 2)))
 
 
+@pytest.mark.slow
 def test_in_float32_a_measurement_at_a_sum_of_durations_comes_before_the_event_there():
     with jax.enable_x64(False):
         model = cdf.Model(

@@ -7,8 +7,6 @@ from linear import KEY, OSCILLATOR, TS, US, YS, central_difference, kalman, mode
 
 import cdfilter_jax as cdf
 
-pytestmark = pytest.mark.small
-
 MODEL, EKF, DATA = model_of(OSCILLATOR), cdf.EKF(), cdf.Data(TS, YS, US)
 RECORDS = {"whole": DATA, "short": cdf.Data(TS[:3], YS[:3], US[:3])}
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from linear import KEY, METHODS, OSCILLATOR, TS, US, YS, kalman, model_of, over
+from linear import KEY, KINDS, OSCILLATOR, TS, US, YS, kalman, model_of, over
 
 import cdfilter_jax as cdf
 
@@ -32,8 +32,7 @@ def assert_identical(a, b):
     jax.tree.map(lambda x, y: np.testing.assert_array_equal(x, y, strict=True), a, b)
 
 
-@pytest.mark.slow
-@over(METHODS)
+@over(KINDS, quick=[])
 def test_online_steps_neither_compile_again_nor_keep_arrays(method, compilations):
     state = after(method, 2)
     compilations.clear()
@@ -43,7 +42,7 @@ def test_online_steps_neither_compile_again_nor_keep_arrays(method, compilations
     assert len(jax.live_arrays()) <= arrays
 
 
-@over(METHODS)
+@over(KINDS)
 def test_a_loaded_state_goes_on_as_the_saved_one_would(method, tmp_path, compilations):
     cdf.save_state(tmp_path / "state", after(method, 3))
     loaded = cdf.load_state(tmp_path / "state", MODEL, method)
@@ -184,7 +183,7 @@ def test_the_jitted_clock_in_float32_is_exact_by_durations_and_loud_by_times():
             cdf.Data(np.float32(1.7e9 + 10 * np.arange(9)), np.zeros(9))
 
 
-@over(METHODS, quick=["EKF"])
+@over(KINDS, quick=[])
 def test_keeping_the_std_keeps_no_matrix_and_changes_no_number(method):
     data = cdf.Data(TS, YS, US)
     full, lean = (cdf.filter(MODEL, method, data, key=KEY, keep=x) for x in ("cov", "std"))

@@ -9,7 +9,6 @@ import polars as pl
 import pytest
 from linear import (
     KEY,
-    METHODS,
     OSCILLATOR,
     TS,
     US,
@@ -18,6 +17,7 @@ from linear import (
     assert_smoothed,
     kalman,
     model_of,
+    only,
     over,
     posterior,
     tolerance,
@@ -49,9 +49,9 @@ def test_each_form_gives_the_same_results_from_one_compilation(compilations):
     assert by_name.log_likelihood == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.slow
-@over({name: METHODS[name] for name in ("UKF-root", "EnKF", "ParticleFilter")})
+@over(only("UKF-root", "EnKF", "ParticleFilter"))
 def test_many_records_are_each_smoothed_to_their_joint_posterior(method):
+    method = dataclasses.replace(method, solver=cdf.RK4(32))
     found = cdf.smooth(MODEL, method, RECORDS, key=KEY, paths=3)
     for name, n in LENGTHS.items():
         assert_smoothed(found[name], exact(posterior, n), tolerance(method, 1e-5))

@@ -25,7 +25,6 @@ from linear import (
 import cdfilter_jax as cdf
 from cdfilter_jax._numerics.prefixes import prefixes
 
-pytestmark = pytest.mark.small
 PARALLEL, MODEL = cdf.EKF(parallel=True), model_of(OSCILLATOR)
 RANDOM = np.random.default_rng(0)
 ROWS = 75
@@ -62,6 +61,7 @@ def test_uneven_rows_with_gaps_and_inputs_give_the_kalman_filter_and_the_posteri
     np.testing.assert_allclose(smoothed.state.mean, exact.mean[-1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_change_of_units_changes_nothing_else():
     states, sensors = np.array([1e-9, 1e7]), np.array([1e5, 1e-6])
     model = model_of(in_units(OSCILLATOR, states, sensors, 1e3))
@@ -128,19 +128,22 @@ def test_gradients_of_the_likelihood_and_the_smoother_are_right_at_a_singular_pr
     def exact(step):
         return kalman(at(step)).log_likelihood + posterior(at(step))[0][1:].sum()
 
-    np.testing.assert_allclose(jax.grad(total)(0.0), central_difference(exact), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(jax.grad(total))(0.0), central_difference(exact), rtol=1e-6)
 
 
 @pytest.mark.slow
-def test_a_lag_paths_a_single_row_and_float32_work_too():
-    lagged, loop = (cdf.smooth(MODEL, x, RECORD, lag=2) for x in (PARALLEL, cdf.EKF()))
-    np.testing.assert_allclose(lagged.mean, loop.mean, atol=1e-9)
-    assert cdf.smooth(MODEL, PARALLEL, RECORD, paths=3, key=KEY).paths.shape == (3, ROWS, 2)
-    alone = cdf.smooth(MODEL, PARALLEL, cdf.Data(TS[:1], YS[:1], US[:1]))
-    np.testing.assert_allclose(alone.mean, kalman(OSCILLATOR).mean[:1])
+def test_a_lag_in_float32_and_the_paths_of_a_single_row_work_too():
     with jax.enable_x64(False):
-        single = cdf.smooth(model_of(OSCILLATOR), PARALLEL, cdf.Data(TIMES, READINGS, INPUTS))
-    assert_smoothed(single, posterior(OSCILLATOR, TIMES, READINGS, INPUTS), 1e-4)
+        lagged = cdf.smooth(
+            model_of(OSCILLATOR), PARALLEL, cdf.Data(TIMES, READINGS, INPUTS), lag=2
+        )
+    for row in range(0, ROWS, 2):
+        mean, cov = posterior(OSCILLATOR, *(x[: row + 3] for x in (TIMES, READINGS, INPUTS)))
+        np.testing.assert_allclose(lagged.mean[row], mean[row], rtol=0, atol=1e-4)
+        np.testing.assert_allclose(lagged.cov[row], cov[row, :, row], rtol=0, atol=1e-4)
+    alone = cdf.smooth(MODEL, PARALLEL, cdf.Data(TS[:1], YS[:1], US[:1]), paths=3, key=KEY)
+    np.testing.assert_allclose(alone.mean, kalman(OSCILLATOR).mean[:1])
+    assert alone.paths.shape == (3, 1, 2)
 
 
 @pytest.mark.parametrize(

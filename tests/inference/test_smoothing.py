@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 from linear import (
     COUNT,
-    EXACT,
-    GAUSSIAN,
     KEY,
+    KINDS,
     METHODS,
     OSCILLATOR,
     TS,
@@ -22,6 +21,7 @@ from linear import (
     in_units,
     kalman,
     model_of,
+    only,
     over,
     posterior,
     tolerance,
@@ -32,8 +32,7 @@ from scipy.stats import norm
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank
 
-QUICK = ["EKF", "EnKF", "ParticleFilter"]
-KINDS = {name: METHODS[name] for name in QUICK}
+SMOOTHERS = KINDS | only("AugmentedUKF")  # its time update gives the smoother another transition
 EKF, FUTURE, PLAN = METHODS["EKF"], np.array([5.5, 6.0, 8.0]), np.array([1.0, -2.0, 0.5])
 
 
@@ -42,7 +41,7 @@ def run(method, linear=OSCILLATOR, ts=TS, ys=YS, us=US, hold="zero", paths=COUNT
     return cdf.smooth(model_of(linear), method, data, key=KEY, paths=paths, **options)
 
 
-@over(METHODS, quick=["EKF"])
+@over(SMOOTHERS)
 def test_moments_and_paths_are_those_of_the_joint_posterior(method):
     estimate, (mean, cov) = run(method), posterior(OSCILLATOR, method=method)
     assert_smoothed(estimate, (mean, cov), tolerance(method))
@@ -54,7 +53,7 @@ def test_moments_and_paths_are_those_of_the_joint_posterior(method):
 
 
 @pytest.mark.slow
-@over(METHODS, quick=QUICK)
+@over(SMOOTHERS)
 @pytest.mark.parametrize(
     "change",
     [
@@ -70,14 +69,14 @@ def test_the_smoother_takes_singular_covariances(method, change):
     assert_smoothed(run(method, linear), posterior(linear, method=method), tolerance(method, 1e-5))
 
 
-@over(GAUSSIAN, quick=QUICK)
+@over(only("EKF", "UKF-root", "AugmentedUKF"))
 def test_the_smoother_takes_an_exact_sensor(method):
     linear, ys = OSCILLATOR._replace(r=np.diag([0.0, 0.8])), YS.copy()
     ys[3] = np.nan
     assert_smoothed(run(method, linear, ys=ys), posterior(linear, ys=ys, method=method), 1e-5)
 
 
-@over(METHODS, quick=QUICK)
+@over(SMOOTHERS)
 def test_a_change_of_units_changes_nothing_else(method):
     states, sensors = np.array([1e9, 1e-9]), np.array([1, 1e9])
     scaled = run(method, in_units(OSCILLATOR, states, sensors, 1e-9), TS * 1e-9, YS * sensors)
@@ -85,7 +84,7 @@ def test_a_change_of_units_changes_nothing_else(method):
     np.testing.assert_allclose(np.array(scaled.std) / states, run(method).std, atol=1e-8)
 
 
-@over(METHODS, quick=QUICK)
+@over(SMOOTHERS)
 def test_a_known_input_is_not_taken_for_noise(method):
     """dx = 2 dt + dw from N(0, 1), and y = 5 at t = 1, set beside a second state."""
     zero, one = np.zeros(2), np.eye(2)
@@ -97,7 +96,7 @@ def test_a_known_input_is_not_taken_for_noise(method):
     np.testing.assert_allclose(estimate.cov[-2:, 0, 0], [2 / 3, 2 / 3], atol=tolerance(method))
 
 
-@over(METHODS, quick=[])
+@over(KINDS, quick=[])
 def test_a_lag_in_float32_with_linear_hold(method):
     with jax.enable_x64(False):
         estimate = run(method, ts=1.7e9 + TS, hold="linear", paths=0, lag=2, keep="std")
@@ -116,20 +115,20 @@ def test_one_row_is_its_own_filter():
     assert_smoothed(run(EKF, OSCILLATOR, *rows), posterior(OSCILLATOR, *rows), 1e-12)
 
 
-@over({name: METHODS[name] for name in ["EKF", "UKF-root", "EnKF"]}, quick=[])
+@over(only("EKF", "EKF-root", "EnKF"), quick=[])
 def test_the_gradient_of_a_smoothed_state(method):
     def noisier(change):
         return OSCILLATOR._replace(g=OSCILLATOR.g * (1 + change))
 
     def first(change):
-        estimate = run(method, noisier(change), paths=0)
+        estimate = run(dataclasses.replace(method, solver=cdf.RK4(50)), noisier(change), paths=0)
         return estimate.mean[0, 1] + estimate.cov[1, 1, 1]
 
     def exact(change):
         mean, cov = posterior(noisier(change))
         return mean[0, 1] + cov[1, 1, 1, 1]
 
-    assert jax.grad(first)(0.0) == pytest.approx(
+    assert jax.jit(jax.grad(first))(0.0) == pytest.approx(
         central_difference(exact), abs=tolerance(method, 1e-5)
     )
 
@@ -159,7 +158,7 @@ def test_collapsed_paths_are_reported_and_a_lag_cures_them():
     assert cdf.smooth(model, method, data, key=KEY, lag=2).effective_size.min() > 20
 
 
-@over({name: EXACT[name] for name in ["UKF", "EKF-root"]}, quick=[])
+@over(only("UKF-root"))
 def test_iterating_changes_nothing_on_a_linear_model(method):
     assert_smoothed(run(method, paths=0, iterations=3), posterior(OSCILLATOR), 1e-6)
 
@@ -212,7 +211,8 @@ def exact_forecast(method, plan=PLAN):
     return type(exact)(*(x[-3:] for x in exact[:-1]), 0)
 
 
-@over(METHODS, quick=["EKF"])
+@pytest.mark.slow
+@over(KINDS)
 def test_a_forecast_has_the_moments_of_states_and_measurements(method):
     found = cdf.forecast(model_of(OSCILLATOR), method, last_state(method), FUTURE, PLAN)
     exact, atol = exact_forecast(method), tolerance(method)
@@ -233,7 +233,7 @@ def test_a_forecast_has_the_moments_of_states_and_measurements(method):
         np.testing.assert_allclose(sample, joint, atol=atol)
 
 
-@over(KINDS, quick=[])
+@over(only("EKF", "ParticleFilter"), quick=[])
 def test_a_forecast_s_gradient_in_the_inputs(method):
     def end(plan, state):
         return cdf.forecast(model_of(OSCILLATOR), method, state, FUTURE, plan).mean[-1, 0]
@@ -242,7 +242,7 @@ def test_a_forecast_s_gradient_in_the_inputs(method):
         central_difference(lambda x, way=way: exact_forecast(method, PLAN + x * way).mean[-1, 0])
         for way in np.eye(3)
     ]
-    found = jax.grad(end)(PLAN, last_state(method))
+    found = jax.jit(jax.grad(end))(PLAN, last_state(method))
     np.testing.assert_allclose(found, exact, atol=tolerance(method))
 
 

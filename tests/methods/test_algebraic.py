@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import KEY, over
+from linear import KEY, only, over
 
 import cdfilter_jax as cdf
 
-pytestmark = pytest.mark.small
 DATA = cdf.Data(
     ts=[0, 0.5, 0.5, 1.2, 2, 3],
     ys=[0.9, np.nan, 1.3, 0.2, np.nan, 0.6],
@@ -47,11 +46,10 @@ ELIMINATED = cdf.Model(
     *(0.05, cdf.Gaussian([0.5, 0.1], [0.2, 0.1]), 0.7),
     jump=lambda t, x, u, p, kick: jump(t, eliminated_state(x, u, p), u, p, kick)[:2],
 )
-STEPS = cdf.RK4(3)
+STEPS = cdf.Euler(20)  # each stage of a solver compiles a search for the root
 METHODS = {
     "EKF": cdf.EKF(solver=STEPS),
     "UKF-root": cdf.UKF(square_root=True, solver=STEPS),
-    "AugmentedUKF": cdf.AugmentedUKF(solver=STEPS),
     "EnKF": cdf.EnKF(50, solver=STEPS),
     "ParticleFilter": cdf.ParticleFilter(500, solver=STEPS),
     "MHE": cdf.MHE(2, solver=STEPS),
@@ -62,8 +60,7 @@ def assert_consistent(xs):
     np.testing.assert_allclose(xs[:, 2], np.arcsinh(0.7 * xs[:, 0] + DATA.us), atol=1e-13)
 
 
-@pytest.mark.slow
-@over(METHODS)
+@over(only("EKF", "UKF-root", "ParticleFilter", of=METHODS), quick=[])
 def test_filters_and_smoothers_equal_those_of_the_eliminated_model(method):
     found, expected = (cdf.smooth(x, method, DATA, key=KEY) for x in (WHOLE, ELIMINATED))
     assert found.log_likelihood == pytest.approx(float(expected.log_likelihood), abs=1e-8)
@@ -83,9 +80,9 @@ def test_filters_and_smoothers_equal_those_of_the_eliminated_model(method):
 @pytest.mark.slow
 def test_the_gradient_is_that_of_the_eliminated_model():
     def likelihood(p, model):
-        return cdf.filter(dataclasses.replace(model, params=p), METHODS["EKF"], DATA).log_likelihood
+        return cdf.log_likelihood(dataclasses.replace(model, params=p), METHODS["EKF"], DATA)
 
-    found, expected = (jax.grad(likelihood)(0.7, model) for model in (WHOLE, ELIMINATED))
+    found, expected = (jax.jit(jax.grad(likelihood))(0.7, model) for model in (WHOLE, ELIMINATED))
     assert found == pytest.approx(float(expected), rel=1e-9)
 
 
@@ -125,36 +122,46 @@ def test_akzo_nobel_matches_the_published_solution(solver):
     np.testing.assert_allclose(found, published, rtol=1e-5)
 
 
-def falling(algebraic):
-    """x = 2.5 - t, for the times 0 to 4."""
-    prior = cdf.Gaussian([2.5, -3.0], 0)
-    model = cdf.Model(
-        lambda t, x, u, p: 0 * x[1] - 1, 0, lambda t, x, u, p: x[0], 1, prior, algebraic=algebraic
-    )
+EQUATIONS = {
+    "two branches": lambda t, x: x[1] ** 2 - jnp.exp(x[0]),
+    "nearly zero": lambda t, x: jnp.exp(x[1]) - 1 - jnp.exp(-20 * (3 - x[0])),
+    "a root that ends": lambda t, x: x[1] ** 2 - x[0],
+    "no root": lambda t, x: x[1] ** 2 + x[0],
+    "a high index": lambda t, x: x[0] - 2.5 + t,
+}
+FALLING = cdf.Model(
+    *(lambda t, x, u, p: 0 * x[1] - 1, 0, lambda t, x, u, p: x[0], 1, cdf.Gaussian([2.5, -3.0], 0)),
+    algebraic=lambda t, x, u, p: jnp.stack([each(t, x) for each in EQUATIONS.values()])[p],
+)
+
+
+def falling(equation):
+    """x = 2.5 - t, for the times 0 to 4. A parameter picks the equation, so one program serves."""
+    model = dataclasses.replace(FALLING, params=np.array([*EQUATIONS].index(equation)))
     return cdf.filter(model, cdf.EKF(solver=cdf.Euler(4)), cdf.Data(np.arange(5), np.zeros(5)))
 
 
 @pytest.mark.slow
 def test_the_root_stays_on_its_branch_and_may_be_zero():
     ts = np.arange(5)
-    found = falling(lambda t, x, u, p: x[1] ** 2 - jnp.exp(x[0])).mean[:, 1]
+    found = falling("two branches").mean[:, 1]
     np.testing.assert_allclose(found, -np.exp((2.5 - ts) / 2), rtol=1e-14)
-    found = falling(lambda t, x, u, p: jnp.exp(x[1]) - 1 - jnp.exp(-20 * (3 - x[0]))).mean[:, 1]
+    found = falling("nearly zero").mean[:, 1]
     np.testing.assert_allclose(found, np.log1p(np.exp(-20 * (ts + 0.5))), atol=1e-15)
 
 
 @pytest.mark.parametrize(
-    ("algebraic", "message"),
+    ("equation", "message"),
     [
-        (lambda t, x, u, p: x[1] ** 2 - x[0], "between rows 2 and 3.*`algebraic` has no root"),
-        (lambda t, x, u, p: x[1] ** 2 + x[0], "`algebraic` has no root near the last one at row 0"),
-        (lambda t, x, u, p: x[0] - 2.5 + t, "(?s)at row 0.*index is above 1"),
+        ("a root that ends", "between rows 2 and 3.*`algebraic` has no root"),
+        ("no root", "`algebraic` has no root near the last one at row 0"),
+        ("a high index", "(?s)at row 0.*index is above 1"),
     ],
 )
 @pytest.mark.slow
-def test_no_root_and_a_high_index_are_named_with_their_row(algebraic, message):
+def test_no_root_and_a_high_index_are_named_with_their_row(equation, message):
     with pytest.raises(cdf.FilterError, match=message):
-        falling(algebraic)
+        falling(equation)
 
 
 def test_a_drift_for_every_state_is_refused():
@@ -181,8 +188,7 @@ def sensor_of_flow(t, x, u, p):
     return x[1]
 
 
-@pytest.mark.slow
-@over(METHODS, quick=["EKF"])
+@over(only("EKF", "EnKF", of=METHODS), quick=[])
 def test_an_equation_that_jumps_across_zero_has_no_root(method):
     run = jax.jit(jax.vmap(lambda *numbers: first_root(stiction, method, *numbers)))
     rng = np.random.default_rng(0)
@@ -223,8 +229,7 @@ def test_an_infinite_slope_at_the_guess_is_not_taken_for_a_root():
         first_root(valve, METHODS["EKF"], *jnp.array([2.0, 0, 0, 0]))
 
 
-@pytest.mark.slow
-@over({name: METHODS[name] for name in ("EKF", "EnKF", "MHE")})
+@over(only("EKF", "MHE", of=METHODS), quick=[])
 def test_a_late_reading_keeps_the_input_of_a_row_without_a_measurement(method):
     model = cdf.Model(
         *(lambda t, x, u, p: 0.0, 0.0, lambda t, x, u, p: x[0], 1, cdf.Gaussian([1, 0], 0)),

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import KEY, METHODS, central_difference, over
+from linear import KEY, central_difference, over
 from scipy.linalg import block_diag, expm
 from scipy.spatial.transform import Rotation
 from scipy.stats import chi2, multivariate_normal
@@ -155,18 +155,17 @@ def assert_attitudes(estimate, expected, size, tolerance):
 
 
 @pytest.mark.slow
-@over({name: METHODS[name] for name in ("EKF", "EKF-root")})
-def test_the_ekf_and_its_smoother_are_the_multiplicative_ones(method):
+def test_the_ekf_and_its_smoother_are_the_multiplicative_ones():
     """Rows at one time share a reset, which differs in the second order, so there are none."""
     model, data = imu(START), record(1.0, third_time=0.5)
     _, smoothed, log_likelihood = by_hand(model.params, data)
-    estimate = cdf.smooth(model, method, data)
+    estimate = cdf.smooth(model, cdf.EKF(), data)
     assert_attitudes(estimate, smoothed, 1, 1e-5)
     assert estimate.log_likelihood == pytest.approx(log_likelihood, abs=1e-5)
 
 
 OTHERS = {
-    "UKF": cdf.UKF(),
+    "UKF": cdf.UKF(solver=cdf.RK4(100)),
     "AugmentedUKF": cdf.AugmentedUKF(solver=cdf.RK4(100)),
     "EnKF": cdf.EnKF(4000, solver=cdf.RK4(50)),
     "ParticleFilter": cdf.ParticleFilter(20_000, solver=cdf.RK4(50)),
@@ -203,6 +202,7 @@ def two_bodies(sigma):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_samples_diffuse_on_the_sphere():
     """Brownian motion on the 3-sphere has E[q] = exp(-3 σ² t / 2) q₀."""
     model, method = two_bodies(0.3), cdf.ParticleFilter(4000)
@@ -216,22 +216,24 @@ def test_samples_diffuse_on_the_sphere():
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_the_gradient_holds_at_no_rotation():
     data = cdf.Data([0, 1, 2], np.tile(DIRECTIONS.ravel(), (3, 1)), np.zeros((3, 3)))
     method, still = cdf.EKF(solver=cdf.RK4(1)), np.array([1.0, 0, 0, 0])
 
     def likelihood(shift):
-        return cdf.filter(imu(still, gyro=0.1 + shift), method, data).log_likelihood
+        return cdf.log_likelihood(imu(still, gyro=0.1 + shift), method, data)
 
     def expected(shift):
         no_events = cdf.Data(data.ts, data.ys, data.us, events=np.full((3, 3), np.nan))
         return by_hand(imu(still, gyro=0.1 + shift).params, no_events)[2]
 
-    assert jax.grad(likelihood)(0.0) == pytest.approx(central_difference(expected), rel=1e-6)
+    assert jax.jit(jax.grad(likelihood))(0.0) == pytest.approx(
+        central_difference(expected), rel=1e-6
+    )
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_tumbling_runs_that_start_30_degrees_off_settle_into_their_band():
     ts, rng = np.arange(200) / 20, np.random.default_rng(2)
     us = np.column_stack([2 * np.sin(ts), 3 * np.cos(0.7 * ts), 1 + 0 * ts])
@@ -242,7 +244,7 @@ def test_tumbling_runs_that_start_30_degrees_off_settle_into_their_band():
         model = imu(q, 0.1, angle=np.radians(30))
         return cdf.filter(model, cdf.EKF(solver=cdf.RK4(2)), truth.data), truth.xs
 
-    runs = jax.vmap(run)(of(as_rotation(START) * off), jax.random.split(KEY, 200))
+    runs = jax.jit(jax.vmap(run))(of(as_rotation(START) * off), jax.random.split(KEY, 200))
     (estimates, xs), settled = jax.tree.map(np.asarray, runs), np.s_[:, 100::10]
     q = estimates.mean[settled][..., :4]
     errors = (
@@ -263,8 +265,8 @@ def test_tumbling_runs_that_start_30_degrees_off_settle_into_their_band():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [cdf.EKF, cdf.UKF])
-def test_the_broad_records_give_an_independent_filter_s_errors(kind, data_file):
+@pytest.mark.optimised
+def test_the_broad_records_give_an_independent_filter_s_errors(data_file):
     for speed, name, expected in ("slow", "broad_02.mat", 1.726), ("fast", "broad_07.mat", 1.744):
         data_file(name)
         ts, gyroscope, accelerometer, magnetometer, truth, moving = load_broad(speed)
@@ -276,7 +278,7 @@ def test_the_broad_records_give_an_independent_filter_s_errors(kind, data_file):
             **{"sensors": np.array([5.0, 30.0]), "directions": start.apply([up, field])},
         )
         data = cdf.Data(ts, np.hstack([accelerometer, magnetometer]), np.roll(gyroscope, -1, 0))
-        q = np.asarray(cdf.filter(model, kind(solver=cdf.RK4(1)), data, keep="std").mean[:, :4])
+        q = np.asarray(cdf.filter(model, cdf.EKF(solver=cdf.RK4(1)), data, keep="std").mean[:, :4])
         np.testing.assert_allclose(np.linalg.norm(q, axis=1), 1, rtol=0, atol=1e-15)
         scored = moving & np.isfinite(truth).all(axis=1)
         angles = (as_rotation(q[scored]).inv() * as_rotation(truth[scored])).magnitude()

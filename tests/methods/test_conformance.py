@@ -1,13 +1,12 @@
 """What every method must do, on a linear model that is solved exactly and on one in steps."""
 
-import dataclasses
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from linear import (
+    COUNT,
     KEY,
     METHODS,
     OSCILLATOR,
@@ -27,18 +26,23 @@ from linear import (
 import cdfilter_jax as cdf
 
 ALL = METHODS | {"MHE": cdf.MHE(2)}
-# A linear drift is solved exactly, so only the bent one runs a method's own time update.
-CASES = {name: (method, drift) for name, method in ALL.items()} | {
-    f"{name}-stepped": (ALL[name], bent) for name in ("EKF", "UKF", "AugmentedUKF", "MHE")
+# A linear drift is solved exactly, so only the bent one runs a rule for linearising between rows.
+EXACT = "EKF", "UKF-root", "AugmentedUKF", "EnKF", "ParticleFilter", "MHE"
+STEPPED = "EKF", "EKF-root", "UKF", "AugmentedUKF", "MHE"
+CASES = {name: (ALL[name], drift) for name in EXACT} | {
+    f"{name}-stepped": (ALL[name], bent) for name in STEPPED
 }
+QUICK = "EKF", "EKF-stepped", "UKF-root", "EnKF"
+# The online steps carry each kind of belief, and have the same time updates as `filter`.
+ONLINE = *QUICK, "ParticleFilter", "MHE"
 
 
-def every_case(quick=(*METHODS, "EKF-stepped")):
-    cases = [
-        pytest.param(*case, id=name, marks=() if name in quick else pytest.mark.slow)
-        for name, case in CASES.items()
+def cases(*names, quick=QUICK):
+    chosen = [
+        pytest.param(*CASES[name], id=name, marks=() if name in quick else pytest.mark.slow)
+        for name in names
     ]
-    return pytest.mark.parametrize(("method", "drift"), cases)
+    return pytest.mark.parametrize(("method", "drift"), chosen)
 
 
 def run(method, drift, linear=OSCILLATOR, ts=TS, ys=YS, us=US, key=KEY):
@@ -50,7 +54,7 @@ def assert_same(a, b, atol=1e-11):
         np.testing.assert_allclose(x, y, rtol=0, atol=atol)
 
 
-@every_case()
+@cases(*CASES)
 def test_each_method_agrees_with_the_kalman_filter(method, drift):
     estimate, exact = run(method, drift), kalman(OSCILLATOR, method=method)
     assert_matches(estimate, exact, tolerance(method))
@@ -60,14 +64,14 @@ def test_each_method_agrees_with_the_kalman_filter(method, drift):
     assert estimate.status.row == -1
 
 
-@every_case()
+@cases(*CASES)
 def test_a_known_start_with_noise_on_one_state_equals_the_kalman_filter(method, drift):
     linear = OSCILLATOR._replace(cov=np.zeros((2, 2)), g=np.array([[0.0], [1.0]]))
     assert_matches(run(method, drift, linear), kalman(linear, method=method), tolerance(method))
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
-@every_case()
+@cases(*CASES)
 def test_a_change_of_units_changes_nothing_else(method, drift, unit):
     states, sensors, clock = np.array([unit, 1 / unit]), np.array([1, unit]), unit
     scaled = in_units(OSCILLATOR, states, sensors, clock)
@@ -78,7 +82,7 @@ def test_a_change_of_units_changes_nothing_else(method, drift, unit):
     assert estimate.log_likelihood + shift == pytest.approx(float(plain.log_likelihood), abs=1e-9)
 
 
-@every_case()
+@cases(*ONLINE)
 def test_online_equals_batch(method, drift):
     model, batch = model_of(OSCILLATOR, drift), run(method, drift)
     state, total = cdf.init(model, method, TS[0], key=KEY), 0.0
@@ -95,7 +99,7 @@ def test_online_equals_batch(method, drift):
     assert (state.key is not None) == method.draws
 
 
-@every_case()
+@cases(*ONLINE)
 def test_an_empty_row_or_no_time_leaves_the_belief_untouched(method, drift):
     model, state = model_of(OSCILLATOR, drift), run(method, drift).state
     updated, info = cdf.update(model, method, state, [np.nan, np.nan], US[0])
@@ -109,7 +113,7 @@ def test_an_empty_row_or_no_time_leaves_the_belief_untouched(method, drift):
         assert_same(stayed, state, atol=0)
 
 
-@every_case()
+@cases(*CASES)
 def test_the_key_decides_the_result(method, drift):
     assert_same(run(method, drift), run(method, drift), atol=0)
     assert_same(run(method, drift), run(method, drift, key=jax.random.PRNGKey(0)), atol=0)
@@ -117,7 +121,7 @@ def test_the_key_decides_the_result(method, drift):
     assert differs == method.draws
 
 
-@every_case()
+@cases(*CASES)
 def test_new_values_do_not_compile_again(method, drift, compilations):
     key = jax.random.key(7)
     run(method, drift)
@@ -128,7 +132,7 @@ def test_new_values_do_not_compile_again(method, drift, compilations):
     assert compilations, "the listener hears nothing"
 
 
-@every_case(quick=["EKF"])
+@cases("EKF", "UKF-stepped", "ParticleFilter", "MHE", quick=["EKF"])
 def test_jit_and_vmap_keep_a_failure_to_its_own_run(method, drift):
     def with_gaps(ts, ys):
         return run(method, drift, ts=ts, ys=ys)
@@ -150,8 +154,7 @@ def test_jit_and_vmap_keep_a_failure_to_its_own_run(method, drift):
         assert jnp.isnan(batch.state.mean[i]).all()
 
 
-@pytest.mark.slow
-@every_case(quick=["EKF", "EnKF"])
+@cases("EKF", "UKF-root", "AugmentedUKF-stepped", "EnKF", "ParticleFilter", "MHE", quick=[])
 def test_float32_with_unix_times_and_linear_hold_equals_the_kalman_filter(method, drift):
     with jax.enable_x64(False):
         data = cdf.Data(1.7e9 + TS, YS, US, hold="linear")
@@ -174,14 +177,14 @@ def test_float32_with_unix_times_and_linear_hold_equals_the_kalman_filter(method
         ({"cov": np.zeros((2, 2)), "r": np.zeros((2, 2))}, 0, "no finite likelihood|singular"),
     ],
 )
-@every_case()
+@cases(*CASES)
 def test_a_failure_raises_with_its_row_and_cause(method, drift, change, row, message):
     with pytest.raises(cdf.FilterError, match=message) as caught:
         run(method, drift, OSCILLATOR._replace(**change))
     assert (caught.value.row, caught.value.time) == (row, TS[row])
 
 
-@every_case()
+@cases(*ONLINE)
 def test_an_online_failure_leaves_the_last_state_usable(method, drift):
     state, broken = (
         run(method, drift).state,
@@ -194,20 +197,20 @@ def test_an_online_failure_leaves_the_last_state_usable(method, drift):
     np.testing.assert_allclose(state.mean, exact.mean[-1], atol=tolerance(method))
 
 
-@pytest.mark.slow
-@over(METHODS, quick=["EKF", "ParticleFilter"])
-@pytest.mark.parametrize("solver", [None, cdf.RK4(2)], ids=["default", "fixed"])
-def test_each_method_lowers_for_cuda_with_its_gradient_and_no_callback_or_cpu_hint(method, solver):
-    check_lowering(dataclasses.replace(method, solver=solver))
-
-
-@over({name: METHODS[name] for name in ("EKF", "AugmentedUKF", "ParticleFilter")}, quick=[])
-@pytest.mark.parametrize("stiff", [False, True])
-def test_steps_under_error_control_lower_for_cuda(method, stiff):
-    check_lowering(dataclasses.replace(method, solver=cdf.Adaptive(stiff=stiff)))
-
-
-def check_lowering(method):
+@over(
+    {
+        "EKF": cdf.EKF(),
+        "EKF-stiff": cdf.EKF(solver=cdf.Adaptive(stiff=True)),
+        "UKF-root": cdf.UKF(square_root=True, solver=cdf.RK4(2)),
+        "AugmentedUKF": cdf.AugmentedUKF(solver=cdf.Adaptive()),
+        "EnKF": cdf.EnKF(COUNT),
+        "EnKF-adaptive": cdf.EnKF(COUNT, solver=cdf.Adaptive()),
+        "ParticleFilter": cdf.ParticleFilter(COUNT, solver=cdf.RK4(2)),
+        "ParticleFilter-stiff": cdf.ParticleFilter(COUNT, solver=cdf.Adaptive(stiff=True)),
+    },
+    quick=[],
+)
+def test_each_method_and_solver_lowers_for_cuda_with_its_gradient_and_no_callback_or_hint(method):
     def score(linear):
         estimate = run(method, drift, linear)
         return estimate.log_likelihood, estimate.mean

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 from jax.scipy import stats as densities
 from linear import (
-    GAUSSIAN,
     KEY,
     OSCILLATOR,
     TS,
@@ -73,8 +72,7 @@ def assert_update(model, method, log_density, y, mean, std, atol):
     assert np.abs(errors).max() < atol, (y, mean, std, errors)
 
 
-@pytest.mark.slow
-@over({"EKF": EKF, **{x: GAUSSIAN[x] for x in ("UKF-root", "AugmentedUKF")}}, quick=["EKF"])
+@over({"EKF": EKF, "UKF-root": cdf.UKF(square_root=True, solver=EKF.solver)}, quick=[])
 def test_one_poisson_update_equals_quadrature(method):
     for y in 0, 1, 2, 5, 30, 1000:
         for mean, std in (0, 1), (3, 0.5), (-2, 3), (6, 2), (1, 10):
@@ -150,7 +148,8 @@ def test_the_gradient_equals_that_of_quadrature():
         return by_quadrature(lambda x: 2 * x - np.exp(x), mean, std)[2]
 
     expected = [central_difference(lambda h, e=e: exact(*([0.3, 1.2] + h * e))) for e in np.eye(2)]
-    assert jax.grad(log_likelihood)(np.array([0.3, 1.2])) == pytest.approx(expected, abs=1e-5)
+    found = jax.jit(jax.grad(log_likelihood))(np.array([0.3, 1.2]))
+    assert found == pytest.approx(expected, abs=1e-5)
 
 
 INDEPENDENT = OSCILLATOR._replace(r=np.diag([0.5, 0.8]))
@@ -165,10 +164,15 @@ def all_channels(t, x, u, p, y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "density"), [("EKF-root", each_channel), ("UKF", all_channels)])
-def test_a_gaussian_density_with_missing_channels_gives_kalman_s_smoother(name, density):
+@pytest.mark.parametrize(
+    ("method", "density"),
+    [(cdf.EKF(square_root=True), each_channel), (cdf.UKF(), all_channels)],
+)
+def test_a_gaussian_density_with_missing_channels_gives_kalman_s_smoother(method, density):
     model = model_of(INDEPENDENT, measurement_log_density=density)
-    smoothed = cdf.smooth(model, GAUSSIAN[name], cdf.Data(TS, YS, US))
+    smoothed = cdf.smooth(
+        model, dataclasses.replace(method, solver=cdf.RK4(100)), cdf.Data(TS, YS, US)
+    )
     assert_smoothed(smoothed, posterior(INDEPENDENT), 1e-6)
     assert smoothed.log_likelihood == pytest.approx(kalman(INDEPENDENT).log_likelihood, abs=1e-6)
 

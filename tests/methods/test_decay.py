@@ -10,13 +10,29 @@ from linear import GAUSSIAN, KEY, Linear, assert_smoothed, model_of, over, poste
 
 import cdfilter_jax as cdf
 
-METHODS = GAUSSIAN | {"EnKF": cdf.EnKF(2000), "ParticleFilter": cdf.ParticleFilter(2000)}
-CASES = {
-    "default-float64": (None, True),
-    "default-float32": (None, False),
-    "Euler-float64": (cdf.Euler(100), True),
-    "RK4-float32": pytest.param(cdf.RK4(20), False, marks=pytest.mark.slow),
+METHODS = GAUSSIAN | {
+    "EnKF": cdf.EnKF(2000),
+    "ParticleFilter": cdf.ParticleFilter(2000),
+    "parallel": cdf.EKF(parallel=True),
+    "MHE": cdf.MHE(2),
 }
+# Each method, each solver and each float type comes at least once.
+CASES = [
+    ("EKF", None, False),
+    ("EKF-root", cdf.RK4(20), False),
+    ("UKF", cdf.Euler(100), True),
+    ("UKF-root", None, False),
+    ("AugmentedUKF", None, True),
+    ("AugmentedUKF", cdf.RK4(20), False),
+    ("EnKF", None, False),
+    ("ParticleFilter", cdf.Euler(100), True),
+]
+
+
+def over_cases(names, cases):
+    """The first entry of each case names its method."""
+    named = [pytest.param(METHODS[x[0]], *x[1:], id="-".join(map(str, x))) for x in cases]
+    return pytest.mark.parametrize(names, named)
 
 
 def absorption(t, x, u, p):
@@ -49,8 +65,7 @@ def assert_steady(estimate, method):
 
 
 @pytest.mark.slow
-@over(METHODS, quick=["EKF"])
-@pytest.mark.parametrize(("solver", "double"), CASES.values(), ids=CASES)
+@over_cases(("method", "solver", "double"), CASES)
 def test_a_decay_past_underflow_is_no_error(method, solver, double):
     with jax.enable_x64(double):
         method = dataclasses.replace(method, solver=solver)
@@ -69,11 +84,11 @@ def test_a_decay_past_underflow_is_no_error_with_the_stiff_solver(method):
 def test_the_gradient_passes_a_decay_in_float32(method):
     """The steady variance is σ² / 0.4, so its derivative is 2 σ / 0.4."""
     with jax.enable_x64(False):
-        derivative = jax.grad(lambda x: cdf.filter(dosed(x), method, week()).cov[-1, 1, 1])(0.05)
+        slope = jax.grad(lambda x: cdf.filter(dosed(x), method, week()).cov[-1, 1, 1])
+        derivative = jax.jit(slope)(0.05)
     assert derivative == pytest.approx(0.25, rel=4e-3)
 
 
-@pytest.mark.small
 @pytest.mark.parametrize("unscented", [cdf.UKF, cdf.AugmentedUKF])
 def test_a_state_within_the_rounding_of_its_mean_still_explains_another(unscented):
     """The expected values are the unscented transform's own sums, at α = 1, β = 2 and κ = 0."""
@@ -92,16 +107,17 @@ def test_a_state_within_the_rounding_of_its_mean_still_explains_another(unscente
     assert found.mean[0, 1] == pytest.approx(mean[1] + gain * (1 - values[1:].mean()), rel=1e-9)
 
 
-SMOOTHERS = GAUSSIAN | {"parallel": cdf.EKF(parallel=True), "MHE": cdf.MHE(2)}
+SMOOTHERS = [
+    *((name, True) for name in ("EKF", "EKF-root", "AugmentedUKF", "parallel", "MHE")),
+    *((name, False) for name in ("EKF", "EKF-root", "AugmentedUKF")),
+]
 
 
 @pytest.mark.slow
-@over(SMOOTHERS, quick=["EKF"])
-@pytest.mark.parametrize("double", [True, False], ids=["float64", "float32"])
+@over_cases(("method", "double"), SMOOTHERS)
 def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double, request):
     """Without an inflow it underflows. With one, it first sinks below the rounding of the mean."""
-    is_augmented = isinstance(method, cdf.AugmentedUKF)
-    if method.label.endswith("=True)") and not (double or is_augmented):
+    if getattr(method, "square_root", False) and not double:
         request.applymarker(pytest.mark.xfail(strict=True, reason="a limit in docs/smoothing.md"))
     for rate in (12, 20, 33) if double else (2, 3, 5):
         for inflow in 0.0, 1.0:

@@ -9,17 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import log_ndtr
-from linear import KEY, central_difference, over
+from linear import KEY, central_difference
 from scipy import integrate, stats
 
 import cdfilter_jax as cdf
 
 STEP, ONE_ROW = cdf.Euler(1), cdf.Data([0], [0.0])
-METHODS = {
-    "EKF": cdf.EKF(solver=STEP),
-    "UKF": cdf.UKF(solver=STEP),
-    "EKF-root": cdf.EKF(solver=STEP, square_root=True),
-}
+EKF = cdf.EKF(solver=STEP)
 
 
 def between(t, x, u, p, y):
@@ -75,11 +71,21 @@ def censored(limit, width):
     }
 
 
+@jax.jit
+def value_slope_and_curvature(mean, width):
+    """Give a censored reading's log-likelihood, with its derivatives in the prior's mean."""
+
+    def log_likelihood(mean):
+        return results(censored(1.5, 1.0) | {"mean": mean[None], "width": width}, EKF)[0]
+
+    both, (_, curvature) = jax.jvp(jax.value_and_grad(log_likelihood), (mean,), (1.0,))
+    return *both, curvature
+
+
 @pytest.mark.slow
-@over(METHODS)
-def test_an_edge_far_from_the_mode_has_its_value_and_its_gradient(method):
-    value, gradient = jax.value_and_grad(lambda p: results(p, method)[0])(censored(1.5, 0.03))
-    assert (value, gradient["mean"][0]) == pytest.approx((-0.069237, -0.138881), abs=1e-6)
+def test_an_edge_far_from_the_mode_has_its_value_and_its_gradient():
+    found = value_slope_and_curvature(0.0, 0.03)[:2]
+    assert found == pytest.approx((-0.069237, -0.138881), abs=1e-6)
 
 
 def random_case(seed):
@@ -100,8 +106,9 @@ def random_case(seed):
     }
 
 
-@over(METHODS, quick=[])
-def test_edges_of_any_width_give_the_truncated_normal_and_its_derivatives(method):
+@pytest.mark.slow
+def test_edges_of_any_width_give_the_truncated_normal_and_its_derivatives():
+    method = cdf.UKF(solver=STEP, square_root=True)  # the other tests have the EKF
     run = jax.jit(lambda p, change: jax.jvp(lambda p: results(p, method), (p,), (change,)))
     for seed in range(200):
         p, change = random_case(seed)
@@ -117,15 +124,12 @@ def test_edges_of_any_width_give_the_truncated_normal_and_its_derivatives(method
 
 @pytest.mark.slow
 def test_the_curvature_at_an_edge_is_right_for_a_fit_s_errors():
-    def log_likelihood(mean, width):
-        return results(censored(1.5, 1.0) | {"mean": mean[None], "width": width}, METHODS["EKF"])[0]
-
-    curvature = jax.jit(jax.hessian(log_likelihood))
     for width in 1e-3, 0.03, 1.0:
         variance = 1 + width**2
         z = 1.5 / np.sqrt(variance)
         ratio = stats.norm.pdf(z) / stats.norm.cdf(z)
-        assert curvature(0.0, width) == pytest.approx(-ratio * (z + ratio) / variance, rel=1e-4)
+        curvature = value_slope_and_curvature(0.0, width)[2]
+        assert curvature == pytest.approx(-ratio * (z + ratio) / variance, rel=1e-4)
 
 
 def hard(t, x, u, p, y):
@@ -134,7 +138,7 @@ def hard(t, x, u, p, y):
 
 @pytest.mark.slow
 def test_a_jump_has_its_value_and_refuses_a_derivative():
-    p, method = censored(1.5, 0.0), METHODS["EKF"]
+    p, method = censored(1.5, 0.0), EKF
     np.testing.assert_allclose(results(p, method, hard), closed_form(p), atol=1e-6)
 
     def run(p):
@@ -154,12 +158,10 @@ def test_particles_agree_on_an_edge():
 
 
 @pytest.mark.slow
-@pytest.mark.small
-@pytest.mark.parametrize("y", [0.8, -1.5])
-def test_a_mode_on_a_corner_has_the_derivatives_of_two_states(y):
+def test_a_mode_on_a_corner_has_the_derivatives_of_two_states():
     """Laplace's density reads x₀ + p x₁, so p turns the direction in which the state narrows."""
 
-    def expected(p):
+    def expected(p, y):
         def moment(k):
             def integrand(s):
                 return s**k * stats.norm.pdf(s, 0, np.hypot(1, p)) * np.exp(-3 * abs(y - s))
@@ -168,7 +170,7 @@ def test_a_mode_on_a_corner_has_the_derivatives_of_two_states(y):
 
         return np.array([1, p]) / (1 + p**2) * moment(1) / moment(0)
 
-    def mean(p):
+    def mean(p, y):
         model = cdf.Model(
             lambda t, x, u, p: 0 * x,
             0.0,
@@ -178,7 +180,9 @@ def test_a_mode_on_a_corner_has_the_derivatives_of_two_states(y):
             p,
             measurement_log_density=lambda t, x, u, p, y: -3 * jnp.abs(y - x[0] - p * x[1]),
         )
-        return cdf.filter(model, cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0], [y])).mean[0]
+        return cdf.filter(model, cdf.EKF(solver=cdf.Euler(1)), cdf.Data([0], y[None])).mean[0]
 
-    slope = (expected(0.7 + 1e-4) - expected(0.7 - 1e-4)) / 2e-4
-    np.testing.assert_allclose(jax.jacfwd(mean)(0.7), slope, atol=1e-4)
+    derivative = jax.jit(jax.jacfwd(mean))
+    for y in 0.8, -1.5:
+        slope = (expected(0.7 + 1e-4, y) - expected(0.7 - 1e-4, y)) / 2e-4
+        np.testing.assert_allclose(derivative(0.7, y), slope, atol=1e-4)

@@ -120,11 +120,14 @@ def test_the_inflation_of_a_local_filter_has_a_gradient():
     taper = cdf.GaspariCohn(CELLS, CELLS, half_width=1, period=N)
 
     @jax.jit
+    @jax.value_and_grad
     def score(change):
         method = transform(6, inflation=1.1 + change, localization=taper)
         return cdf.filter(MODEL, method, cdf.Data([0, 1, 2], [Y, -Y, Y]), key=KEY).log_likelihood
 
-    assert jax.grad(score)(0.0) == pytest.approx(float(central_difference(score)), rel=1e-6)
+    assert score(0.0)[1] == pytest.approx(
+        central_difference(lambda h: float(score(h)[0])), rel=1e-6
+    )
 
 
 @pytest.mark.parametrize("function", [cdf.filter, cdf.smooth])
@@ -146,6 +149,7 @@ def test_no_array_has_two_axes_of_states_or_channels(function, analysis, local):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_seven_members_follow_lorenz_96_only_with_localisation():
     model, cells = lorenz96(), np.arange(40)
     truth = cdf.simulate(model, 0.05 * np.arange(1001), key=KEY, solver=cdf.RK4(1))

@@ -1,7 +1,6 @@
 """Pairs of features on nonlinear models, through relations that need no reference."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 from features import TABLE, Extended
 from jax.scipy.stats import t as student
-from linear import KEY
+from linear import KEY, central_difference
 
 import cdfilter_jax as cdf
 
@@ -17,7 +16,7 @@ pytestmark = pytest.mark.slow
 
 TS, US = np.array([0, 0.3, 0.7, 0.7, 1.2]), np.array([0.1, 0.4, -0.2, 0.3, 0])
 YS, EVENTS = np.array([0.6, 0.5, np.nan, 0.4, 0.2]), np.array([np.nan, 0.2, np.nan, 0.1, np.nan])
-DATA, STEPS = cdf.Data(TS, YS, US, events=EVENTS), cdf.RK4(2)
+DATA, STEPS = cdf.Data(TS, YS, US, events=EVENTS), cdf.Euler(4)
 
 PENDULUM = cdf.Model(
     lambda t, x, u, p: jnp.array([x[1] + u, -jnp.sin(x[0]) - p * x[1]]),
@@ -54,8 +53,7 @@ MODELS = {
 }
 METHODS = {
     "EKF": cdf.EKF(solver=STEPS),
-    "UKF": cdf.UKF(solver=STEPS, square_root=True),
-    "AugmentedUKF": cdf.AugmentedUKF(solver=STEPS, iterations=2),
+    "AugmentedUKF": cdf.AugmentedUKF(solver=STEPS),
     "your own": Extended(solver=STEPS),
     "EnKF": cdf.EnKF(50, solver=cdf.Euler(2)),
     "ParticleFilter": cdf.ParticleFilter(200, solver=cdf.Euler(2)),
@@ -63,31 +61,10 @@ METHODS = {
 }
 
 
-class Pair(NamedTuple):
-    feature: str
-    method: str
-
-
-# Each feature and each method comes at least once. All the pairs would compile for an hour.
-PAIRS = [
-    Pair("Bounds", "MHE"),
-    Pair("Bounds", "UKF"),
-    Pair("Angles", "your own"),
-    Pair("Angles", "EnKF"),
-    Pair("Densities", "AugmentedUKF"),
-    Pair("Algebraic states", "ParticleFilter"),
-    Pair("Quaternions", "EKF"),
-]
-
-
-def over_pairs(sampled=True):
-    """Two runs of a sampled filter draw other numbers, unless they take the very same steps."""
-    assert all(TABLE[pair] == "works" for pair in PAIRS)
-    cases = [
-        pytest.param(MODELS[feature], METHODS[name], id=f"{feature}-{name}")
-        for feature, name in PAIRS
-        if sampled or not METHODS[name].draws
-    ]
+def over_pairs(*pairs):
+    """Each feature comes in some test. All the pairs would compile for an hour."""
+    assert all(TABLE[pair] == "works" for pair in pairs)
+    cases = [pytest.param(MODELS[x], METHODS[name], id=f"{x}-{name}") for x, name in pairs]
     return pytest.mark.parametrize(("model", "method"), cases)
 
 
@@ -96,8 +73,7 @@ def assert_same_moments(found, expected):
     np.testing.assert_allclose(found.cov, expected.cov, atol=1e-6)
 
 
-@pytest.mark.exhaustive
-@over_pairs()
+@over_pairs(("Angles", "EnKF"), ("Algebraic states", "ParticleFilter"))
 def test_online_steps_equal_filter(model, method):
     state = cdf.init(model, method, TS[0], key=KEY, u=US[0])
     for k in range(len(TS)):
@@ -107,7 +83,7 @@ def test_online_steps_equal_filter(model, method):
     assert_same_moments(state, cdf.filter(model, method, DATA, key=KEY).state)
 
 
-@over_pairs(sampled=False)
+@over_pairs(("Bounds", "MHE"), ("Quaternions", "EKF"))
 def test_late_measurements_equal_the_sorted_record(model, method):
     state = cdf.init(model, method, TS[0], history=12, u=US[0])
     for k in range(len(TS)):
@@ -118,20 +94,19 @@ def test_late_measurements_equal_the_sorted_record(model, method):
     assert_same_moments(state, cdf.filter(model, method, DATA).state)
 
 
-@over_pairs(sampled=False)
+@over_pairs(("Angles", "your own"), ("Quaternions", "EKF"))
 def test_a_list_of_records_equals_each_record_alone(model, method):
     other = cdf.Data(TS, YS[::-1], -US, events=EVENTS)
     for found, record in zip(cdf.filter(model, method, [DATA, other]), [DATA, other], strict=True):
         assert_same_moments(found, cdf.filter(model, method, record))
 
 
-@pytest.mark.exhaustive
-@over_pairs()
-def test_reverse_derivatives_equal_forward_ones(model, method):
+@over_pairs(("Angles", "EnKF"), ("Densities", "AugmentedUKF"))
+def test_gradients_equal_finite_differences(model, method):
     def score(p):
         estimate = cdf.filter(dataclasses.replace(model, params=p), method, DATA, key=KEY)
         return estimate.log_likelihood + jnp.sum(estimate.mean[-1])
 
-    forward = jax.jvp(score, (0.3,), (1.0,))[1]
-    assert abs(forward) > 1e-3
-    assert jax.grad(score)(0.3) == pytest.approx(float(forward), rel=1e-5)
+    expected = float(central_difference(lambda h: score(0.3 + h)))
+    assert abs(expected) > 1e-3
+    assert jax.jit(jax.grad(score))(0.3) == pytest.approx(expected, rel=1e-5)

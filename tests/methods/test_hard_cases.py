@@ -11,13 +11,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import COUNT, EXACT, GAUSSIAN, KEY, METHODS, Linear, kalman, model_of, over, tolerance
+from linear import (
+    COUNT,
+    KEY,
+    KINDS,
+    METHODS,
+    SAMPLED,
+    Linear,
+    kalman,
+    model_of,
+    only,
+    over,
+    tolerance,
+)
 
 import cdfilter_jax as cdf
 
 NAN, INF = np.nan, np.inf
-SAMPLED = {name: method for name, method in METHODS.items() if method.draws}
-ROOTED = {name: method for name, method in EXACT.items() if method.square_root}
+# The augmented UKF differs from the UKF in its time update, and in that it takes no Jacobian.
+DISTINCT = KINDS | only("AugmentedUKF")
 ZEROS, EYE = np.zeros(2), np.eye(2)
 STILL = Linear(0 * EYE, ZEROS, np.zeros((2, 1)), EYE, ZEROS, EYE, ZEROS, EYE)
 WALK = STILL._replace(g=np.array([[1.0], [0.0]]))
@@ -40,25 +52,25 @@ def assert_ends(estimate, method, mean, variance, unit=1.0):
     np.testing.assert_allclose(found, [mean, variance], atol=tolerance(method), rtol=0)
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_the_likelihood_s_constant_with_one_sensor_out(method):
     estimate = linear(method, STILL, [5], [[2, NAN]])
     found = [*estimate.mean[0], *np.diag(estimate.cov[0]), estimate.log_likelihood]
     np.testing.assert_allclose(found, [1, 0, 0.5, 1, -2.265512], atol=tolerance(method))
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_process_noise_reaches_the_gain(method):
     assert_ends(linear(method, WALK, [0, 1], [NAN, 3]), method, 2, 2 / 3)
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_tiny_units_give_the_closed_form(method):
     estimate = linear(method, STILL._replace(cov=1e-12 * EYE, r=1e-12 * EYE), [0], [1e-6])
     assert_ends(estimate, method, 0.5, 0.5, unit=1e-6)
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_an_exact_sensor_pins_the_state(method):
     def run():
         return linear(method, WALK._replace(r=0 * EYE), [0, 1], [2, NAN])
@@ -72,20 +84,19 @@ def test_an_exact_sensor_pins_the_state(method):
     assert_ends(estimate, method, 2, 1)
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_a_known_start_gives_the_closed_form(method):
     assert_ends(linear(method, WALK._replace(cov=0 * EYE), [0, 1], [NAN, 3]), method, 1.5, 0.5)
 
 
-@pytest.mark.slow
-@over(METHODS)
+@over(KINDS, quick=[])
 def test_unix_time_in_float32(method):
     with jax.enable_x64(False):
         estimate = linear(method, WALK, 1.7e9 + np.array([0, 0.25]), [NAN, NAN], hold="linear")
         assert_ends(estimate, method, 0, 1.25)
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_a_short_pulse_in_the_input_reaches_the_state(method):
     driven = STILL._replace(b=np.array([1.0, 0.0]))
     estimate = linear(method, driven, [0, 50, 50.001, 100], [NAN] * 4, [0, 1000, 0, 0])
@@ -142,21 +153,21 @@ def measurement(t, x, u, p):
 
 
 def physical(method, p, ts, ys, mean=0, variance=1, noise=1, bounds=(-INF, INF), solver=None):
-    prior = cdf.Gaussian([mean, mean], variance)
+    prior = cdf.Gaussian([mean, mean], np.broadcast_to(variance, 2))
     p = jax.tree.map(float, p)
     model = cdf.Model(drift, diffusion, measurement, noise, prior, p, bounds=bounds, angles=[1])
     method = dataclasses.replace(method, solver=solver or cdf.Euler(100), gate=1 - 1e-9)
     return cdf.filter(model, method, padded(ts, ys), key=KEY)
 
 
-@over(METHODS, quick=["EKF", "ParticleFilter"])
+@over(DISTINCT)
 def test_a_diagonal_diffusion_drives_each_state_alone(method):
     estimate = physical(method, Physical(steady=(1, 2)), [0, 1], [NAN, NAN], variance=0)
     scaled = estimate.cov[-1] / np.outer([1.0, 2.0], [1.0, 2.0])
     np.testing.assert_allclose(scaled, EYE, atol=tolerance(method))
 
 
-@over(METHODS, quick=["EKF"])
+@over(DISTINCT)
 def test_the_drift_reads_the_record_s_own_time(method):
     """Euler's sum for ∫ t dt from 1 to 3 falls short of 4 by 2 / 100."""
     estimate = physical(method, Physical(ramp=1, clock=1), [1, 3], [NAN, 7], variance=0)
@@ -164,14 +175,14 @@ def test_the_drift_reads_the_record_s_own_time(method):
 
 
 @pytest.mark.slow
-@over(METHODS)
+@over(DISTINCT)
 def test_state_dependent_noise_has_ito_s_moments(method):
     """The standard deviation is √(e - 1). Stratonovich's mean would be 1.65."""
     estimate = physical(method, Physical(proportional=1), [0, 1], [NAN, NAN], mean=1, variance=0)
     assert estimate.mean[-1, 0] == pytest.approx(1, abs=tolerance(method))
 
 
-@over({name: method for name, method in METHODS.items() if not name.startswith("EKF")})
+@over(only("UKF", "AugmentedUKF") | SAMPLED, quick=["UKF"])
 def test_the_unscented_transform_and_a_sample_see_a_square(method):
     """With a second state, κ = -1 gives the points of one state with κ = 0."""
     method = method if method.draws else dataclasses.replace(method, kappa=-1.0)
@@ -181,7 +192,7 @@ def test_the_unscented_transform_and_a_sample_see_a_square(method):
     np.testing.assert_allclose(found, [0, 1], atol=tolerance(method))
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_angles_are_compared_across_the_cut_at_pi(method):
     degree = np.pi / 180
     record, variance = ([0], [[NAN, -179 * degree]]), 4 * degree**2
@@ -192,7 +203,7 @@ def test_angles_are_compared_across_the_cut_at_pi(method):
     assert estimate.log_likelihood == pytest.approx(expected, abs=tolerance(method))
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_the_root_of_a_state_is_right_or_reported(method):
     """The mean is 0.04 + 0.06 e^-0.8. Four rows of 100 steps make the 400."""
     p, record = Physical(rate=2, level=0.04, root=0.6), (np.linspace(0, 0.4, 5), [NAN] * 5)
@@ -204,17 +215,16 @@ def test_the_root_of_a_state_is_right_or_reported(method):
             physical(method, p, 4 * record[0], record[1], mean=0.1, variance=0)
 
 
-@pytest.mark.slow
-@over(METHODS)
+@over(only("EKF", "UKF-root", "ParticleFilter"), quick=[])
 def test_a_stiff_model_takes_the_stiff_solver(method):
     p, stiff = Physical(rate=1e6, wave=1), cdf.Adaptive(stiff=True)
-    small = {"EnKF": cdf.EnKF(20), "ParticleFilter": cdf.ParticleFilter(20)}
-    estimate = physical(small.get(method.label, method), p, [0, 1], [NAN, NAN], solver=stiff)
+    method = cdf.ParticleFilter(20) if method.draws else method
+    estimate = physical(method, p, [0, 1], [NAN, NAN], solver=stiff)
     np.testing.assert_allclose(estimate.mean[-1], 0.540303, atol=5e-7, rtol=0)
     assert (estimate.std[-1] < 1e-6).all()
 
 
-@over(METHODS)
+@over(DISTINCT)
 @pytest.mark.parametrize("rate", [1e6, 1e3, 300])
 def test_fixed_steps_on_a_stiff_model_suggest_the_stiff_solver(method, rate):
     """At the lower rates the numbers blow up but stay finite."""
@@ -223,7 +233,7 @@ def test_fixed_steps_on_a_stiff_model_suggest_the_stiff_solver(method, rate):
 
 
 @pytest.mark.slow
-@over(METHODS, quick=["EKF", "ParticleFilter"])
+@over(DISTINCT)
 def test_an_outlier_is_dropped_and_flagged(method):
     estimate = physical(method, Physical(), [0, 0], [[1000, 0.1], [2, NAN]], variance=[1, 0.01])
     assert np.argwhere(estimate.gated).tolist() == [[0, 0]]
@@ -233,7 +243,7 @@ def test_an_outlier_is_dropped_and_flagged(method):
     assert estimate.log_likelihood == pytest.approx(angle - 2.265512, abs=tolerance(method))
 
 
-@over(METHODS)
+@over(DISTINCT)
 def test_estimates_keep_to_their_bounds_and_can_leave_them(method):
     """The drift drives x down onto 0 until t = 0, and then up by t² / 2."""
     record = [-2, -2, 0, 1], [-2, NAN, NAN, NAN]
@@ -243,7 +253,7 @@ def test_estimates_keep_to_their_bounds_and_can_leave_them(method):
     np.testing.assert_allclose(estimate.mean[2:4, 0], [0, 0.495], atol=0.04)  # one step's travel
 
 
-@over(GAUSSIAN)
+@over(only("EKF", "UKF-root", "AugmentedUKF"))
 def test_a_mean_on_its_bound_still_hears_its_sensor(method):
     estimate = physical(method, Physical(), [0, 0], [[2, NAN], [-5, NAN]], bounds=(0, 9))
     np.testing.assert_allclose(estimate.mean[:2, 0], [1, 0], atol=1e-12)
@@ -263,14 +273,14 @@ def first_update(method, prior, y, noise=1, H=None):
     return cdf.update(model, method, cdf.init(model, method, 0, key=KEY), y)
 
 
-@over(METHODS)
+@over(only("EKF", "ParticleFilter"))
 def test_whole_numbers_in_a_model_are_taken_as_floats(method):
     state, _ = first_update(method, cdf.Gaussian([0], [[1]]), [1])
     assert state.mean[0] == pytest.approx(0.5, abs=tolerance(method))
     assert cdf.Data([0], [1]).ys.dtype == cdf.Data([0], [1]).ts.dtype == float
 
 
-@over(EXACT, quick=["EKF", "EKF-root"])
+@over(only("EKF", "EKF-root", "UKF-root"), quick=[])
 def test_a_long_run_in_float32_keeps_its_covariance(method):
     a, g, c, r = np.eye(2, k=1), np.array([[0], [1e-3]]), EYE[:1], np.array([[1e-8]])
     p = Linear(a, ZEROS, g, c, ZEROS[:1], r, ZEROS, 1e4 * EYE)
@@ -287,7 +297,7 @@ def test_a_long_run_in_float32_keeps_its_covariance(method):
     np.testing.assert_allclose(found[first:], exact[first:], rtol=0.01)
 
 
-@over(ROOTED)
+@over(only("EKF-root", "UKF-root"), quick=["EKF-root"])
 def test_nearly_equal_sensors_are_right_or_reported(method):
     H = np.array([[1, 1, 1], [1, 1, 1 + 1e-9]])
     state, _ = first_update(method, cdf.Gaussian([0, 0, 0], 1), [0, 0], 1e-18, H)
@@ -300,7 +310,7 @@ def test_a_small_ensemble_of_many_states_stays_finite():
     assert np.isfinite([*state.mean, *state.std, info.log_likelihood]).all()
 
 
-@over(METHODS, quick=["EKF", "ParticleFilter"])
+@over(KINDS)
 def test_the_gradient_at_repeated_eigenvalues(method):
     def log_likelihood(s):
         return first_update(method, cdf.Gaussian(ZEROS, s * EYE), ZEROS)[1].log_likelihood
@@ -308,7 +318,7 @@ def test_the_gradient_at_repeated_eigenvalues(method):
     assert jax.jit(jax.grad(log_likelihood))(1.0) == pytest.approx(-0.5, abs=tolerance(method))
 
 
-@over(METHODS)
+@over(KINDS)
 def test_the_joint_gate_drops_the_one_of_three_sensors_that_is_off(method):
     """The prior is so wide that each value is plausible alone."""
     method = dataclasses.replace(method, joint_gate=0.999)
@@ -338,6 +348,13 @@ def test_the_joint_gate_drops_no_more_than_it_must(y, dropped):
     assert np.flatnonzero(info.gated).tolist() == dropped
     kept = np.delete(y, dropped)
     assert state.mean[0] == pytest.approx(np.nansum(kept) / (np.isfinite(kept).sum() + 1e-4 / 9))
+
+
+def test_a_channel_s_gate_leaves_half_its_tail_on_each_side():
+    """A normal variable lies within ±3.2905 standard deviations with the probability 0.999."""
+    y = 2**0.5 * np.array([3.28, 3.30, -3.28, -3.30])
+    _, info = first_update(cdf.EKF(gate=0.999), cdf.Gaussian(np.zeros(4), 1), y)
+    assert info.gated.tolist() == [False, True, False, True]
 
 
 @pytest.mark.slow

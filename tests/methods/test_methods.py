@@ -65,6 +65,7 @@ def test_the_step_increment_multiplies_the_noise_by_the_number_of_steps():
         assert state.cov[0, 0] == pytest.approx(variance)
 
 
+@pytest.mark.slow
 def test_particles_take_r_at_their_own_state_and_the_ensemble_at_its_mean():
     def noise(t, x, u, p):
         return 0.2 + x[0] ** 2
@@ -113,6 +114,7 @@ def test_linear_hold_online_equals_the_closed_form():
     np.testing.assert_allclose(state.mean, exact.predicted_mean[1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_modules_serve_as_callables_and_inputs_may_be_any_pytree():
     class Drift(eqx.Module):
         layer: eqx.nn.Linear

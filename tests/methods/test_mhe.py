@@ -23,13 +23,12 @@ from scipy import optimize
 
 import cdfilter_jax as cdf
 
-pytestmark = pytest.mark.small
 DATA, MHE = cdf.Data(TS, YS, US), cdf.MHE(8)
 QUIET = OSCILLATOR._replace(g=0 * OSCILLATOR.g)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("horizon", [2, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("horizon", [1, 2])
 def test_without_active_constraints_it_is_the_kalman_filter(horizon):
     for linear in OSCILLATOR, QUIET:
         assert_matches(cdf.filter(model_of(linear), cdf.MHE(horizon), DATA), kalman(linear), 1e-9)
@@ -78,7 +77,7 @@ def test_the_gradient_is_that_of_the_constrained_solution():
         return cdf.filter(model_of(shifted(h), constraints=box), MHE, DATA).mean[-1, 1]
 
     expected = central_difference(lambda h: best_path(shifted(h), len(TS))[-1, 1], 1e-4)
-    assert jax.grad(last)(0.0) == pytest.approx(expected, rel=1e-4)
+    assert jax.jit(jax.grad(last))(0.0) == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.slow
@@ -106,6 +105,7 @@ def test_a_nonlinear_window_without_noise_and_its_derivative_equal_scipy_s():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_reactor_ends_at_the_truth_and_is_never_negative():
     records, method = [record(seed) for seed in range(100)], cdf.MHE(10)
     for run in cdf.filter, cdf.smooth:

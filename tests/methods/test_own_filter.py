@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from features import ROOT
+from linear import central_difference
 from scipy import stats
 
 import cdfilter_jax as cdf
@@ -46,14 +47,10 @@ def test_the_manual_s_cubature_filter_has_under_15_lines():
 
 
 @pytest.mark.slow
-@pytest.mark.small
 @pytest.mark.parametrize(
     "settings",
-    [
-        pytest.param({"solver": cdf.RK4(2)}, id="fixed steps"),
-        pytest.param({}, id="default", marks=pytest.mark.slow),
-        pytest.param({"square_root": True, "iterations": 2}, id="options", marks=pytest.mark.slow),
-    ],
+    [{}, {"solver": cdf.RK4(2), "square_root": True, "iterations": 2}],
+    ids=["default", "options"],
 )
 def test_the_cubature_filter_and_smoother_equal_the_ukf_s_through_a_jump(settings):
     def results(method):
@@ -66,13 +63,13 @@ def test_the_cubature_filter_and_smoother_equal_the_ukf_s_through_a_jump(setting
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_the_cubature_filter_has_the_ukf_s_likelihood_and_gradient():
     def score(p, method):
         return cdf.filter(dataclasses.replace(MODEL, params=p), method, DATA).log_likelihood
 
-    found, expected = (jax.value_and_grad(score)(0.4, x) for x in cubature_and_ukf())
-    np.testing.assert_allclose(found, expected, rtol=1e-7)
+    cubature, ukf = cubature_and_ukf(solver=cdf.RK4(2))
+    expected = score(0.4, ukf), central_difference(lambda h: score(0.4 + h, ukf))
+    np.testing.assert_allclose(jax.jit(jax.value_and_grad(score))(0.4, cubature), expected, 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -98,7 +95,6 @@ def test_a_gaussian_filter_without_a_rule_cannot_be_made():
         cdf.GaussianFilter()
 
 
-@pytest.mark.small
 @pytest.mark.parametrize(("mean", "variance", "y"), [(0.2, 1, 0.5), (1, 100, 3)])
 def test_bounds_do_not_bend_a_linear_measurement_under_the_cubature_rule(mean, variance, y):
     prior, S = cdf.Gaussian(mean, variance), variance + 0.1
@@ -110,7 +106,6 @@ def test_bounds_do_not_bend_a_linear_measurement_under_the_cubature_rule(mean, v
 
 
 @pytest.mark.slow
-@pytest.mark.small
 def test_the_cubature_filter_equals_the_ukf_where_bounds_draw_its_points_in():
     model = dataclasses.replace(MODEL, bounds=([0.3, -0.5], [1.6, np.inf]))
     found, expected = (cdf.smooth(model, x, DATA) for x in cubature_and_ukf(solver=cdf.RK4(2)))
@@ -118,7 +113,6 @@ def test_the_cubature_filter_equals_the_ukf_where_bounds_draw_its_points_in():
     np.testing.assert_allclose(found.cov, expected.cov, atol=1e-8)
 
 
-@pytest.mark.small
 def test_a_rule_that_fails_on_a_singular_covariance_is_among_the_causes_given():
     known_start = cdf.Model(decay, 0.5, whole_state, 0.1, cdf.Gaussian(1, 0))
     with pytest.raises(cdf.FilterError, match=r"`linearise` of your own .* singular"):

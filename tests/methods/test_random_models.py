@@ -6,9 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from linear import (
     COUNT,
-    GAUSSIAN,
+    GAUSSIAN_KINDS,
     KEY,
-    METHODS,
+    KINDS,
+    SAMPLED,
     TS,
     US,
     YS,
@@ -17,6 +18,7 @@ from linear import (
     in_units,
     kalman,
     model_of,
+    only,
     over,
 )
 
@@ -67,7 +69,7 @@ def assert_agrees_in_random_units(rng, method, p, record, exact, atol):
     assert abs(estimate.log_likelihood + shift - exact.log_likelihood) < atol
 
 
-@over(GAUSSIAN)
+@over(GAUSSIAN_KINDS | only("AugmentedUKF"))
 @settings(max_examples=30)
 @given(SEEDS)
 def test_gaussian_filters_equal_the_closed_form(method, seed):
@@ -78,7 +80,7 @@ def test_gaussian_filters_equal_the_closed_form(method, seed):
 
 
 @pytest.mark.slow
-@over({name: method for name, method in METHODS.items() if method.draws})
+@over(SAMPLED)
 @settings(max_examples=5)
 @given(SEEDS)
 def test_sampled_filters_approach_the_closed_form(method, seed):
@@ -88,7 +90,7 @@ def test_sampled_filters_approach_the_closed_form(method, seed):
     assert_agrees_in_random_units(rng, method, p, record, kalman(p, *record), 10 / np.sqrt(COUNT))
 
 
-@over(METHODS, quick=["EKF"])
+@over(KINDS, quick=[])
 @settings(max_examples=5)
 @given(SEEDS, st.integers(0, 2))
 def test_a_missing_channel_equals_a_model_without_that_sensor(method, seed, missing):
@@ -113,6 +115,7 @@ def many_states(n=30):
     return Linear(a, normal(size=n), g, c, np.zeros(2), np.eye(2), normal(size=n), np.eye(n))
 
 
+@pytest.mark.slow
 def test_many_states_equal_the_closed_form():
     """They take their own way to A P, and their own check of the covariance."""
     linear = many_states()
@@ -121,6 +124,7 @@ def test_many_states_equal_the_closed_form():
     assert_matches(estimate, kalman(linear), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_invalid_covariance_of_many_states_is_refused():
     linear = many_states()
     linear.cov[3, 20] = linear.cov[20, 3] = 1.01

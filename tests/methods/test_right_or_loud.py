@@ -1,7 +1,9 @@
 """Extreme priors, gaps and angles, against closed forms: a result is right, or flagged."""
 
 import dataclasses
+import functools
 import itertools
+from collections import Counter
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from linear import GAUSSIAN, KEY, METHODS, Linear, bent, drift, model_of, over
+from linear import KEY, KINDS, METHODS, Linear, bent, drift, model_of, over
 
 import cdfilter_jax as cdf
 
@@ -86,14 +88,15 @@ def exact_run(rng, p, ts, held_noise):
     return ys, float(total), means_and_stds(filtered), means_and_stds(smoothed)
 
 
-def random_case(seed, method, widest, longest):
+@functools.cache
+def random_case(seed, held_noise, widest, longest):
     rng = np.random.default_rng(seed)
     p = random_model(rng, widest)
     ts = rounded(np.cumsum(np.append(0, 10 ** rng.uniform(-6, np.log10(longest), ROWS - 1))))
     for k in range(1, ROWS):
         ts[k] = max(ts[k], np.nextafter(np.float32(ts[k - 1]), np.inf, dtype=np.float32))
-    ys, *exact = exact_run(rng, p, ts, isinstance(method, cdf.AugmentedUKF))
-    return dataclasses.replace(model_of(p), drift=bent), cdf.Data(ts, ys, np.zeros(ROWS)), *exact
+    ys, *exact = exact_run(rng, p, ts, held_noise)
+    return p, (ts, ys, np.zeros(ROWS)), *exact
 
 
 def assert_within(estimate, exact, fraction, negligible=0.0):
@@ -109,20 +112,21 @@ def assert_within(estimate, exact, fraction, negligible=0.0):
 compiled_filter, compiled_smoother = jax.jit(cdf.filter), jax.jit(cdf.smooth)
 
 
-def assert_right_or_loud(method, double, dynamics, seed, widest, longest):
+def succeeds_or_is_loud(method, double, dynamics, seed, widest, longest):
+    """Check each result that has a good status, and say whether all of them had one."""
+    held_noise, fraction = isinstance(method, cdf.AugmentedUKF), 0.01 if double else 0.2
+    p, record, log_likelihood, *exact = random_case(seed, held_noise, widest, longest)
+    # The UKF's smoother is the EKF's, and takes long to compile.
+    runs = [compiled_filter] + [compiled_smoother] * (not isinstance(method, cdf.UKF))
     with jax.enable_x64(double):
-        model, data, log_likelihood, *exact = random_case(seed, method, widest, longest)
-        model = dataclasses.replace(model, drift=dynamics)
-        fraction = 0.01 if double else 0.2
-        # The UKF's smoother is the EKF's, and takes long to compile.
-        runs = [compiled_filter] + [compiled_smoother] * (not isinstance(method, cdf.UKF))
-        for run, moments in zip(runs, exact, strict=False):
-            estimate = run(model, method, data)
+        estimates = [run(model_of(p, dynamics), method, cdf.Data(*record)) for run in runs]
+        for estimate, moments in zip(estimates, exact, strict=False):
             assert estimate.status.ok or widest > (1e6 if double else 1) or longest > 1e2
             assert "NaN or infinite" not in estimate.status.message
             if estimate.status.ok:
                 assert_within(estimate, moments, fraction)
                 assert estimate.log_likelihood == pytest.approx(log_likelihood, abs=5 * fraction)
+        return all(x.status.ok for x in estimates)
 
 
 # Hypothesis mixes the package's constants into its draws, so any edit would change the records.
@@ -143,24 +147,42 @@ KNOWN_MISSES = [
 ]
 
 
-@over(GAUSSIAN, quick=[])
-@BOTH_FLOATS
-@pytest.mark.parametrize("dynamics", [bent, drift], ids=["in-steps", "exactly"])
-def test_gaussian_filters_and_smoothers_are_right_or_loud(method, double, dynamics):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "double", "dynamics"),
+    [
+        *((name, True, bent) for name in ("EKF", "UKF", "AugmentedUKF")),
+        ("EKF-root", True, drift),
+        *((name, False, bent) for name in ("EKF", "UKF", "UKF-root")),
+        *((name, False, drift) for name in ("EKF", "EKF-root", "AugmentedUKF")),
+    ],
+)
+def test_gaussian_filters_and_smoothers_are_right_or_loud(name, double, dynamics):
+    """Each rule and each form comes in both float types, in steps and solved exactly."""
+    method, tried, succeeded = METHODS[name], Counter(), Counter()
     missed = [record for own, _, record in KNOWN_MISSES if own.label == method.label]
-    for record in RECORDS:
-        if double or record not in missed:
-            assert_right_or_loud(method, double, dynamics, *record)
+    for seed, widest, longest in RECORDS:
+        if double or (seed, widest, longest) not in missed:
+            tried[widest] += 1
+            succeeded[widest] += succeeds_or_is_loud(
+                method, double, dynamics, seed, widest, longest
+            )
+    # Only a plain covariance in float32 may refuse every record under the widest prior.
+    keeps_digits = double or method.square_root
+    least_shares = {1: 0.9, 1e3: 0.9, 1e6: 0.9 if keeps_digits else 0.5, 1e10: 0.75 * keeps_digits}
+    for widest, share in least_shares.items():
+        assert succeeded[widest] >= share * tried[widest], f"under a prior variance of {widest:g}"
 
 
 @pytest.mark.slow
 @pytest.mark.xfail(raises=AssertionError, strict=True, reason="rounding is checked row by row")
 @pytest.mark.parametrize(("method", "dynamics", "record"), KNOWN_MISSES)
 def test_rounding_that_builds_up_over_rows_in_float32_is_loud(method, dynamics, record):
-    assert_right_or_loud(method, False, dynamics, *record)
+    succeeds_or_is_loud(method, False, dynamics, *record)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 @BOTH_FLOATS
 @settings(max_examples=40)
 @given(SEEDS, st.sampled_from([1, 1e3, 1e6, 1e10]))
@@ -169,8 +191,8 @@ def test_an_ensemble_under_wide_priors_is_right_or_loud(double, seed, widest):
     """Fixed steps, since error control keeps a path only to a fraction of the largest deviation."""
     with jax.enable_x64(double):
         method = cdf.EnKF(2000, solver=cdf.RK4(30))
-        model, data, _, exact, _ = random_case(seed, method, widest, longest=1)
-        estimate = compiled_filter(model, method, data, key=KEY)
+        p, record, _, exact, _ = random_case(seed, False, widest, longest=1)
+        estimate = compiled_filter(model_of(p, bent), method, cdf.Data(*record), key=KEY)
         assert estimate.status.ok or (widest > 1e3 and not double)
         if estimate.status.ok:
             assert_within(estimate, exact, 6 * np.sqrt(ROWS / 2000))
@@ -212,14 +234,13 @@ def compass(t, x, u, p):
     return jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0]))
 
 
-@pytest.mark.slow
-@over(METHODS, quick=["EKF"])
+@over(KINDS, quick=[])
 @BOTH_FLOATS
 @settings(max_examples=20)
 @given(SEEDS)
 def test_angles_of_any_variance_are_right_or_loud(method, double, seed):
     """y lies within a quarter turn of the mean, so Kalman's mode is the main one."""
-    rng = np.random.default_rng(seed)
+    rng, method = np.random.default_rng(seed), dataclasses.replace(method, solver=cdf.Euler(1))
     mean, variance, noise = rounded([rng.uniform(-20, 20), *10 ** rng.uniform([-1, -2], [4, -1])])
     innovation = rng.uniform(-1, 1) * min(variance**0.5, np.pi / 2)
     gain, y = variance / (variance + noise), np.angle(np.exp(1j * (mean + innovation)))

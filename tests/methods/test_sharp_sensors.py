@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from linear import (
     COUNT,
-    GAUSSIAN,
+    GAUSSIAN_KINDS,
     KEY,
     METHODS,
     OSCILLATOR,
@@ -19,6 +19,7 @@ from linear import (
     assert_smoothed,
     kalman,
     model_of,
+    only,
     over,
     posterior,
     tolerance,
@@ -96,6 +97,7 @@ def test_guided_and_regularised_particles_approach_kalman_s_filter_and_smoother(
     assert_smoothed(cdf.smooth(*call, key=KEY), posterior(OSCILLATOR), tolerance(method))
 
 
+@pytest.mark.slow
 def test_regularisation_parts_the_copies_of_a_constant():
     model, data = still(lambda t, x, u, p: x, 1), cdf.Data(np.arange(99), np.ones(99))
     method = dataclasses.replace(PARTICLES, regularization=1)
@@ -109,19 +111,20 @@ def test_quantiles_need_the_particles():
         cdf.filter(COUNTER, PARTICLES, cdf.Data([0], [[1, 2]]), key=KEY).quantile(0.5)
 
 
-@over(GAUSSIAN, quick=["EKF"])
+@over(GAUSSIAN_KINDS)
 def test_iterated_updates_find_what_a_saturating_sensor_says(method):
     """From 3, whole Gauss–Newton steps on an arctangent diverge."""
     model = still(lambda t, x, u, p: jnp.arctan(x), 0.01**2, prior=(3, 4))
     mode = brentq(lambda x: (x - 3) / 4 + (np.arctan(x) - 0.2) / (1 + x**2) / 0.01**2, 0, 1)
     std = (1 / 4 + (1 + mode**2) ** -2 / 0.01**2) ** -0.5
-    found = cdf.filter(model, dataclasses.replace(method, iterations=12), cdf.Data([0], [0.2]))
+    method = dataclasses.replace(method, iterations=12, solver=cdf.Euler(1))
+    found = cdf.filter(model, method, cdf.Data([0], [0.2]))
     # Sigma points aim at the posterior's mean, which is within std² of its mode.
     atol = 1e-8 if isinstance(method, cdf.EKF) else std**2
     np.testing.assert_allclose([found.mean[0, 0], found.std[0, 0]], [mode, std], atol=atol)
 
 
-@over({name: GAUSSIAN[name] for name in ["UKF", "EKF-root"]}, quick=[])
+@over(only("UKF"))
 def test_iterated_updates_change_nothing_on_a_linear_model(method):
     method = dataclasses.replace(method, iterations=3)
     estimate = cdf.filter(model_of(OSCILLATOR), method, cdf.Data(TS, YS, US))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import poisson
-from linear import KEY, central_difference, over
+from linear import KEY, central_difference, only, over
 from scipy import stats
 
 import cdfilter_jax as cdf
@@ -13,15 +13,13 @@ import cdfilter_jax as cdf
 NAN, STEPS = np.nan, cdf.RK4(20)
 METHODS = {
     "EKF": cdf.EKF(solver=STEPS),
-    "UKF": cdf.UKF(solver=STEPS),
-    "EKF-root": cdf.EKF(solver=STEPS, square_root=True),
+    "UKF-root": cdf.UKF(solver=STEPS, square_root=True),
     "AugmentedUKF": cdf.AugmentedUKF(solver=STEPS),
     "EKF-iterated": cdf.EKF(solver=STEPS, iterations=2),
     "EnKF": cdf.EnKF(8, solver=STEPS),
     "ParticleFilter": cdf.ParticleFilter(8, solver=STEPS),
     "MHE": cdf.MHE(2, solver=STEPS),
 }
-WITH_DENSITY = {name: METHODS[name] for name in ("EKF", "UKF", "EKF-root", "ParticleFilter")}
 
 
 def dosed(rate, measurement, cov, p, **options):
@@ -38,7 +36,8 @@ def dosed(rate, measurement, cov, p, **options):
     )
 
 
-@over(METHODS, quick=["EKF", "ParticleFilter"])
+# Without any variance, every Gaussian filter takes the same steps.
+@over(only("EKF", "EnKF", "ParticleFilter", "MHE", of=METHODS))
 def test_an_infinite_h_where_nothing_is_measured_leaves_the_gradient_finite(method):
     data = cdf.Data([0, 1, 2], [NAN, 1.9, 1.4], events=[10, NAN, NAN])
 
@@ -47,10 +46,11 @@ def test_an_infinite_h_where_nothing_is_measured_leaves_the_gradient_finite(meth
         return cdf.log_likelihood(model, method, data, key=KEY)
 
     residuals = np.array([1.9, 1.4]) - np.log(25 * np.exp([-0.4, -0.8]))
-    assert jax.grad(log_likelihood)(0.4) == pytest.approx(-residuals.sum() / 0.04 / 0.4)  # 121.11
+    found = jax.jit(jax.grad(log_likelihood))(0.4)
+    assert found == pytest.approx(-residuals.sum() / 0.04 / 0.4)  # 121.11
 
 
-@over(WITH_DENSITY, quick=["EKF"])
+@over(only("EKF", "ParticleFilter", of=METHODS))
 def test_no_count_where_none_is_expected_is_certain(method):
     counts, ts = np.array([0, 0, 0, 3, 7, 12]), np.arange(6)
     data = cdf.Data(ts, counts, events=np.where(ts == 2, 2, NAN))
@@ -65,7 +65,7 @@ def test_no_count_where_none_is_expected_is_certain(method):
         model = dosed(0.6, mean, mean, share, measurement_log_density=density)
         return cdf.log_likelihood(model, method, data, key=KEY)
 
-    value, gradient = jax.value_and_grad(log_likelihood)(1.0)
+    value, gradient = jax.jit(jax.value_and_grad(log_likelihood))(1.0)
     assert value == pytest.approx(-5.638664, abs=1e-6)
     assert gradient == pytest.approx(22 - 2 * np.exp([0.6, 1.2, 1.8]).sum(), abs=1e-6)
 
@@ -119,7 +119,9 @@ def test_reverse_and_forward_derivatives_agree_whichever_channels_are_missing(me
             central_difference(lambda h, p=p, e=e, ys=ys: joint_log_likelihood(p + h * e, ys))
             for e in np.eye(5)
         ]
-        np.testing.assert_allclose([gradient, forward(p, ys)], [exact] * 2, atol=1e-6)
+        np.testing.assert_allclose(gradient, exact, atol=1e-6)
+        if method == METHODS["EKF"]:  # the reverse pass is the one that a NaN can leak into
+            np.testing.assert_allclose(forward(p, ys), exact, atol=1e-6)
 
 
 @pytest.mark.slow
@@ -133,7 +135,8 @@ def test_the_hessian_passes_an_infinite_channel_that_is_not_measured():
     # On jax 0.10 a second derivative through the reverse pass is NaN here, as the manual says.
     inner = jax.jacfwd if jax.__version_info__ < (0, 11) else jax.grad
     found = jax.jacfwd(inner(lambda x: cdf.log_likelihood(two_states(p + x), METHODS["EKF"], data)))
-    assert found(0.0) == pytest.approx((exact(1e-4) - 2 * exact(0) + exact(-1e-4)) / 1e-8, rel=1e-5)
+    expected = (exact(1e-4) - 2 * exact(0) + exact(-1e-4)) / 1e-8
+    assert jax.jit(found)(0.0) == pytest.approx(expected, rel=1e-5)
 
 
 def test_an_infinite_slope_in_a_state_that_is_uncertain_is_still_an_error():

@@ -16,8 +16,7 @@ from cdfilter_jax import quaternion
 STEPS, ROWS, GAP, GYROSCOPE = cdf.RK4(1), 3001, 0.01, 0.01
 METHODS = {
     "EKF": cdf.EKF(solver=STEPS),
-    "UKF": cdf.UKF(solver=STEPS),
-    "EKF-root": cdf.EKF(solver=STEPS, square_root=True),
+    "UKF-root": cdf.UKF(solver=STEPS, square_root=True),
     "EKF-iterated": cdf.EKF(solver=STEPS, iterations=3),
     "AugmentedUKF": cdf.AugmentedUKF(solver=STEPS),
 }

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import GAUSSIAN, KEY, METHODS, over, tolerance
+from linear import KEY, KINDS, only, over, tolerance
 
 import cdfilter_jax as cdf
 
@@ -52,13 +52,13 @@ def test_the_reference_for_wide_priors_has_the_known_value():
     assert least_squares(1e6)[0] == pytest.approx(-10.49745, abs=1e-5)
 
 
-@over(GAUSSIAN, quick=["EKF", "EKF-root"])
+@over(only("EKF", "UKF-root", "AugmentedUKF"))
 @pytest.mark.parametrize(("variance", "fraction"), [(1e2, 1e-4), (1e6, 1e-4), (1e10, 1e-2)])
 def test_filter_and_smoother_keep_the_narrow_directions(method, variance, fraction):
     assert_right(cdf.smooth(tidal(variance), method, cdf.Data(TS, YS)), variance, fraction)
 
 
-@over(GAUSSIAN, quick=["EKF"])
+@over(only("EKF", "EKF-root", "UKF"), quick=[])
 @pytest.mark.parametrize("variance", [1, 1e2, 1e4, 1e6, 1e10])
 def test_a_wide_prior_in_float32_is_right_or_loud(method, variance):
     with jax.enable_x64(False):
@@ -84,11 +84,13 @@ def compass(t, x, u, p):
     return jnp.where(p, jnp.arctan2(jnp.sin(x[0]), jnp.cos(x[0])), x[0])
 
 
-@over(METHODS, quick=["EKF"])
+@pytest.mark.slow
+@over(KINDS)
 @pytest.mark.parametrize("wraps", [False, True])
 @pytest.mark.parametrize("variance", [np.pi**2 / 3, 30.0, 1e4])
 def test_an_unknown_heading_is_found_from_its_sensor(method, wraps, variance):
     """Particles keep the modes a turn apart, each of which is the Kalman filter's."""
+    method = dataclasses.replace(method, solver=cdf.Euler(1))
     prior = cdf.Gaussian(np.zeros(4), [variance, 1, 1, 1])
     model = cdf.Model(still, 0, compass, 0.01, prior, np.array(wraps), angles=[0])
     estimate = cdf.filter(model, method, cdf.Data([0], [1]), key=KEY, keep_particles=method.draws)
@@ -109,4 +111,4 @@ def test_a_wide_angle_has_a_gradient():
         method = dataclasses.replace(cdf.UKF(), solver=cdf.Euler(1))
         return cdf.filter(model, method, cdf.Data([0], [0])).log_likelihood
 
-    assert jax.grad(log_likelihood)(99.0) == pytest.approx(-1 / 200)
+    assert jax.jit(jax.grad(log_likelihood))(99.0) == pytest.approx(-1 / 200)

@@ -9,13 +9,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from linear import KEY, METHODS, over
+from linear import KEY, only, over
 
 import cdfilter_jax as cdf
 from cdfilter_jax._compiler import without_overflow
 
 NAN, EKF = np.nan, cdf.EKF(solver=cdf.Euler(1))
-SMALL = METHODS | {"EnKF": cdf.EnKF(4), "ParticleFilter": cdf.ParticleFilter(4)}
+SMALL = {"EKF": cdf.EKF(), "UKF": cdf.UKF(), "ParticleFilter": cdf.ParticleFilter(4)}
 
 
 def whole_state(t, x, u, p):
@@ -34,7 +34,7 @@ def heater(t, x, u, p):
     return p["P"] / (p["a"] * p["b"] * u) * p["table"][p["index"]] + 1e-30 * jnp.sin(x)
 
 
-@over(SMALL, quick=["EKF", "ParticleFilter"])
+@over(SMALL)
 def test_whole_numbers_do_not_overflow_and_still_index(method):
     params = {"P": 10**9, "a": 1000, "b": 4186, "table": np.array([7.0, 1]), "index": 1}
     with jax.enable_x64(False):
@@ -138,12 +138,11 @@ class Settings:
     k = 1.0
 
 
-@over(SMALL, quick=["EKF"])
-def test_a_new_object_never_gets_an_old_one_s_numbers(method):
-    method, plant = dataclasses.replace(method, solver=cdf.Euler(1)), Plant(1.0)
-    assert rate(driven(plant), method) == 1
+def test_a_new_object_never_gets_an_old_one_s_numbers():
+    plant = Plant(1.0)
+    assert rate(driven(plant)) == 1
     plant.k = 2.0
-    assert rate(driven(Plant(2.0, calls=plant.calls)), method) == 2
+    assert rate(driven(Plant(2.0, calls=plant.calls))) == 2
 
 
 def test_a_new_object_gets_its_own_numbers_under_the_user_s_own_jit():
@@ -199,7 +198,7 @@ def test_an_overflow_that_enters_a_loop_is_an_error():
 
 
 @pytest.mark.slow
-@over(SMALL, quick=["EKF", "ParticleFilter"])
+@over(only("EKF", "ParticleFilter", of=SMALL))
 def test_a_new_function_sees_an_array_that_was_changed_in_place(method):
     inflow = np.array([1.0])
     with jax.enable_x64(False):

@@ -9,6 +9,8 @@ from scipy import stats
 from cdfilter_jax._numerics.binomial import draw_binomial
 from cdfilter_jax._numerics.resampling import systematic_resample
 
+pytestmark = pytest.mark.optimised
+
 COUNT = 2**20
 LEVELS = np.array([1e-5, 1e-4, 1e-3, 0.01, *np.linspace(0.05, 0.5, 10)])
 BINOMIALS = [(1, 0.3), (7, 0.5), (19, 0.5), (20, 0.5), (40, 0.76), (99, 0.1), (101, 0.1)]
@@ -37,6 +39,7 @@ def assert_follows(found, distribution):
     assert abs(found.mean() - distribution.mean()) < 5 * distribution.std() / COUNT**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [True, False])
 def test_draws_have_their_distribution_out_to_the_tails(double):
     with jax.enable_x64(double):
@@ -46,6 +49,7 @@ def test_draws_have_their_distribution_out_to_the_tails(double):
             assert_follows(draws(np.inf, 0, mean), stats.poisson(mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("trials", [10**9, 10**12, 10**15])
 def test_the_last_digits_of_very_large_draws_are_uniform(trials):
     """With a standard deviation above 10⁴, the remainders by 64 are uniform to any precision."""

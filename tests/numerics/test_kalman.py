@@ -9,8 +9,6 @@ from jax.scipy.stats import multivariate_normal
 from cdfilter_jax._numerics.kalman import kalman_update
 from cdfilter_jax._numerics.moments import Moments
 
-pytestmark = pytest.mark.small
-
 OBSERVED = np.array([True, False, True, True])
 
 

@@ -7,8 +7,6 @@ import pytest
 
 import cdfilter_jax as cdf
 
-pytestmark = pytest.mark.small
-
 # From one step to over a thousand, so that the walk restarts from each kind of bookmark.
 GAPS = np.array([0.01, 0.9, 2, 9, 17, 130])
 
@@ -23,8 +21,8 @@ def position(p, gap, solver=None):
         lambda p: cdf.Gaussian(p[0] * np.array([1.0, 0.0]), 0.01),
         p,
     )
-    data = cdf.Data(gap * np.array([0.0, 1.0]), [np.nan, np.nan])
-    return cdf.filter(model, cdf.EKF(solver=solver or cdf.Adaptive(1e-7)), data).mean[-1, 0]
+    method = cdf.EKF(solver=solver or cdf.Adaptive(1e-7))
+    return cdf.predict(model, method, cdf.init(model, method, 0.0), gap).mean[0]
 
 
 def closed_form(p, gap):

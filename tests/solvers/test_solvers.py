@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear import COUNT, KEY, OSCILLATOR, Linear, assert_matches, bent, kalman, model_of, slow
+from linear import COUNT, KEY, OSCILLATOR, Linear, assert_matches, bent, kalman, model_of
 from scipy.integrate import solve_ivp
 from scipy.stats import binom
 
@@ -135,6 +135,7 @@ def test_the_default_sees_a_wave_and_a_switch_inside_an_interval(method):
     np.testing.assert_allclose(state.mean, [0, 0.7], atol=1e-3 if method.draws else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [cdf.UKF(), cdf.EnKF(COUNT), cdf.ParticleFilter(COUNT, solver=cdf.RK4(100))],
@@ -157,6 +158,7 @@ def test_the_default_reports_a_model_that_is_too_stiff_for_it(method):
         predicted(model, method, 1.0)
 
 
+@pytest.mark.slow
 def test_the_default_keeps_a_small_variance_after_a_long_way():
     """The mean moves 14,000 stationary standard deviations, whose square is 1 / 200."""
     model = cdf.Model(
@@ -178,9 +180,10 @@ def test_the_default_holds_its_error_across_any_gap_or_says_that_it_cannot():
         run(OSCILLATOR, 1e7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
-    [cdf.EKF(), cdf.EnKF(50), slow(cdf.UKF(square_root=True)), slow(cdf.AugmentedUKF())],
+    [cdf.EKF(), cdf.EnKF(50), cdf.UKF(square_root=True), cdf.AugmentedUKF()],
     ids=lambda method: method.label,
 )
 def test_the_default_lets_a_tank_run_dry_and_fill_again(method):
@@ -199,6 +202,7 @@ def test_too_coarse_a_step_is_reported_when_it_breaks_the_covariance():
         predicted(model, cdf.EKF(solver=cdf.Euler(1)), 1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [None, cdf.Euler(400)], ids=str)
 def test_simulations_have_the_model_s_distribution(solver):
     """dx = (u - x) dt + dw from N(0, 4) under u = 2, measured as x + t + N(0, 1/4)."""

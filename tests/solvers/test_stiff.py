@@ -38,7 +38,8 @@ def jacobian(a, b):
 
 
 def true_path(ts):
-    return solve_ivp(velocity, (0, ts[-1]), [2, 0], "Radau", ts, rtol=1e-10, atol=1e-14).y.T
+    options = {"rtol": 1e-11, "atol": 1e-14, "jac": lambda t, x: jacobian(*x)}
+    return solve_ivp(velocity, (0, ts[-1]), [2, 0], "LSODA", ts, **options).y.T
 
 
 def radau_in_parts(start, end, mean, cov, noise):
@@ -65,6 +66,7 @@ def oscillator(diffusion, prior):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_van_der_pol_is_filtered_and_its_predictions_agree_with_radau():
     """The jump near t = 807 falls inside an interval."""
     ts, noise = np.linspace(0, 1000, 11), np.diag([0, 0.1**2])
@@ -81,12 +83,13 @@ def test_van_der_pol_is_filtered_and_its_predictions_agree_with_radau():
 
 
 @pytest.mark.slow
-def test_a_simulated_van_der_pol_path_agrees_with_radau():
+def test_a_simulated_van_der_pol_path_agrees_with_lsoda():
     ts = np.linspace(0, 1000, 11)
     run = cdf.simulate(oscillator(0, cdf.Gaussian([2, 0], 0)), ts, key=KEY, solver=STIFF)
     np.testing.assert_allclose(run.xs, true_path(ts), rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_sampled_paths_keep_a_fast_state_s_variance():
     """Its stationary variance is 1, where an implicit Euler step would leave almost none."""
     a, g, zeros = np.array([[-1.0, 1.0], [0.0, -5e5]]), np.diag([0.5, 1e3]), np.zeros(2)
@@ -124,13 +127,13 @@ def test_the_gradient_is_the_exact_score(method, rate):
         return OSCILLATOR._replace(a=a, g=np.array([[0.2], [np.sqrt(rate)]]))
 
     def log_likelihood(s):
-        return cdf.filter(model_of(system(s)), method, cdf.Data(TS, YS, US), key=KEY).log_likelihood
+        return cdf.log_likelihood(model_of(system(s)), method, cdf.Data(TS, YS, US), key=KEY)
 
     exact = central_difference(
         lambda s: kalman(jax.tree.map(np.array, system(s))).log_likelihood, 1e-4
     )
     atol = 10 / np.sqrt(4000) if method.draws else 1e-5
-    assert jax.grad(log_likelihood)(0.0) == pytest.approx(exact, abs=atol)
+    assert jax.jit(jax.grad(log_likelihood))(0.0) == pytest.approx(exact, abs=atol)
 
 
 def kinetics(t, x, u=None, p=None):

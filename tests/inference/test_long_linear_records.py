@@ -11,8 +11,6 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import cdfilter_jax as cdf
 
-pytestmark = pytest.mark.small
-
 ROWS = 300
 
 
@@ -61,22 +59,26 @@ def test_every_row_of_a_long_record_equals_the_kalman_filter(plant):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plant", PLANTS)
-def test_a_long_record_s_gradient_in_the_model_the_times_and_the_values_is_right(plant):
+@pytest.mark.parametrize(
+    ("states", "moved"),
+    [(2, "model"), (2, "times"), (12, "values"), (24, "model")],
+)
+def test_a_long_record_s_gradient_in_the_model_the_times_or_the_values_is_right(states, moved):
+    """One of them moves at a time, so that the others carry no derivative."""
+    plant = OSCILLATOR if states == 2 else dense(states)
     ts, ys, us = record(uneven=False)
     shifts = np.where(np.diff(ts, prepend=0, append=0)[1:] * np.diff(ts, prepend=0) > 0, ts % 3, 0)
 
-    def score(run, h):
-        changed = plant._replace(a=plant.a * (1 + h[0]), r=plant.r * (1 + h[0]))
-        return run(changed, ts + h[1] * shifts, ys + h[2], us).log_likelihood
+    def score(run, step):
+        h = {"model": 0, "times": 0, "values": 0} | {moved: step}
+        changed = plant._replace(a=plant.a * (1 + h["model"]), r=plant.r * (1 + h["model"]))
+        return run(changed, ts + h["times"] * shifts, ys + h["values"], us)
 
-    for axis in range(3):  # one at a time, so that the others carry no derivative
+    def likelihood(plant, *rows):
+        return cdf.log_likelihood(model_of(plant), cdf.EKF(), cdf.Data(*rows))
 
-        def along(run, h, axis=axis):
-            return score(run, [h if index == axis else 0 for index in range(3)])
-
-        expected = central_difference(lambda h: along(kalman, h))
-        assert jax.grad(lambda h: along(filtered, h))(0.0) == pytest.approx(expected, rel=1e-6)
+    expected = central_difference(partial(score, lambda *x: kalman(*x).log_likelihood))
+    assert jax.jit(jax.grad(partial(score, likelihood)))(0.0) == pytest.approx(expected, rel=1e-6)
 
 
 def test_a_settled_covariance_stays_the_same_to_the_last_digit_and_failures_keep_their_row():
