@@ -4,12 +4,15 @@ BIN := $(VENV)/bin
 PEERS ?= .venv-peers
 ON := $(if $(DEVICE),--device $(DEVICE))
 EXTRA := $(if $(filter gpu,$(DEVICE)),[cuda])
+JAX ?= 0.11
+FAULTY_JAX := !=0.10.2,!=0.11.1# pyproject.toml gives the reasons
 # The notebooks' kernel is the first `python` on the path.
-PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadgroup
+# The tests of one file share their programs, so each file goes to one worker.
+PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
 # XLA's GPU compiler is kept apart, since JAX warns at every start if it finds it without a GPU.
 WITH_GPU_COMPILER := PYTHONPATH="$(abspath $(VENV))/cuda" JAX_PLATFORMS=cpu
 
-.PHONY: demo test test-slow test-all test-gpu lint docs bench launches
+.PHONY: demo test test-slow test-all test-gpu test-older-jax lint docs bench launches
 
 demo: $(VENV)/installed
 	$(BIN)/cdfilter-four-tank $(ON)
@@ -18,13 +21,16 @@ test: $(VENV)/installed-dev
 	$(PYTEST) -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/installed-dev
-	$(PYTEST) --no-loadscope-reorder -m "slow and not exhaustive" $(TESTS)
+	$(PYTEST) -m slow $(TESTS)
 
 test-all: $(VENV)/installed-dev
 	$(PYTEST) $(TESTS)
 
 test-gpu: $(VENV)/installed-dev $(VENV)/cuda/installed
 	$(WITH_GPU_COMPILER) $(PYTEST) --dist load tests/gpu_compilation.py
+
+test-older-jax: $(VENV)/installed-dev $(VENV)/jax-$(JAX)/installed
+	PYTHONPATH="$(abspath $(VENV))/jax-$(JAX)" $(PYTEST) $(or $(TESTS),tests/compiler tests/dynamics)
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -72,10 +78,20 @@ $(VENV)/installed-cuda: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[cuda]'
 	touch $@ $(VENV)/installed
 
+# The plugin can be published later than JAX, and must match it. So it brings its own JAX along.
 $(VENV)/cuda/installed: $(VENV)/installed
-	version=$$($(BIN)/python -c 'import jax; print(jax.__version__)') && \
-		$(BIN)/python -m pip install --quiet --upgrade --target $(VENV)/cuda \
-		jax-cuda13-plugin==$$version 'nvidia-cuda-nvcc>=13,<14'
+	$(BIN)/python -m pip install --quiet --upgrade --target $(@D) \
+		'jax-cuda13-plugin$(FAULTY_JAX)' 'nvidia-cuda-nvcc>=13,<14'
+	version=$$(PYTHONPATH=$(@D) $(BIN)/python -c \
+		'from importlib.metadata import version; print(version("jax-cuda13-plugin"))') && \
+		$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(@D) \
+		jax==$$version jaxlib==$$version
+	touch $@
+
+# These come first on the path, and so hide the environment's own JAX.
+$(VENV)/jax-%/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(@D) \
+		jax=='$*.*,$(FAULTY_JAX)' jaxlib=='$*.*,$(FAULTY_JAX)'
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
