@@ -14,6 +14,8 @@ from problems import oscillator, uneven_record
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank
 
+pytestmark = pytest.mark.optimised
+
 FIXED = cdf.Euler(1)
 METHODS = {
     "EKF": cdf.EKF(),
