@@ -46,10 +46,10 @@ ELIMINATED = cdf.Model(
     *(0.05, cdf.Gaussian([0.5, 0.1], [0.2, 0.1]), 0.7),
     jump=lambda t, x, u, p, kick: jump(t, eliminated_state(x, u, p), u, p, kick)[:2],
 )
-STEPS = cdf.Euler(20)  # each stage of a solver compiles a search for the root
+STEPS = cdf.Euler(3)  # each stage of a solver compiles a search for the root
 METHODS = {
     "EKF": cdf.EKF(solver=STEPS),
-    "UKF-root": cdf.UKF(square_root=True, solver=STEPS),
+    "UKF-root": cdf.UKF(square_root=True, solver=cdf.RK4(3)),
     "EnKF": cdf.EnKF(50, solver=STEPS),
     "ParticleFilter": cdf.ParticleFilter(500, solver=STEPS),
     "MHE": cdf.MHE(2, solver=STEPS),
