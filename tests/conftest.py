@@ -63,7 +63,7 @@ def pytest_report_header():
 def data_path(name):
     """Find a file in CDFILTER_DATA, since the tests download nothing.
 
-    A test is skipped only if no folder is named, so a green run with a folder has left none out.
+    The test is skipped if no folder is named, and fails if the named folder lacks the file.
     """
     if not (folder := os.environ.get("CDFILTER_DATA")):
         pytest.skip(NO_DATA.format(name))
