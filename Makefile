@@ -6,6 +6,9 @@ ON := $(if $(DEVICE),--device $(DEVICE))
 EXTRA := $(if $(filter gpu,$(DEVICE)),[cuda])
 JAX ?= 0.11
 FAULTY_JAX := !=0.10.2,!=0.11.1# pyproject.toml gives the reasons
+# Python compiles the few modules that are imported and keeps them, which is quicker than pip's way.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 # The notebooks' kernel is the first `python` on the path.
 # The tests of one file share their programs, so each file goes to one worker.
 PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadfile --no-loadscope-reorder
@@ -71,29 +74,29 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.$(EXTRA)'
+	$(INSTALL) --editable '.$(EXTRA)'
 	touch $@
 
 $(VENV)/installed-cuda: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[cuda]'
+	$(INSTALL) --editable '.[cuda]'
 	touch $@ $(VENV)/installed
 
 # The plugin can be published later than JAX, and must match it. So it brings its own JAX along.
 $(VENV)/cuda/installed: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet --upgrade --target $(@D) \
+	$(INSTALL) --upgrade --target $(@D) \
 		'jax-cuda13-plugin$(FAULTY_JAX)' 'nvidia-cuda-nvcc>=13,<14'
 	version=$$(PYTHONPATH=$(@D) $(BIN)/python -c \
 		'from importlib.metadata import version; print(version("jax-cuda13-plugin"))') && \
-		$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(@D) \
+		$(INSTALL) --upgrade --no-deps --target $(@D) \
 		jax==$$version jaxlib==$$version
 	touch $@
 
 # These come first on the path, and so hide the environment's own JAX.
 $(VENV)/jax-%/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(@D) \
+	$(INSTALL) --upgrade --no-deps --target $(@D) \
 		jax=='$*.*,$(FAULTY_JAX)' jaxlib=='$*.*,$(FAULTY_JAX)'
 	touch $@
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(INSTALL) --editable '.[dev]'
 	touch $@ $(VENV)/installed

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import time
 from pathlib import Path
 
 import pooch
@@ -80,8 +79,6 @@ def pytest_collection_modifyitems(items):
 
 
 def pytest_runtest_setup(item):
-    if time.time() > float(os.environ.get("CDFILTER_TEST_DEADLINE", "inf")):
-        pytest.skip("NOT RUN: the deadline of `.ci/run` has passed")
     if item.path.stem in NOTEBOOK_DATA:
         data_path(NOTEBOOK_DATA[item.path.stem])
 
