@@ -21,7 +21,7 @@ In shapes, `N` counts the rows of a record, `n` the states, `ny` the measurement
 the Wiener processes. A wrong argument always raises a `ValueError` or a `TypeError` that names it.
 """
 
-from . import plot, quaternion
+from . import plot, quaternion, random
 from ._compiler import use_all_cores
 from ._data.data import Data
 from ._dynamics.discrete import Discrete
@@ -113,6 +113,7 @@ __all__ = [
     "posterior",
     "predict",
     "quaternion",
+    "random",
     "save_state",
     "simulate",
     "smooth",

@@ -14,7 +14,7 @@ from cdfilter_jax import examples
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (cdf, cdf.plot, cdf.quaternion, examples, examples.four_tank)
+    for module in (cdf, cdf.plot, cdf.quaternion, cdf.random, examples, examples.four_tank)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

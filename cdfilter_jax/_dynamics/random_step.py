@@ -51,7 +51,7 @@ class RandomStep(Process):
 
     Examples:
         >>> def arrivals(t, x, u, p, dt, key):
-        ...     return x + jax.random.poisson(key, 3 * dt)
+        ...     return x + cdf.random.poisson(key, 3 * dt)
         >>> queue = cdf.Model(
         ...     dynamics=cdf.RandomStep(arrivals),
         ...     measurement=lambda t, x, u, p: x,
