@@ -1,8 +1,9 @@
 """The free parameters as one vector z without limits or units, which is 0 at their start.
 
 A parameter with one limit is that limit ± gap eᶻ, one with two is a logistic between them, and one
-with none is start + scale z. A covariance is L T Tᵀ Lᵀ, where L is its first Cholesky factor and T
-is triangular, with eᶻ on its diagonal and z below.
+with none is start + scale z. An angle is start + z, less any whole turns. A covariance is
+L T Tᵀ Lᵀ, where L is its first Cholesky factor and T is triangular, with eᶻ on its diagonal and z
+below.
 """
 
 from typing import Any, NamedTuple, final
@@ -24,7 +25,6 @@ Mask = Bool[np.ndarray, " k"]
 _OFF_THE_LIMIT = 1e-3  # of its size or range: z cannot reach a limit, so it cannot start on one
 
 
-@final
 class _Entries(eqx.Module):
     """An array whose entries are each free, between limits that may be infinite."""
 
@@ -32,12 +32,12 @@ class _Entries(eqx.Module):
     lower: Float[Array, "*shape"]
     upper: Float[Array, "*shape"]
 
-    @staticmethod
-    def of(value: Any, lower: Any, upper: Any) -> "_Entries":
+    @classmethod
+    def of(cls, value: Any, lower: Any, upper: Any) -> "_Entries":
         value, width = np.asarray(value, float), upper - lower
         step = _OFF_THE_LIMIT * np.where(np.isfinite(width), width, np.abs(value) + (value == 0))
         value = value + step * (value == lower) - step * (value == upper)
-        return _Entries(*(jnp.asarray(x, working_dtype()) for x in (value, lower, upper)))
+        return cls(*(jnp.asarray(x, working_dtype()) for x in (value, lower, upper)))
 
     @property
     def size(self) -> int:
@@ -98,6 +98,23 @@ class _Entries(eqx.Module):
 
 
 @final
+class _Angles(_Entries):
+    """An array of angles, whose limits are one and the same point of the circle."""
+
+    def value(self, z: Float[Array, " size"]) -> Float[Array, "*shape"]:
+        return self.lower + (self.start - self.lower + z.reshape(self.start.shape)) % (2 * np.pi)
+
+    def log_jacobian(self, z: Float[Array, " size"]) -> Scalar:
+        return jnp.zeros((), z.dtype)
+
+    def point(self, value: Any) -> Point:
+        return (np.asarray(value, float) - np.asarray(self.start, float)).ravel()
+
+    def ends(self) -> tuple[Mask, Mask]:
+        return np.zeros(self.size, bool), np.zeros(self.size, bool)
+
+
+@final
 class _Covariance(eqx.Module):
     """A positive definite matrix. Its parameters are the entries of its lower triangle."""
 
@@ -145,6 +162,7 @@ class Parameter(NamedTuple):
     floored: bool
     capped: bool
     coupled: bool  # its z also sets other entries of a covariance
+    is_angle: bool
 
 
 def _name(path: tuple[Any, ...]) -> str:
@@ -200,7 +218,7 @@ class Coordinates(eqx.Module):
         self._blocks = [
             _Covariance.of(name, value)
             if mark._is_covariance
-            else _Entries.of(value, *mark.limits(value.shape))
+            else (_Angles if mark._is_angle else _Entries).of(value, *mark.limits(value.shape))
             for name, mark, value in found
         ]
 
@@ -243,6 +261,17 @@ class Coordinates(eqx.Module):
         pairs = zip(self._blocks, found, strict=True)
         return np.concatenate([block.point(value) for block, (*_, value) in pairs])
 
+    def limits(self) -> tuple[Point, Point]:
+        """The known lower and upper limits of each `Parameter`."""
+        pairs = [
+            np.reshape([block.lower, block.upper], (2, -1))
+            if isinstance(block, _Entries)
+            else np.full((2, block.size), [[-np.inf], [np.inf]])
+            for block in self._blocks
+        ]
+        lower, upper = np.concatenate(pairs, axis=1)
+        return lower, upper
+
     def parameters(self) -> list[Parameter]:
         """The free numbers, in the order of z."""
         return [
@@ -252,6 +281,7 @@ class Coordinates(eqx.Module):
                 bool(floored),
                 bool(capped),
                 isinstance(block, _Covariance),
+                isinstance(block, _Angles),
             )
             for name, block in zip(self.names, self._blocks, strict=True)
             for place, floored, capped in zip(block.places(), *block.ends(), strict=True)

@@ -33,6 +33,8 @@ class CollapseWarning(RuntimeWarning):
 class ConvergenceWarning(RuntimeWarning):
     """A warning that a fit, a posterior's chains or an iterated smoother have not converged.
 
+    A filter gives it too, if its fixed steps are too long for its covariance.
+
     Examples:
         To make it an error within a block of code:
 
@@ -104,6 +106,16 @@ def warn_of_collapse(
             CollapseWarning,
             stacklevel=3,
         )
+
+
+def warn_of_unplanned_gap(start: float, first: float) -> None:
+    """Warn that a forecast's first input also holds from the state's time to its first row."""
+    warnings.warn(
+        f"`us[0]` also holds over the gap from the state's t = {start:.12g} to `ts[0]` = "
+        f"{first:.12g}, whatever the input was before.\nTo plan that gap yourself, start `ts` at "
+        f"{start:.12g}.",
+        stacklevel=3,
+    )
 
 
 def warn_of_few_ancestors(sizes: Float[Array, " N"] | None, record: str | None = None) -> None:

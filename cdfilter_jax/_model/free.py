@@ -11,7 +11,14 @@ from jaxtyping import Array, Float, PyTree
 from .._data.checks import as_covariance, as_floats, as_numbers, check_finite, is_traced, refuse
 from .._numerics.arrays import Scalar
 from .model import UserFunction
-from .parameter_prior import as_prior, check_has_volume, ends_of_support, log_density
+from .parameter_prior import (
+    as_prior,
+    check_has_volume,
+    ends_of_support,
+    is_circular,
+    is_whole_turn,
+    log_density,
+)
 
 
 def _as_limit(name: str, limit: Any, shape: tuple[int, ...]) -> Float[Array, "..."] | None:
@@ -38,6 +45,7 @@ class Free(eqx.Module):
         prior: for `posterior` and `fit`. Anything with a `log_prob`, or a callable `(value)` that
             returns the log-density, in the value's own units and up to a constant. It gives one
             number, or one for each entry. The support of a NumPyro distribution narrows the limits.
+            A circular one, such as `VonMises`, makes the value an angle, which goes round.
 
     Raises:
         ValueError: if the value lies outside its limits or its prior's support, or the prior does
@@ -52,6 +60,7 @@ class Free(eqx.Module):
     upper: Float[Array, "..."] | None
     prior: UserFunction | None = None
     _is_covariance: bool = eqx.field(static=True, default=False, repr=False)
+    _is_angle: bool = eqx.field(static=True, default=False, repr=False)
 
     def __init__(
         self,
@@ -62,7 +71,7 @@ class Free(eqx.Module):
         prior: Any = None,
         _covariance: bool = False,
     ) -> None:
-        self._is_covariance, self.prior = _covariance, as_prior(prior)
+        self._is_covariance, self._is_angle, self.prior = _covariance, False, as_prior(prior)
         if isinstance(value, eqx.Module):
             if lower is not None or upper is not None:
                 raise ValueError("A module in `Free` takes no `lower` or `upper`; got a limit.")
@@ -80,8 +89,13 @@ class Free(eqx.Module):
         if prior is not None:
             _check_within_support(self)
         if prior is not None and not isinstance(value, eqx.Module):
-            check_has_volume(prior, self.value)
+            check_has_volume(prior, self.value, is_covariance=_covariance)
             (lower, upper), ends = self.limits(value.shape), ends_of_support(prior)
+            if is_circular(prior):
+                ends = _ends_of_circle(np.asarray(self.value), lower, upper)
+                self._is_angle = is_whole_turn(
+                    np.maximum(lower, ends[0]), np.minimum(upper, ends[1])
+                )
             if (ends[0] > lower).any() and not _covariance:
                 self.lower = as_floats("lower", np.asarray(np.maximum(lower, ends[0])))
             if (ends[1] < upper).any() and not _covariance:
@@ -147,6 +161,15 @@ def log_priors(params: PyTree) -> list[Scalar]:
         for mark in free_marks(params)
         if mark.prior is not None
     ]
+
+
+def _ends_of_circle(value: Any, lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Give an angle's limits: the user's two, or the turn about its start, or else ±π."""
+    given = np.isfinite(lower), np.isfinite(upper)
+    if np.all(given):
+        return lower, upper
+    centre = 0 if np.any(given) else value
+    return np.asarray(centre - np.pi), np.asarray(centre + np.pi)
 
 
 def _check_within_support(mark: Free) -> None:

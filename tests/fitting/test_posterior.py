@@ -139,6 +139,20 @@ def test_arviz_gets_each_measured_row_s_likelihood_and_agrees_on_the_diagnostics
 
 
 @pytest.mark.slow
+def test_arviz_gets_the_energy(walk):
+    """What the energy adds to the potential is kinetic: half a χ² with one degree of freedom."""
+    import arviz
+
+    converted = walk.to_arviz()
+    kinetic = (converted.sample_stats["energy"] + converted.sample_stats["lp"]).values
+    assert kinetic.min() >= -1e-9
+    assert kinetic.mean() == pytest.approx(0.5, abs=4 * np.sqrt(0.5 / 400))
+    assert arviz.bfmi(converted) is not None
+    arviz.plot_energy(converted)
+    pyplot.close("all")
+
+
+@pytest.mark.slow
 def test_a_posterior_prints_and_becomes_frames_and_figures(walk):
     assert str(walk).splitlines()[1].split()[:2] == ["sigma", f"{walk.draws['sigma'].mean():.4g}"]
     frame, summary = walk.to_frame("pandas"), walk.to_frame("polars", summary=True)

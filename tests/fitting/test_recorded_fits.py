@@ -1,9 +1,11 @@
 """The measured data sets for fitting. The overflowing tanks are fitted in their notebook."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from linear import Linear, discretise
+from numpyro.distributions import LogNormal, TruncatedNormal
 
 import cdfilter_jax as cdf
 from cdfilter_jax.examples import load_cascaded_tanks, load_test_house
@@ -74,3 +76,34 @@ def test_the_cascaded_tanks_have_their_published_shape(data_file):
     table = load_cascaded_tanks()
     assert {x.shape for x in table.values()} == {(1024,)}
     assert (table["time"][1], table["yEst"].max(), table["yVal"].max()) == (4, 10, 10)
+
+
+def pelts(t, x, u, p):
+    alpha, beta, gamma, delta = p["rates"]
+    return [alpha - beta * jnp.exp(x[1]), delta * jnp.exp(x[0]) - gamma]
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_no_chain_stays_behind_on_lynx_and_hare(data_file):
+    """The means are from Carpenter's case study for Stan. Key 0 starts a chain in a poor mode."""
+    table = np.loadtxt(data_file("lynx_hare.csv"), delimiter=",", skiprows=3)
+    centres, widths = jnp.array([1, 0.05, 1, 0.05]), jnp.array([0.5, 0.05, 0.5, 0.05])
+    params = {
+        "rates": cdf.Free([0.5, 0.03, 0.8, 0.03], prior=TruncatedNormal(centres, widths, low=0.0)),
+        "start": cdf.Free([30.0, 4.0], prior=LogNormal(np.log(10), 1.0)),
+        "sigma": cdf.Free([0.3, 0.3], prior=LogNormal(-1.0, 1.0)),
+    }
+    model = cdf.Model(
+        pelts,
+        0,
+        lambda t, x, u, p: x,
+        lambda t, x, u, p: p["sigma"] ** 2,
+        lambda p: cdf.Gaussian(jnp.log(p["start"]), 0),
+        params,
+    )
+    data = cdf.Data(table[:, 0] - 1900, np.log(table[:, [2, 1]]))
+    found = cdf.posterior(model, cdf.EKF(), data, key=jax.random.key(0), progress=False)
+    assert found.converged
+    np.testing.assert_allclose(found.draws["rates"].mean((0, 1)), [0.55, 0.028, 0.8, 0.024], 0.04)
+    np.testing.assert_allclose(found.draws["sigma"].mean((0, 1)), 0.25, 0.04)

@@ -29,7 +29,7 @@ _STRETCH_SECONDS = 0.5
 _FIRST_STEP_SIZE = 0.1
 _WINDOWS = {"initial_buffer_size": 15, "first_window_size": 10, "final_buffer_size": 50}
 _MOST_HALVINGS = 12
-_HOPELESS = 50  # in log density below the best chain, plus 2 for each number
+_NEGLIGIBLE = 10  # in the logarithm of a mass, plus 1 for each number, whose width is a rough one
 
 
 class Chain(NamedTuple):
@@ -101,7 +101,8 @@ class Chains:
     @property
     def draws(self) -> Draw:
         """The draws since the warm-up, with the leading axes (chains, draws)."""
-        return _joined(self._kept, 1)
+        draws = _joined(self._kept, 1)
+        return draws._replace(position=self.target.wrapped(draws.position))
 
     def evaluate(self, positions: _Positions) -> Draw:
         """Evaluate some positions, each with new random numbers. The chains stay where they are."""
@@ -138,7 +139,7 @@ class Chains:
             if end < count:
                 self._refit(take(window, np.s_[:, max(first_slow - start, 0) :]))
             if len(ends) > 1 and end == ends[-2]:
-                self._move_stragglers()
+                self._move_stragglers(window)
 
     def tune(
         self, count: int, acceptance: float, advance: Callable[[int], None], *, early: bool = False
@@ -158,17 +159,25 @@ class Chains:
         """Take so many draws from each chain."""
         self._walk(count, self._kept, advance)
 
-    def _move_stragglers(self) -> None:
-        """Move a chain that is still where the posterior has no mass to the best place known.
+    def _move_stragglers(self, window: Draw) -> None:
+        """Restart from the best chain each one that is still where the posterior has no mass.
 
-        A start can lie on a slope too steep to step down, or by a mode that does not matter.
+        A start can lie on a slope too steep to step down, or by a mode that does not matter. The
+        mass about a chain is its density times the volume that it has covered in the last window.
+        If all lie far below the values that the user gave, they restart from those.
         """
+        recent = take(window, np.s_[:, window.failed.shape[1] // 2 :])
+        levels = np.nan_to_num(recent.log_density.mean(axis=1), nan=-np.inf)
+        with np.errstate(divide="ignore"):
+            masses = levels + np.log(recent.position.std(axis=1)).sum(axis=1)
+        margin, own = _NEGLIGIBLE + self.target.size, self._chains.number
+        best = np.argmax(masses if np.isfinite(masses).any() else levels)
         origin = np.zeros((1, self.target.size))
         given = self._at(origin, _FIRST_STEP_SIZE)._replace(last=self.evaluate(origin))
-        places = _joined([self._chains, given], 0)
-        densities, own = np.nan_to_num(places.last.log_density, nan=-np.inf), self._chains.number
-        lost = densities[:-1] < densities.max() - _HOPELESS - 2 * self.target.size
-        self._chains = take(places, np.where(lost, np.argmax(densities), own))._replace(number=own)
+        sources = np.where(masses < masses[best] - margin, best, own)
+        if given.last.log_density[0] > levels.max() + 5 * margin:
+            sources = np.full(self.count, self.count)
+        self._chains = take(_joined([self._chains, given], 0), sources)._replace(number=own)
 
     def _refit(self, window: Draw) -> None:
         chains = self._chains
@@ -220,7 +229,7 @@ class Chains:
         """Make chains that stand at these positions, which have not been evaluated."""
         count, dtype = len(positions), working_dtype()
         z, zeros, no = positions.astype(dtype), np.zeros(count, dtype), np.zeros(count, bool)
-        last: Any = z, zeros, np.zeros_like(z), zeros, no, no, no, z, zeros
+        last: Any = z, zeros, np.zeros_like(z), zeros, no, no, no, z, zeros, zeros
         first = self.sampler.first_shape(z.shape[1])
         shape = jax.tree.map(lambda x: np.repeat(x[None].astype(dtype), count, 0), first)
         tuning = DualAveragingAdaptationState(*[zeros] * len(DualAveragingAdaptationState._fields))

@@ -81,6 +81,7 @@ class Nuts(Sampler):
             failed=failed,
             failed_at=select(_has_failed(left), left.position, right.position),
             evaluations=info.num_integration_steps,
+            energy=info.energy,
         )
 
 

@@ -17,6 +17,7 @@ from ..._data.checks import as_count, as_switch
 from ..._data.data import Data, Hold
 from ..._data.records import Records
 from ..._data.time import snapped
+from ..._inference import reports
 from ..._model.free import plain
 from ..._numerics.arrays import take
 from ..coordinates import with_values
@@ -174,6 +175,9 @@ class Posterior(Tabulated):
         index, positions = self._index(record), self._positions(draws)
         data, plan = self._records.items[index], Data(ts, None, us, hold=hold, events=events)
         plan = replaced(plan, _times=snapped(plan._times, ts, take(data._times, -1)))
+        end, first = data._times.precise()[-1], plan._times.precise()[0]
+        if first > end and jax.tree.leaves(plan.us):
+            reports.warn_of_unplanned_gap(end, first)
         return mixture_of(self._target, positions, self._key, index, data, plan)
 
     def to_frame(self, library: str | None = None, *, summary: bool = False) -> Any:
@@ -221,6 +225,7 @@ class Posterior(Tabulated):
                 "filter_failed": self.failed,
                 "acceptance_rate": draws.acceptance,
                 "n_steps": draws.evaluations.astype(int),
+                **({} if target.problem.method.draws else {"energy": draws.energy}),
             },
             "log_likelihood": {
                 "ys": np.concatenate([terms[i][..., own] for i, own in enumerate(rows)], axis=2)

@@ -93,6 +93,7 @@ def _judge(chains: Chains, records: Records) -> Verdict:
     mixing = verdict.mixing_of(values)
     problems = verdict.sampler_problems(chains, records, draws)
     problems += verdict.mixing_problems(names, mixing, draws)
+    problems += verdict.cut_circle_problems(chains.target, values)
     if method.draws:
         noise, others = verdict.likelihood_noise(chains, draws), bool(problems)
         problems = verdict.noise_problems(noise, method.sample_size(), has_others=others) + problems

@@ -20,6 +20,7 @@ class Draw(NamedTuple):
         saturated: whether the trajectory reached its greatest length.
         failed: whether the filter failed at a proposal, which is then `failed_at`.
         evaluations: the runs of the filter.
+        energy: the Hamiltonian at the draw, or zero for a sampler that has none.
     """
 
     position: Position
@@ -31,6 +32,7 @@ class Draw(NamedTuple):
     failed: Bool[Array, ""]
     failed_at: Position
     evaluations: Float[Array, ""]
+    energy: Float[Array, ""]
 
 
 class Sampler(eqx.Module):

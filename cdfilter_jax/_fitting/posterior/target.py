@@ -48,6 +48,14 @@ class Target(NamedTuple):
         """The length of a position."""
         return self.parameters + self.effects_shape[0] * self.effects_shape[1]
 
+    def wrapped(
+        self, positions: Float[np.ndarray, "*count size"]
+    ) -> Float[np.ndarray, "*count size"]:
+        """Take the whole turns out of each angle, so that equal parameters have equal positions."""
+        is_angle = np.zeros(self.size, bool)
+        is_angle[: self.parameters] = [x.is_angle for x in self.problem.coordinates.parameters()]
+        return np.where(is_angle, (positions + np.pi) % (2 * np.pi) - np.pi, positions)
+
     def unpacked(self, position: Position) -> tuple[Any, Float[Array, "records effects"]]:
         """Give the model or the population at a position, and each record's effects."""
         model = self.problem.model_at(position[: self.parameters])

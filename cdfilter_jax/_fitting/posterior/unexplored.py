@@ -67,6 +67,7 @@ def _missed_mode(chains: Chains, explored: _Explored) -> list[str]:
     starts = [chains.scattered(_SEARCHES, x, 1 + i) for i, x in enumerate(_SEARCH_REACHES)]
     for start in np.concatenate(starts):
         density, position = _climb(chains, start, explored.low_level)
+        position = chains.target.wrapped(position)
         if density < explored.low_level - _NEGLIGIBLE or not explored.is_far(position):
             continue
         place = described(chains.target, position)
@@ -142,6 +143,8 @@ def _heavy_tail(chains: Chains, draws: Draw) -> list[str]:
     widths = np.sqrt(2 * np.pi) * np.abs(directions) @ draws.position.std(axis=(0, 1))
     floats = np.finfo(working_dtype())
     for direction, width in zip(directions, widths, strict=True):
+        if (target.wrapped(2 * np.pi * direction) != 2 * np.pi * direction).any():
+            continue  # an angle has no tail
         ray = start + np.outer(_TAIL_DISTANCES, direction)
         priors = np.asarray(_log_priors(target, ray.astype(floats.dtype)))
         ends = np.flatnonzero(np.isfinite(priors))[-2:]

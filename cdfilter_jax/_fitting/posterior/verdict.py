@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..._compiler import jit_over_devices
 from ..._data.checks import usual_promotion, working_dtype
 from ..._data.records import Records
+from ..._model.parameter_prior import is_whole_turn
 from ..._model.status import FilterError, Status
 from ..problem import first_failure
 from .chains import Chains
@@ -26,6 +27,7 @@ _MOST_RHAT, _LEAST_ESS = 1.01, 400  # Vehtari, Gelman, Simpson, Carpenter and BÃ
 _NOISE_RUNS = 40
 _GOOD_NOISE, _HELPFUL_NOISE, _MOST_NOISE = 1.0, 1.3, 2.0  # in the log-likelihood
 _MOST_NAMED = 6
+_NEAR_THE_CUT, _PRESSING = 0.1, 0.005  # in radians; and as a share of the draws
 
 
 class Mixing(NamedTuple):
@@ -126,6 +128,25 @@ def mixing_problems(names: Sequence[str], mixing: Mixing, draws: Draw) -> list[s
             f"{saturated:.0%} of the trajectories were cut off at their greatest length. Take a "
             "longer `warmup`, or give a narrower prior to what the data do not settle."
         )
+    return problems
+
+
+def cut_circle_problems(target: Target, values: _Values) -> list[str]:
+    """Describe each angle whose draws press on one of two limits that lie a whole turn apart."""
+    problems, coordinates = [], target.problem.coordinates
+    lowers, uppers = coordinates.limits()
+    for index, parameter in enumerate(coordinates.parameters()):
+        lower, upper = lowers[index], uppers[index]
+        if parameter.is_angle or not is_whole_turn(lower, upper):
+            continue
+        distances = values[..., index] - lower, upper - values[..., index]
+        fewer, more = sorted(np.mean(x < _NEAR_THE_CUT) for x in distances)
+        if more > _PRESSING and fewer < more / 10:
+            problems.append(
+                f"the draws of {parameter.name} reach just one of its limits, which lie a whole "
+                "turn apart. If it is an angle, they miss the mass beyond that limit. Give it a "
+                "circular prior, such as `VonMises`, or centre its limits on the draws."
+            )
     return problems
 
 
