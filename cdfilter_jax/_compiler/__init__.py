@@ -20,13 +20,13 @@ from .derivatives import (
     result_shapes,
     with_derivative_if,
     with_implicit_derivative,
-    with_nan_derivatives,
     with_pathwise_derivative,
     with_pull_back,
     with_surrogate_derivative,
     without_derivative,
 )
 from .devices import MAX_BYTES, jit_over_devices, map_over_devices, spare_devices, use_all_cores
+from .failed_runs import with_failure_derivatives
 from .fast_path import FastPath
 from .foreign_code import as_written
 from .integers import without_overflow
@@ -41,13 +41,15 @@ from .loops import (
     skipped_unless,
 )
 from .once import once, once_together
+from .one_sided import at_edge
 from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
+from .scalar.program import known_zeros
 from .sharding import replicated, sharded
 from .threads import can_use_threads, map_in_threads
 from .tracing import chosen, merged
-from .versions import prefers_lapack, waiting_for
+from .versions import checked_indices, prefers_lapack, waiting_for
 from .waves import highest_frequency
 
 __all__ = [
@@ -60,8 +62,10 @@ __all__ = [
     "Words",
     "any_in_batch",
     "as_pytree",
+    "at_edge",
     "bounded_while",
     "can_use_threads",
+    "checked_indices",
     "checkpointed",
     "chosen",
     "divide",
@@ -74,6 +78,7 @@ __all__ = [
     "is_trigonometric_polynomial",
     "is_unperturbed",
     "kept_for_gradient",
+    "known_zeros",
     "largest",
     "map_in_batches",
     "map_in_threads",
@@ -106,8 +111,8 @@ __all__ = [
     "as_written",
     "with_adjoint",
     "with_derivative_if",
+    "with_failure_derivatives",
     "with_implicit_derivative",
-    "with_nan_derivatives",
     "with_pathwise_derivative",
     "with_pull_back",
     "with_surrogate_derivative",

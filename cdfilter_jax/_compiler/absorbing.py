@@ -4,7 +4,8 @@ A reverse pass multiplies the zero cotangent of a value that nothing reads by th
 derivative. If that is infinite, as for log 0, the NaN spreads to the whole gradient.
 
 A product that is infinite all the same becomes a huge number, so that the zeros of ordinary code
-absorb it too.
+absorb it too. That number is always positive, so that two of them do not cancel, and it becomes NaN
+before it leaves the library.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,6 +35,11 @@ def has_singularities(function: Callable[[], PyTree], *, poles: bool) -> bool:
     """
     jaxpr = trace(function)[0].jaxpr
     return contains(jaxpr, lambda eqn: eqn.primitive.name in _ROOTS or (poles and _has_pole(eqn)))
+
+
+def is_singular(eqn: JaxprEqn) -> bool:
+    """Whether an operation can have an infinite slope at a finite point."""
+    return eqn.primitive.name in _ROOTS or _has_pole(eqn)
 
 
 def _has_pole(eqn: JaxprEqn) -> bool:
@@ -102,17 +108,17 @@ def _rewritten_operation(eqn: JaxprEqn) -> JaxprEqn:
 
 
 def _finite(x: _Array) -> _Array:
-    return jnp.where(jnp.isinf(x), jnp.sign(x) * _huge(x.dtype), x)
+    return jnp.where(jnp.isinf(x), _huge(x.dtype), x)
 
 
 def _huge(dtype: Any) -> float:
-    """Give what stands for infinity in an absorbing product. Its square is still finite."""
-    return float(jnp.finfo(dtype).max) ** 0.4
+    """Give what stands for infinity in an absorbing product."""
+    return float(jnp.finfo(dtype).max) ** 0.7
 
 
 def is_finite_derivative(x: Any, dtype: Any) -> Any:
     """Test that the entries, computed in that type, are finite and do not stand for infinity."""
-    return abs(x) < _huge(dtype) ** 0.8
+    return abs(x) < float(jnp.finfo(dtype).max) ** 0.5
 
 
 def _product(x: _Array, y: _Array) -> _Array:

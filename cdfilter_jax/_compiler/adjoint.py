@@ -139,6 +139,8 @@ def _jvp(
 def _transpose(
     cotangents: Any, *arrays: Any, count: int, own: LinearMap, transposed: LinearMap
 ) -> list[Any]:
+    if all(isinstance(x, ad.Zero) for x in cotangents):
+        return [None] * len(arrays)
     inputs = *arrays[:count], *map(ad.instantiate_zeros, cotangents)
     found = _LINEAR_MAP.bind(*inputs, count=count, own=transposed, transposed=own)
     linear = map(ad.is_undefined_primal, arrays[count:])

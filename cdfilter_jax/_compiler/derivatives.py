@@ -136,47 +136,6 @@ def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree
     return run(*closure)
 
 
-def with_nan_derivatives(
-    function: Callable[[], PyTree],
-    succeeded: Callable[[PyTree], Bool[Array, ""]],
-    is_exempt: Callable[[Any], bool],
-) -> PyTree:
-    """Compute `function()`. Unless it has `succeeded`, each NaN in it has NaN derivatives.
-
-    The chain rule alone gives 0 whenever a `where` stands between an input and the failure. Parts
-    of the result for which `is_exempt` holds are left as they are.
-    """
-    traced, inputs = trace(function)
-    result = traced(inputs)
-    leaves, structure = jax.tree.flatten(result, is_exempt)
-    computed = [eqx.is_inexact_array(x) and all(x is not y for y in inputs) for x in leaves]
-    sources = [x for x in inputs if eqx.is_inexact_array(x)]
-    tied = _tied(succeeded(result), chosen(leaves, computed), sources)
-    return jax.tree.unflatten(structure, merged(leaves, computed, tied))
-
-
-@jax.custom_jvp
-def _tied(ok: Bool[Array, ""], results: _Arrays, sources: _Arrays) -> _Arrays:
-    return results
-
-
-def _tied_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[_Arrays, _Arrays]:
-    ok, results, sources = primals
-    sums = [jnp.sum(x).astype(float) for x in tangents[2] if not isinstance(x, SymbolicZero)]
-    # The factor is tied too, for the sake of higher derivatives.
-    factor, *results = _tied(ok, [jnp.where(ok, 0.0, jnp.nan).astype(float), *results], sources)
-    nan_or_zero = factor * sum(sums, jnp.zeros_like(factor))
-
-    def tangent(result: Array, own: Any) -> Array:
-        extra = jnp.where(~ok & jnp.isnan(result), nan_or_zero.astype(result.dtype), 0)
-        return extra if isinstance(own, SymbolicZero) else own + extra
-
-    return results, list(map(tangent, results, tangents[1]))
-
-
-_tied.defjvp(_tied_jvp, symbolic_zeros=True)
-
-
 def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:
     """Whether no derivative is being taken through these arrays.
 

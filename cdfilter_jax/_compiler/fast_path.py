@@ -44,6 +44,10 @@ class FastPath:
         """Return a function that equals `function` on arguments that are shaped like `args`."""
         return self._compile(label, function, *args) or function
 
+    def unlisted(self) -> "FastPath":
+        """Give a fast path like this one, whose functions this one does not list."""
+        return FastPath(self.enabled, reverse=self.reverse)
+
     def part(
         self, label: str, function: Callable[[_Vector], Array], x: _Vector
     ) -> Callable[[_Vector], Array]:

@@ -1,10 +1,12 @@
 """The differences between the versions of JAX that the library supports."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax._src.config import check_static_indices  # the option is public, but not its context
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jaxtyping import Array, Float, UInt32
@@ -29,6 +31,11 @@ def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt
     On jax 0.10, two batched LAPACK calls at once can each wait for the other's thread without end.
     """
     return seed + jnp.isnan(earlier.ravel()[0]).astype(seed.dtype)
+
+
+def checked_indices() -> AbstractContextManager[None]:
+    """Make JAX refuse a constant index that is out of range, which it would otherwise clamp."""
+    return check_static_indices(True)
 
 
 def scan_operands(params: dict[str, Any]) -> tuple[int, int]:

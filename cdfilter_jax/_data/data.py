@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, final
+from typing import Any, Literal, TypeAlias, final
 
 import equinox as eqx
 import jax
@@ -29,7 +29,24 @@ from .clock import Clock
 from .events import as_events, rows_with_events
 from .time import Time, as_time, is_too_coarse, split_time
 
-Hold = Literal["zero", "linear"]
+Hold: TypeAlias = PyTree[Literal["zero", "linear"]]
+"""One hold for all the inputs, or a pytree of them that is shaped like the inputs."""
+
+
+def _as_hold(hold: Hold, us: PyTree) -> str | tuple[str, ...]:
+    """Give the one hold that all inputs have, or else that of each of their arrays."""
+    each = jax.tree.leaves(hold) or [hold]
+    for own in each:
+        check_choice("hold", own, "zero", "linear")
+    if not (isinstance(hold, str | tuple) and len(each) in (1, len(jax.tree.leaves(us)))):
+        try:
+            each = jax.tree.leaves(jax.tree.broadcast(hold, us))
+        except ValueError:
+            raise ValueError(
+                f"`hold` must be one word, or be shaped like the inputs, {jax.tree.structure(us)}; "
+                f"got {hold!r}."
+            ) from None
+    return tuple(each) if len(set(each)) > 1 else (each or ["zero"])[0]
 
 
 def as_inputs(name: str, inputs: PyTree, rows: int | None = None) -> PyTree[Array]:
@@ -136,6 +153,7 @@ class Data(eqx.Module):
         us: the inputs, as any pytree whose leaves have `N` rows. The model gets one row as `u`. A
             list of numbers counts as one array.
         hold: `"zero"` keeps `us[k]` until `ts[k + 1]`; `"linear"` runs straight to `us[k + 1]`.
+            For a dict or a tuple of inputs, it may be a dict or a tuple with a hold for each.
         events: what the model's `jump` gets, such as doses: an array with `N` rows, or a dict of
             them. A row has an event unless all its entries are NaN. They become floats.
         covariates: what is constant over the record, such as `{"kg": 3.1}`, for a `Population`.
@@ -157,7 +175,7 @@ class Data(eqx.Module):
     us: PyTree[Array]
     events: PyTree[Array]
     covariates: PyTree[Array]
-    hold: Hold = eqx.field(static=True)
+    hold: str | tuple[str, ...] = eqx.field(static=True)
     channel_names: tuple[str, ...] | None = eqx.field(static=True)
 
     def __init__(
@@ -183,8 +201,7 @@ class Data(eqx.Module):
         self.us = as_inputs("us", us, rows)
         self.events = as_events("events", events, rows)
         self.covariates = as_inputs("covariates", covariates)
-        check_choice("hold", hold, "zero", "linear")
-        self.hold = hold
+        self.hold = _as_hold(hold, self.us)
         self.channel_names = names = as_names("channel_names", channel_names)
         if names is not None and len(names) != self.ys.shape[1]:
             raise ValueError(
@@ -195,6 +212,13 @@ class Data(eqx.Module):
     def ts(self) -> Float[Array, " N"]:
         """The times `(N,)`, rounded to the working type. Their differences are kept exactly."""
         return self._times.rounded
+
+    @property
+    def _holds(self) -> PyTree[str]:
+        """The hold of each array of the inputs, in their structure."""
+        leaves, structure = jax.tree.flatten(self.us)
+        each = [self.hold] * len(leaves) if isinstance(self.hold, str) else self.hold
+        return jax.tree.unflatten(structure, each)
 
     @staticmethod
     def from_frame(
@@ -322,13 +346,13 @@ class Data(eqx.Module):
         Returns:
             A `Data` with a row for each time in any stream. Channels stand side by side in the
             order given, with NaN where they were not measured. Inputs are filled in by their
-            `hold`, and keep their last value. Dicts of inputs from several streams become one dict,
-            and other inputs become a tuple. Covariates are joined in the same way. An event stays
-            on its own row, and is never held or repeated.
+            own `hold`, and keep their last value. Dicts of inputs from several streams become one
+            dict, and other inputs become a tuple. Covariates are joined in the same way. An event
+            stays on its own row, and is never held or repeated.
 
         Raises:
             ValueError: if an input is unknown at the first row, two streams have an event at one
-                time, or the streams differ in their `hold` or their kind of times.
+                time, or the streams differ in their kind of times.
 
         Examples:
             >>> print(cdf.Data.merge(cdf.Data([0, 2], [10, 12]), cdf.Data([1, 2], [5, 6])).ys)
@@ -337,23 +361,26 @@ class Data(eqx.Module):
              [12.  6.]]
         """
         _check_records("records", records)
-        holds = {x.hold for x in records if jax.tree.leaves(x.us)} or {"zero"}
-        if len(holds) > 1:
-            raise ValueError("The streams with inputs must have the same `hold`; got both kinds.")
-        hold: Any = holds.pop()
         parts = [
             streams.Stream(
                 x._times.exact(),
                 x._clock,
+                x._holds,
                 *jax.tree.map(np.asarray, (x.ys, x.us, x.events, x.covariates)),
             )
             for x in records
         ]
-        ts, clock, ys, us, events, covariates = streams.merge(parts, linear=hold == "linear")
+        ts, clock, hold, ys, us, events, covariates = streams.merge(parts)
         given = [name for x in records for name in x.channel_names or [None] * x.ys.shape[1]]
         names = [name or f"y{index}" for index, name in enumerate(given)] if any(given) else None
         data = Data(
-            ts, ys, us, hold=hold, events=events, covariates=covariates, channel_names=names
+            ts,
+            ys,
+            us,
+            hold=hold or "zero",
+            events=events,
+            covariates=covariates,
+            channel_names=names,
         )
         return data._on(clock)
 

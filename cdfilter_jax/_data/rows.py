@@ -34,5 +34,6 @@ def rows_of(data: Data, start: Time | None = None) -> Row:
         first if start is None else (start, first[1]),
         (data._times, data.us),
     )
-    interval = Interval.between(earlier, data._times, u, data.us if data.hold == "linear" else None)
+    ramps = jax.tree.map(lambda u, hold: u if hold == "linear" else None, data.us, data._holds)
+    interval = Interval.between(earlier, data._times, u, ramps if jax.tree.leaves(ramps) else None)
     return Row(data._times, interval, data.us, events_by_row(data.events, len(data.ys)))

@@ -1,6 +1,7 @@
 """Puts streams that were sampled on their own clocks onto one set of rows."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,13 +19,14 @@ class Stream(NamedTuple):
 
     ts: Float[np.ndarray, " N"]
     clock: Clock
+    holds: PyTree
     ys: Float[np.ndarray, "N ny"]
     us: PyTree
     events: PyTree
     covariates: PyTree
 
 
-def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
+def merge(streams: Sequence[Stream]) -> Stream:
     """One row for each time in any stream, or more where one stream repeats that time."""
     moments = _moments(streams)
     ts, owned, input_rows = _rows(streams, moments)
@@ -34,7 +36,7 @@ def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
         clock = clock.with_stamps(ts, clock.unit, clock.zone)
         ts = earliest.ts[0] + elapsed(ts, ts[0], earliest.clock.unit or "")
 
-    blocks, inputs = [], []
+    blocks, inputs, holds = [], [], []
     for index, (stream, rows) in enumerate(zip(streams, input_rows, strict=True)):
         blocks.append(np.full((len(ts), stream.ys.shape[1]), np.nan))
         blocks[-1][owned[index]] = stream.ys
@@ -45,10 +47,12 @@ def merge(streams: Sequence[Stream], *, linear: bool) -> Stream:
                     f"unknown at the first row, t = {ts[0]:.12g}. Drop the earlier rows, or add "
                     "the inputs' first value."
                 )
-            inputs.append(jax.tree.map(lambda u, rows=rows: _held(u, rows, ts, linear), stream.us))
+            inputs.append(jax.tree.map(partial(_held, rows, ts), stream.us, stream.holds))
+            holds.append(stream.holds)
     covariates = _joined("covariate", [x.covariates for x in streams if x.covariates is not None])
     events = _events(streams, owned, ts)
-    return Stream(ts, clock, np.hstack(blocks), _joined("input", inputs), events, covariates)
+    us, hold = _joined("input", inputs), _joined("input", holds)
+    return Stream(ts, clock, hold, np.hstack(blocks), us, events, covariates)
 
 
 def _rows(
@@ -157,11 +161,11 @@ def _fits(moments: Shaped[np.ndarray, " N"], dtype: np.dtype) -> bool:
 
 
 def _held(
-    values: Shaped[np.ndarray, "N ..."], rows: Rows, ts: Float[np.ndarray, " M"], linear: bool
+    rows: Rows, ts: Float[np.ndarray, " M"], values: Shaped[np.ndarray, "N ..."], hold: str
 ) -> Shaped[np.ndarray, "M ..."]:
     """An input that is known at `rows`, at every row. It keeps its last value."""
     last = np.searchsorted(rows, np.arange(len(ts)), side="right") - 1
-    if not linear:
+    if hold == "zero":
         return values[last]
     following = np.minimum(last + 1, len(rows) - 1)
     passed, gap = ts - ts[rows[last]], ts[rows[following]] - ts[rows[last]]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree, Shaped
 
-from .._compiler import rounded_sum
+from .._compiler import is_unperturbed, rounded_sum
 from .._numerics.arrays import Scalar
 from .checks import Numbers, as_floats, check_finite, is_traced, working_dtype
 
@@ -98,8 +98,15 @@ def is_too_coarse(times: Any, gaps: Any) -> Bool[Array | np.ndarray, "..."]:
     return (grain >= 1) & (gaps > 0) & (gaps <= grain)
 
 
+def _is_none(node: Any) -> bool:
+    return node is None
+
+
 class Interval(NamedTuple):
-    """The time between two rows. The input runs from `u` to `u_end`, or holds if that is None."""
+    """The time between two rows. The input runs from `u` to `u_end`.
+
+    It holds where `u_end`, or that part of it, is None.
+    """
 
     start: Float[Array, "*rows"]
     end: Float[Array, "*rows"]
@@ -112,15 +119,29 @@ class Interval(NamedTuple):
         """Make the interval from one time to another."""
         return Interval(first.rounded, last.rounded, last.since(first), u, u_end)
 
+    @property
+    def is_instant(self) -> Bool[Array, "*rows"]:
+        """Whether no time passes, and no derivative is taken of how much does."""
+        return (self.duration == 0) & is_unperturbed(self.duration)
+
     def at(self, fraction: Scalar) -> tuple[Scalar, PyTree]:
         """Give the time and the input when this fraction of the interval has passed."""
 
-        def between(first: Array, last: Array) -> Array:
+        def between(first: Array, last: Array | None) -> Array:
+            if last is None:
+                return first
             first, last = first.astype(fraction.dtype), last.astype(fraction.dtype)
             return first + fraction * (last - first)
 
         u = self.u if self.u_end is None else jax.tree.map(between, self.u, self.u_end)
         return self.start + fraction * self.duration, u
+
+    def ramps_at(self, fraction: Scalar) -> PyTree:
+        """Give the `u_end` of a part of the interval that ends at this fraction of it."""
+        ends, inputs = self.u_end, self.at(fraction)[1]
+        return jax.tree.map(
+            lambda end, u: None if end is None else u, ends, inputs, is_leaf=_is_none
+        )
 
     def during(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """Turn a function of `(t, x, u, ...)` into one of `(fraction of the interval, x, ...)`."""

@@ -16,7 +16,7 @@ from .._numerics.arrays import Flag, Matrix, Vector
 from .._numerics.forms import Normal, form_of
 from .._numerics.linearisation import Linearisation
 from .._numerics.moments import Moments
-from .._numerics.rounding import is_valid
+from .._numerics.rounding import is_valid, without_negative_variances
 from .base import Dynamics, prediction_cause, solver_cause
 
 
@@ -51,7 +51,11 @@ class AffineDynamics(Dynamics):
     def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
         solution = self.solution()
         predicted = form_of(belief).transform(belief, solution.linearisation(belief.mean))
-        return predicted, prediction_cause(solution.accurate, predicted, is_valid(predicted.cov))
+        # Φ P Φᵀ + Q is positive semidefinite, and the next update judges its rounding.
+        if isinstance(predicted, Moments):
+            predicted = Moments(predicted.mean, without_negative_variances(predicted.cov))
+        valid = is_valid(predicted.variances)
+        return predicted, prediction_cause(solution.accurate, predicted, valid)
 
     def transition(self, rule: Rule, belief: Moments, L: Matrix) -> tuple[Linearisation, Flag]:
         solution = self.solution()

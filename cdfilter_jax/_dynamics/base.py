@@ -54,6 +54,11 @@ class GaussianDynamics(abc.ABC):
         """Make the check that the steps from one belief to the other did not blow it up."""
         return jnp.array(True), Cause.UNSTABLE
 
+    @property
+    def is_skipped(self) -> Flag:
+        """Whether the time update is left out, because no time passes."""
+        return self.interval.duration == 0
+
     def truncation_error(self, cov: Matrix, predicted: Matrix) -> Matrix | None:
         """Say by how much the cov = Φ P Φᵀ + Q of `transition` exceeds that of `predict`."""
         return None

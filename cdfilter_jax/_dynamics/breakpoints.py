@@ -63,15 +63,14 @@ def in_pieces(
     offsets = jnp.concatenate([jnp.zeros_like(offsets[:1]), offsets])
     instant = float(jnp.finfo(offsets.dtype).eps) * interval.duration
 
-    def input_at(offset: Array) -> PyTree:
-        return interval.at(offset * reciprocal(interval.duration, interval.duration > 0))[1]
+    per_time = reciprocal(interval.duration, interval.duration > 0)
 
     def cross(carry: tuple[PyTree, Flag], inputs: tuple[Array, ...]) -> tuple[PyTree, None]:
         number, first, last, opening, closing = inputs
         length, exists = closing - opening, number <= count
         duration = length + lax.stop_gradient(jnp.maximum(instant - length, 0))
-        u_end = None if interval.u_end is None else input_at(closing)
-        piece = _OpenInterval(first, last, duration, input_at(opening), u_end)
+        u, u_end = interval.at(opening * per_time)[1], interval.ramps_at(closing * per_time)
+        piece = _OpenInterval(first, last, duration, u, u_end)
 
         def proceed() -> tuple[PyTree, Flag]:
             end, accurate = solve(piece, carry[0], number.astype(np.int32), length > instant)

@@ -230,6 +230,9 @@ class _LinearStep(NamedTuple):
 class _LinearMap(_Map, AffineDynamics):
     """A map that is affine in the state, with a Q that does not read it. It needs no rule."""
 
+    def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
+        return AffineDynamics.predict(self, rule, belief)
+
     def solution(self) -> _LinearStep:
         origin = jnp.zeros(self.system.size, working_dtype())
         return _LinearStep(lambda x: self._linearised(None, Moments(x, dense(origin))), origin)

@@ -13,6 +13,7 @@ from .._numerics.arrays import Scalar
 from .._numerics.linearisation import LinearDynamics, Linearisation
 from .._numerics.moments import Moments
 from .._numerics.space import SpaceWithQuaternions
+from .boundary import stopped_moments
 from .stepped import LineariseEquation
 
 
@@ -37,7 +38,7 @@ def _within_bounds(
     if isinstance(rule, TaylorRule):  # it takes no derivative of g, so the mean itself will do
         process_cov = system.equation.process_cov(t, belief.mean, u)
     f, jacobian, _ = recentred(system.bounds, Linearisation(f, A.matrix), point, belief.mean)
-    f, jacobian = system.bounds.stop(belief.mean, f, jacobian, process_cov)
+    f, jacobian, process_cov = stopped_moments(system, t, belief.mean, u, f, jacobian, process_cov)
     return LinearDynamics(f, Jacobian(jacobian), process_cov)
 
 

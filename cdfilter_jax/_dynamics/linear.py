@@ -59,6 +59,10 @@ class LinearSde(AffineDynamics):
     def repeats_for_equal_gaps(self) -> bool:
         return self.has_constant_coefficients()
 
+    @property
+    def is_skipped(self) -> Flag:
+        return self.interval.is_instant
+
     def scan(
         self, step: RowStep, start: PyTree, intervals: Interval, inputs: PyTree, **options: bool
     ) -> tuple[PyTree, PyTree]:
@@ -144,7 +148,7 @@ class LinearSde(AffineDynamics):
         if last.coefficients is not None:
             u, coefficients = self.interval.u, self._coefficients()
             holds &= _interchangeable(u, last.u) | _interchangeable(coefficients, last.coefficients)
-        holds |= duration == 0  # nothing happens then, so any solution will do
+        holds |= self.is_skipped  # nothing happens then, so any solution will do
 
         @checkpointed  # or a gradient would fill in its intermediate results on every row
         def solve() -> DiscretisationCache:

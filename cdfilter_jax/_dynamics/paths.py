@@ -1,8 +1,10 @@
 """Hands a sample of states to a solver, which draws a path of dx = f dt + g dw from each."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax.sharding import NamedSharding
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import Seed
 from .._data.time import Interval
@@ -10,6 +12,7 @@ from .._model.system import System
 from .._numerics.arrays import Flag, Points, Scalar, Vector
 from .._numerics.random import numbered_seed
 from .._solvers.base import Sde, Solver
+from .boundary import probed_drift, projected_path, without_exhausted
 from .breakpoints import breakpoints_of, in_pieces
 from .resolution import resolution_of
 
@@ -27,12 +30,24 @@ def sample_paths(
     noise_count = equation.noise_count(interval.start, points[0], interval.u)
     resolution = resolution_of(system, interval, paths=True)
 
-    def clip(x: Vector) -> Vector:
-        return system.space.normalised(system.bounds.clip(x))
+    def drift(t: Scalar, x: Vector, u: PyTree) -> Vector:
+        return without_exhausted(system, t, x, u, equation.drift(t, x, u))
+
+    def noise(t: Scalar, x: Vector, u: PyTree, dw: Float[Array, " m"]) -> Vector:
+        return without_exhausted(system, t, x, u, equation.noise_increment(t, x, u, dw))
 
     def sde_over(piece: Interval) -> Sde:
-        f, g_dw = piece.during(equation.drift), piece.during(equation.noise_increment)
-        return Sde(f, g_dw, clip, system.space, noise_count, piece.duration, resolution, sharding)
+        return Sde(
+            piece.during(drift),
+            piece.during(noise),
+            piece.during(partial(projected_path, system)),
+            piece.during(partial(probed_drift, system)),
+            system.space,
+            noise_count,
+            piece.duration,
+            resolution,
+            sharding,
+        )
 
     def sample_piece(
         piece: Interval, points: Points, number: Int[Array, ""], lasts: Flag

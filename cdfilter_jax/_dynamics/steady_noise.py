@@ -13,17 +13,21 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import matmul
 from .._model.geometry.charts import chart_about
 from .._model.rule import Rule
+from .._model.system import System
 from .._numerics.arrays import Flag, Matrix, Scalar, Vector, dense, reciprocal
 from .._numerics.linearisation import Linearisation
 from .._numerics.moments import Moments
 from .._numerics.sigma_points import UnscentedTransform
 from .._solvers.base import MEAN_WEIGHT
+from .._solvers.probe import ProbedStates
 from .base import Dynamics
+from .boundary import projected, stopped_drift, stopped_rate
 from .linear import LinearSde
 from .stepped import SteppedSde
 
@@ -71,11 +75,15 @@ class _SteadyNoise(SteppedSde):
 
         g_varies = system.equation.noise_depends_on_state(t, belief.mean, u)
         start = states, noises, states if g_varies else None
-        (states, *_), accurate = self._solve(self._rates, self._error_scales, start, batched=True)
+        probed = ProbedStates(lambda y: y[0][0], lambda y: jnp.all(y[0] == y[0][:1], axis=0))
+        (states, *_), accurate = self._solve(
+            self._rates, self._error_scales, start, project=_projected, batched=True, probed=probed
+        )
         offsets = space.minus(states, states[:1])
         differences = transform.central_differences(offsets) / shrinkage
         of_state, of_noise = jnp.split(differences, [n], axis=1)
         Q = matmul(of_noise, of_noise.T) + transform.error_cov(offsets)
+        Q += _noise_of_no_time(self, belief.mean)
         return Linearisation(space.plus(states[0], transform.mean(offsets)), of_state, Q), accurate
 
     def _rates(self, t: Scalar, point: _Augmented, u: PyTree) -> _Augmented:
@@ -83,8 +91,8 @@ class _SteadyNoise(SteppedSde):
         (x, noise, noiseless), equation = point, self.system.equation
         x_for_g = x if noiseless is None else noiseless
         rate = equation.drift(t, x, u) + equation.noise_increment(t, x_for_g, u, noise)
-        noiseless_rate = None if noiseless is None else equation.drift(t, noiseless, u)
-        return rate, jnp.zeros_like(noise), noiseless_rate
+        noiseless_rate = None if noiseless is None else stopped_drift(self.system, t, noiseless, u)
+        return stopped_rate(self.system, t, x, u, rate), jnp.zeros_like(noise), noiseless_rate
 
     def _error_scales(self, points: _Augmented, least: float, steps: Int[Array, ""]) -> _Augmented:
         """Give the sizes against which error control judges the points."""
@@ -106,6 +114,12 @@ class _SteadyNoise(SteppedSde):
         return 1.0 if shrinkage is None else shrinkage[None]
 
 
+def _projected(system: System, t: Scalar, point: _Augmented, u: PyTree) -> _Augmented:
+    x, noise, noiseless = point
+    noiseless = None if noiseless is None else projected(system, t, noiseless, u)
+    return projected(system, t, x, u), noise, noiseless
+
+
 class _LinearSteadyNoise(LinearSde):
     predict = Dynamics.predict
     repeats_for_equal_gaps = False
@@ -117,4 +131,12 @@ class _LinearSteadyNoise(LinearSde):
         G = self.interval.during(self.system.equation.diffusion)(0 * duration, belief.mean)
         response = matmul(solution.discretisation.step_gain, dense(G))
         Q = matmul(response * reciprocal(duration, duration > 0), response.T)
+        Q += _noise_of_no_time(self, belief.mean)
         return Linearisation(mean, matmul(transition, L), Q), solution.accurate
+
+
+def _noise_of_no_time(dynamics: Dynamics, mean: Vector) -> Matrix:
+    """Give G Gᵀ Δt at a gap of zero, where a steady dw/dt would be infinite, for its derivative."""
+    chart, (t, _, duration, u, _) = chart_about(dynamics.system, mean), dynamics.interval
+    process_cov = chart.system.equation.process_cov(t, chart.centre, u)
+    return jnp.where(duration == 0, duration * lax.stop_gradient(process_cov), 0)

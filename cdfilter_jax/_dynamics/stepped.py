@@ -15,6 +15,7 @@ for a triangular factor, this holds at a singular P.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,25 +26,28 @@ from jaxtyping import PyTree
 
 from .._compiler import Seed, matmul
 from .._data.time import Interval
+from .._model.geometry.bounds import Bounded
 from .._model.rule import Rule
 from .._model.status import Cause, Code
 from .._model.system import System
 from .._numerics.arrays import Flag, Matrix, Points, Scalar, Vector, dense, symmetric
 from .._numerics.belief import Belief
 from .._numerics.forms import Normal
-from .._numerics.implicit import fastest_rate
 from .._numerics.linearisation import LinearDynamics, Linearisation
 from .._numerics.moments import Moments
 from .._numerics.rounding import is_valid, without_vanished
 from .._numerics.square_root import LDL
 from .._numerics.transition import TransitionState, error_scales, standard_deviations
 from .._solvers.base import MEAN_WEIGHT, Ode, Scale, Solver
+from .._solvers.probe import ProbedStates
 from .base import Dynamics, prediction_cause, solver_cause
+from .boundary import probed_drift, projected
 from .breakpoints import breakpoint_checks, breakpoints_of, in_pieces
+from .exhaustion import exhaustible_species
 from .ode import solve_ode
 from .paths import sample_paths
 from .resolution import resolution_of
-from .stability import blame_jacobian, drift_jacobian, is_stable
+from .stability import blame_jacobian, is_stable
 
 LineariseEquation = Callable[[Rule, System, Moments, Scalar, PyTree], LinearDynamics]
 
@@ -78,7 +82,7 @@ class SteppedSde(Dynamics):
         return Linearisation(end.moments.mean, end.F, symmetric(end.moments.cov)), accurate
 
     def flow(self, x: Vector) -> tuple[Vector, Code]:
-        return solve_ode(self.system, self.interval, self._solve, self.stability, x)
+        return solve_ode(self.system, self._solve, self.stability, x)
 
     def sample(
         self, points: Points, seed: Seed, sharding: NamedSharding | None = None
@@ -91,6 +95,10 @@ class SteppedSde(Dynamics):
     @property
     def least_paths(self) -> int:
         return self.solver.least_paths
+
+    @property
+    def is_skipped(self) -> Flag:
+        return self.interval.is_instant
 
     def stability(self, before: Belief, after: Belief) -> tuple[Flag, Cause]:
         limit = self.solver.unstable_beyond()
@@ -114,7 +122,8 @@ class SteppedSde(Dynamics):
 
     def _solve_on_factors(self, rule: Rule, belief: LDL) -> tuple[TransitionState, Flag]:
         start = TransitionState.of(belief)
-        return self._solve_transition(rule, start, refactorise=TransitionState.refactorised)
+        refactorise = TransitionState.refactorised
+        return self._solve_transition(rule, start, refactorise=refactorise, keeps_constants=True)
 
     def _solve_transition(
         self, rule: Rule, start: TransitionState, W: Matrix | None = None, **options: Any
@@ -128,11 +137,9 @@ class SteppedSde(Dynamics):
             constant = jax.tree.map(jnp.zeros_like, state.least_std)
             return TransitionState(moments, A @ state.F, constant)
 
-        def rate_of_Q() -> Scalar:
-            return 2 * fastest_rate(drift_jacobian(self.system, self.interval, start.moments.mean))
-
+        probed = ProbedStates(lambda y: y.moments.mean, lambda y: y.is_certain(), speed=2)
         scale = error_scales(start, W, MEAN_WEIGHT, self.system.space)
-        return self._solve(rates, scale, start, fastest_rate=rate_of_Q, **options)
+        return self._solve(rates, scale, start, probed=probed, **options)
 
     def _solve(
         self,
@@ -140,17 +147,25 @@ class SteppedSde(Dynamics):
         scale: Scale | None,
         start: PyTree,
         newton: Callable[..., Any] | None = None,
+        project: Callable[[System, Scalar, PyTree, PyTree], PyTree] = projected,
         **options: Any,
     ) -> tuple[PyTree, Flag]:
         """Solve dy/dt = rates(t, y, u), and say whether the solver kept its accuracy.
 
         The other arguments are those of `Ode`, with `(t, y, u)` for `(fraction, y)`.
         """
-        resolution = resolution_of(self.system, self.interval, paths=False)
+        system, resolution = self.system, resolution_of(self.system, self.interval, paths=False)
+        if exhaustible_species(system, self.interval.start, self.interval.u):
+            options["keeps_constants"] = True
 
         def solve(piece: Interval, y: PyTree, *_: Any) -> tuple[PyTree, Flag]:
             ode = Ode(piece.during(rates), scale, piece.duration, resolution, **options)
-            ode = ode._replace(newton=newton and piece.during(newton))
+            drift = piece.during(partial(probed_drift, system))
+            ode = ode._replace(newton=newton and piece.during(newton), drift=drift)
+            if isinstance(system.bounds, Bounded):
+                ode = ode._replace(project=piece.during(partial(project, system)))
+                at_start = partial(piece.during(partial(project, system)), 0 * piece.duration)
+                y = jax.vmap(at_start)(y) if ode.batched else at_start(y)
             return self.solver.solve(ode, y, self.system.fast_path)
 
         if (breakpoints := breakpoints_of(self.system, self.interval.u)) is None:

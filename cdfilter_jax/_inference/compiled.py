@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from .._compiler import jit_over_devices, with_nan_derivatives
+from .._compiler import jit_over_devices, with_failure_derivatives
 from .._data.time import Time
 from .._model.fingerprint import Contents
 from .._model.model import Model, present_contents
@@ -24,11 +24,12 @@ Result = TypeVar("Result")
 def compiled(core: Callable[..., Result]) -> Callable[..., Result]:
     """Compile `core(model, ...)`, whose result holds a `Status`.
 
-    It compiles again if an object in the model has changed, and a failed run has NaN derivatives.
+    It compiles again if an object in the model has changed, and a failed run has NaN derivatives
+    unless its results are masked.
     """
 
     def run(contents: Contents, model: Model | Population, *args: Any) -> Result:
-        result = with_nan_derivatives(lambda: core(model, *args), _succeeded, _is_bookkeeping)
+        result = with_failure_derivatives(lambda: core(model, *args), _succeeded, _is_bookkeeping)
         contents.after_tracing(present_contents(model))
         return result
 

@@ -14,6 +14,7 @@ from .._model.prior import check_known_values
 from .._model.system import bind
 from . import reports
 from .calls import check_filter_call, key_for, raise_on_row
+from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
 from .many import checked_records, is_many, run_many
 from .outputs import Keep, Outputs, as_outputs
@@ -53,6 +54,7 @@ def filter(
 
     Warns:
         CollapseWarning: if a measurement leaves too few effective particles.
+        ConvergenceWarning: if the steps of `RK4` are too long for the covariance of one record.
 
     Examples:
         >>> estimate = cdf.filter(model, cdf.EKF(), data)
@@ -78,6 +80,7 @@ def filter(
     if not is_traced(estimate):
         raise_on_row(estimate, data)
         reports.warn_of_collapse(estimate.effective_size, data.ys, estimate.channel_names)
+        warn_of_coarse_steps(model, method, data)
     return estimate
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -71,6 +72,9 @@ def forecast(
     Raises:
         FilterError: as in `filter`. Its row counts the forecast's rows.
 
+    Warns:
+        UserWarning: if there are inputs, and `ts[0]` is later than the state.
+
     Examples:
         >>> state = cdf.filter(model, cdf.EKF(), data).state
         >>> print(cdf.forecast(model, cdf.EKF(), state, ts=[3, 5]).cov[:, 0, 0])
@@ -88,6 +92,8 @@ def forecast(
             raise ValueError(
                 f"`ts` must start at or after the state's {now:.12g}; got {first:.12g}."
             )
+        if times[1] > times[0] and jax.tree.leaves(plan.us):
+            reports.warn_of_unplanned_gap(*times[:2])
     result = forecast_plan(model, method, state, plan, outputs)
 
     def context(row: int) -> tuple[float, float, str]:

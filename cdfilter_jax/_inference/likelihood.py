@@ -21,6 +21,7 @@ from .._model.system import bind
 from .._numerics.arrays import Scalar, take
 from . import reports
 from .calls import key_for, row_span
+from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
 from .effects.expansion import Subject
 from .effects.marginal import marginal_costs
@@ -52,7 +53,7 @@ def log_likelihood(
             result is NaN instead, and `filter` can tell the cause.
 
     Warns:
-        CollapseWarning: as in `filter`.
+        CollapseWarning: as in `filter`. So is `ConvergenceWarning`.
 
     Examples:
         >>> print(f"{cdf.log_likelihood(model, cdf.EKF(), data):.3f}")
@@ -67,6 +68,8 @@ def log_likelihood(
         found = take(_likelihood(model, method, data, key, None, check_known_values(model)), None)
     if not is_traced(found):
         _report(records, jax.device_get(found), named=holds_many(data))
+        if not is_many(model, data):
+            warn_of_coarse_steps(model, method, data)
     return jnp.sum(found.value)
 
 

@@ -62,7 +62,7 @@ def draw_path(
         z, dynamics = chart.coordinates(x), replace(dynamics, system=chart.system)
         ends, code = dynamics.sample(jnp.tile(z, (dynamics.least_paths, 1)), path_seed)
         before, end = (Moments(x, jnp.zeros_like(z)) for x in (z, ends[0]))
-        guess = chart.state(jnp.where(row.interval.duration == 0, z, ends[0]))
+        guess = chart.state(jnp.where(dynamics.is_skipped, z, ends[0]))
         x = consistent(system, row.time.rounded, guess, row.u)
         measure = partial(_measure, system, row, x, observed, sensor_seed)
         y, measurement_code = system.measuring(row.time.rounded, row.u, measure)

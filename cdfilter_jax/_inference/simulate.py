@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._compiler import MAX_BYTES, jit_over_devices, map_over_devices
 from .._data.batches import replaced
 from .._data.checks import as_key, is_traced
-from .._data.data import Data
+from .._data.data import Data, Hold
 from .._data.records import Records, as_records, holds_many
 from .._model.fingerprint import Contents
 from .._model.model import Model, present_contents
@@ -107,7 +107,7 @@ def simulate(
     *,
     key: Any,
     solver: Solver | None = None,
-    hold: Literal["zero", "linear"] = "zero",
+    hold: Hold = "zero",
     events: PyTree = None,
     covariates: PyTree = None,
     max_bytes: float = MAX_BYTES,

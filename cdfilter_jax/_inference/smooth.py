@@ -26,7 +26,9 @@ from . import reports
 from .backward import SmoothingRequest, run_backward, run_further_passes
 from .by_record import taken
 from .calls import key_for, raise_on_row
+from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
+from .exact_sensors import with_means_checked
 from .many import checked_records, is_many, run_many
 from .outputs import Keep, as_outputs
 from .results import Estimate
@@ -106,6 +108,7 @@ def smooth(
         raise_on_row(estimate, data)
         reports.warn_of_few_ancestors(estimate.effective_size)
         reports.warn_of_divergence(changes)
+        warn_of_coarse_steps(model, method, data)
     return estimate
 
 
@@ -141,6 +144,8 @@ def _smooth(
             data = eqx.tree_at(lambda x: x.ys, data, jnp.where(estimate.gated, jnp.nan, data.ys))
         found, changes = run_further_passes(system, method, data, found, seed, request)
     results, status = found
+    if request.lag is None and not iterated:
+        status = with_means_checked(system, method, rows_of(data), steps, found)
     (mean, cov, particles, weights), after_jump, paths, size = nan_unless(status.ok, results)
     if iterated and not outputs.full_cov:
         cov, after_jump = jax.tree.map(

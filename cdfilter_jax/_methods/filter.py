@@ -74,7 +74,7 @@ class Filter(abc.ABC):
     ) -> tuple[Belief, Code]:
         """Predict up to a row. If no time passes, nothing changes."""
         predicted, code = self.predict(dynamics, belief, seed)
-        return select(row.interval.duration == 0, belief, predicted), dynamics.cause(code)
+        return select(dynamics.is_skipped, belief, predicted), dynamics.cause(code)
 
     def preallocated(self, system: System, belief: Any, call: Call) -> Belief:
         """Give a belief the arrays that it needs for such a call, before a loop fixes its shape."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._compiler import checked_indices, reads
 from .._data.checks import (
     as_covariance,
     as_floats,
@@ -46,11 +47,19 @@ class UserFunction(eqx.Module):
     arrays: PyTree[Array]
     rest: Fingerprinted = eqx.field(static=True)
     name: str = eqx.field(static=True)
+    swaps_time_and_state: bool = eqx.field(static=True, default=False)
 
     def __call__(self, *args: Any) -> Any:
         """Call it, and name it in any error."""
+        function = eqx.combine(self.arrays, self.rest.item)
+        if self.swaps_time_and_state and _may_read_first_two(function, args):
+            raise TypeError(
+                f"`{self.name}` must take the time first and then the state, as in "
+                f"({', '.join(SIGNATURE)}); got one that takes {inspect.signature(function)}."
+            )
         try:
-            return eqx.combine(self.arrays, self.rest.item)(*args)
+            with checked_indices():
+                return function(*args)
         except _NOT_TRACEABLE as error:
             raise TypeError(
                 f"`{self.name}` needs the value of an argument, which JAX does not know while "
@@ -60,7 +69,34 @@ class UserFunction(eqx.Module):
         except Exception as error:
             shapes = jax.tree.map(lambda x: getattr(x, "shape", x), args)
             error.add_note(f"Raised in the model's `{self.name}`, on arguments shaped {shapes}.")
+            if isinstance(error, IndexError) and "out of bounds" in str(error):
+                raise ValueError(
+                    f"`{self.name}` uses an index past the end of an array: {error}. Its "
+                    f"arguments are shaped {shapes}, and the prior's mean sets the state's size."
+                ) from error
+            if len(args) >= len(SIGNATURE) and "None" in str(error):
+                _blame_missing(self.name, error, *args[2:4])
             raise
+
+
+def _may_read_first_two(function: Callable[..., Any], args: tuple[Any, ...]) -> bool:
+    try:
+        return reads(lambda both: function(*both, *args[2:]), args[:2])
+    except Exception:  # it has tried to take a state apart, and was given the time
+        return True
+
+
+def _blame_missing(name: str, error: Exception, u: PyTree, params: PyTree) -> None:
+    """Raise for a function that has tripped over None, if its input or its parameters are that."""
+    cures = {
+        "`u` is None, because no inputs were given: pass `us`, or `u` to an online step": u,
+        "`p` is None, because the Model has no `params`": params,
+    }
+    if missing := [cure for cure, value in cures.items() if value is None]:
+        raise TypeError(
+            f"`{name}` reads an argument that is missing. Its {'. Its '.join(missing)}. "
+            f"It failed with: {error}"
+        ) from error
 
 
 def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
@@ -69,15 +105,17 @@ def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFun
         function = eqx.combine(function.arrays, function.rest.item)
     need = f"a callable ({', '.join(arguments)})"
     check_type(name, function, Callable, need)
+    swaps = False
     try:
         signature = inspect.signature(function, follow_wrapped=False)
-        signature.bind(*arguments)
+        names = list(signature.bind(*arguments).arguments)
+        swaps = arguments[0] == "t" and names[1:2] in (["t"], ["time"])
     except ValueError:  # it has no signature to inspect
         pass
     except TypeError:
         raise TypeError(f"`{name}` must be {need}; got one that takes {signature}.") from None
     arrays, rest = eqx.partition(function, eqx.is_array)
-    return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name)
+    return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name, swaps)
 
 
 def _as_optional(name: str, function: Any, *more: str) -> UserFunction | None:

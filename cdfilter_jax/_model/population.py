@@ -1,6 +1,5 @@
 """A model for many subjects, who differ by their covariates and by random effects."""
 
-import contextlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any, final
@@ -150,12 +149,12 @@ def check_effects(population: Population, covariates: PyTree) -> None:
     k, p = effect_count(population), plain(population.params)
     first = jax.tree.map(lambda x: x[0], covariates)
     problem = f"`effects_cov` is for {k} random effect(s), but `individual`"
-    # JAX reads an index past the end as the last entry, so only NumPy can tell.
+    # JAX does not check an array of indices, so only NumPy can tell.
     try:
-        with contextlib.suppress(TypeError, ValueError, AttributeError):
-            population.individual(p, np.zeros(k, working_dtype()), first)
-    except IndexError as error:
-        raise ValueError(f"{problem} reads more of `eta`: {error}.") from None
+        population.individual(p, np.zeros(k, working_dtype()), first)
+    except (TypeError, ValueError, AttributeError) as error:
+        if isinstance(error.__cause__, IndexError):
+            raise ValueError(f"{problem} reads more of `eta`: {error.__cause__}.") from None
     try:
         eqx.filter_eval_shape(subject_model, population, first, jnp.zeros(k, working_dtype()))
     except (TypeError, ValueError) as error:

@@ -121,7 +121,8 @@ _MESSAGES = {
     f"{_FORM}.",
     Cause.EXACT_SENSOR: "`measurement_cov` is singular {where}, so no particle can match the "
     "measurement.\nGive the sensor some noise, or use a Kalman filter.",
-    Cause.UPDATED_COV: "the updated covariance is not positive semidefinite {where}.\nIf the "
+    Cause.UPDATED_COV: "the updated covariance is not positive semidefinite {where}.\nWith "
+    "fixed steps, take more steps, or leave `solver` out. If the "
     f"variances differ greatly, {_FORM}. With sigma points, keep `beta` at least `alpha`².",
     Cause.ANALYSIS: "the ensemble's analysis broke down {where}.\nWith `localization`, or more "
     "channels than members, no sensor may be exact or far more precise than the ensemble's "
@@ -132,7 +133,8 @@ _MESSAGES = {
     "channel is missing there, return one value for each channel. " + _DOMAIN,
     Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite, or is lost in "
     "rounding, {where}.\nWith fixed steps, take more, or `RK4`. With a wide prior, narrow it. In "
-    f"either case you can also {_FORM}.",
+    f"either case you can also {_FORM}. With an exact sensor, start from a narrower prior, or "
+    "give the states some noise.",
     Cause.BREAKPOINTS: "`breakpoints` is NaN {where}.\nCheck the parameters and inputs that it is "
     "built from. For a switch that never comes, give infinity.",
     Cause.JACOBIAN: "the Jacobian of `drift` is NaN or infinite at the mean {where}, though the "

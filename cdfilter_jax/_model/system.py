@@ -26,6 +26,8 @@ from .sensors import Sensors
 
 Result = TypeVar("Result")
 
+_SENSOR_NOISE = "measurement_cov", "measurement_log_density", "measurement_sample"
+
 
 @dataclass(frozen=True)
 class System:
@@ -69,8 +71,16 @@ class System:
         self, name: str, t: Scalar, x: Vector, u: PyTree, *more: PyTree
     ) -> Float[Array, "..."]:
         """Evaluate the model's field of that name, which sees no state outside its domain."""
-        arguments = t, self.space.normalised(self.bounds.inside(x)), u, self.params, *more
-        return evaluate_field(attrgetter(name)(self.model), partial(as_array, name), *arguments)
+        field, convert = attrgetter(name)(self.model), partial(as_array, name)
+        if name in _SENSOR_NOISE:  # noise in proportion to a state must not vanish on its bound
+            x = self.bounds.off_edge(x)
+
+        def at(x: Vector) -> Float[Array, "..."]:
+            return evaluate_field(
+                field, convert, t, self.space.normalised(x), u, self.params, *more
+            )
+
+        return self.bounds.evaluate(at, x)
 
     def dynamics_fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
         """Evaluate each of the model's functions that a time update calls."""

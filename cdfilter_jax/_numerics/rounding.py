@@ -70,6 +70,20 @@ def without_residue(after: Matrix, before: Matrix) -> Matrix:
     return flushed(after, known[:, None] | known[None, :])
 
 
+def without_negative_variances(cov: Matrix) -> Matrix:
+    """Zero each negative variance, in a covariance that only rounding can have made so."""
+    return flushed(cov, (cov < 0) & np.eye(len(cov), dtype=bool))
+
+
+def leaves_only_rounding(H: Float[Array, "ny n"], r: Channels, s: Channels, first: Vector) -> Flag:
+    """Test for an exact channel, whose variance s stands clear of the `first` variances' rounding.
+
+    What such a channel has made certain holds that rounding error, with any sign and correlation.
+    """
+    rounding = float(jnp.finfo(s.dtype).eps) * matmul(H**2, first)
+    return jnp.any(r == 0) & jnp.all((r > 0) | (rounding < MOST_ROUNDING * s))
+
+
 def survives_rounding(before: Matrix, after: Matrix, h: Vector, k: Vector, s: Scalar) -> Flag:
     """Test that one channel's update left variances that stand clear of rounding error.
 

@@ -19,6 +19,7 @@ from .arrays import (
     diagonal,
     reciprocal,
     row_at,
+    safe_sqrt,
     transformed_cov,
 )
 from .cholesky import ldl
@@ -34,6 +35,15 @@ _CLEAR_OF_MEAN = {"float32": 50, "float64": 1e6}  # a standard deviation over th
 def _lost_in_mean(mean: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """Give the variance below which a change of the mean is largely rounding."""
     return (_CLEAR_OF_MEAN[mean.dtype.name] * float(jnp.finfo(mean.dtype).eps) * mean) ** 2
+
+
+def _lost_in_noise(directions: Float[Array, "count n"], Q: Matrix) -> Float[Array, " count"]:
+    """Give the variance below which a direction, in which Q's terms cancel, is largely rounding.
+
+    Leaving out a share c errs by √c in a mean, and keeping it by ε / c in a variance.
+    """
+    sizes = matmul(jnp.abs(directions), safe_sqrt(jnp.abs(diagonal(Q)))) ** 2
+    return float(jnp.finfo(Q.dtype).eps) ** (2 / 3) * sizes
 
 
 def _gain(cross: Matrix, cov: Matrix, cov_before: Matrix, mean: Vector) -> Matrix:
@@ -72,11 +82,13 @@ def smoother_gain_from_factors(
         decays = pivot < (1 - 100 * eps) * jnp.sum(matmul(F.T, row[n:]) ** 2)
         of_mean = _lost_in_mean(jnp.sum(jnp.abs(row[n:] * mean)))
         own = jnp.maximum(own, jnp.where(decays & ~noisy, of_mean, 0))
-        return jnp.maximum(own, nearly_vanished(F.dtype))
+        in_noise = _lost_in_noise(row[None, n:], Q)[0]
+        return jnp.maximum(jnp.maximum(own, in_noise), nearly_vanished(F.dtype))
 
     passed_over, rest = jnp.split(gram_schmidt(W, D, n, floor)[0], 2)
     narrowed = (smoothed > underflow(F.dtype)) & (smoothed < _NARROWED * variances[:n])
-    lost = narrowed & (diagonal(transformed_cov(passed_over, D)) > MOST_ROUNDING * smoothed)
+    harmless = MOST_ROUNDING * smoothed + _lost_in_noise(passed_over[:, n:], Q)
+    lost = narrowed & (diagonal(transformed_cov(passed_over, D)) > harmless)
     return jnp.where(lost.any(), jnp.nan, -rest[:, n:]), rest, D
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .._compiler import if_any, matmul, once
 from .arrays import Matrix, Vector, diagonal, reciprocal, select, symmetric
@@ -50,6 +50,10 @@ class TransitionState(NamedTuple):
         """Give the mean and P = F W Fᵀ + Q. W is the identity unless it is given."""
         (mean, Q), FW = self.moments, self.F if W is None else matmul(self.F, W)
         return Moments(mean, symmetric(matmul(FW, self.F.T) + Q))
+
+    def is_certain(self) -> Bool[Array, " n"]:
+        """Mark the states that have no variance, neither from the start nor from the noise."""
+        return (self.moments.variances == 0) & jnp.all(self.F == 0, axis=1)
 
     def factors(self) -> LDL:
         """Give the mean and the factors of P = F Fᵀ + Q."""

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._data.checks import as_count, as_setting, as_switch
-from .._numerics.arrays import Scalar, Vector
-from .base import Ode, Sde
+from .._numerics.arrays import Vector
+from .base import Sde
 from .controlled import ControlledSolver, Settings
 from .kvaerno import kvaerno
 from .path_steps import PathStep, locally_linear
@@ -81,9 +81,6 @@ class Adaptive(ControlledSolver):
 
     def _pair(self, step: Step) -> tuple[Vector, Vector, Stages | None]:
         return (*kvaerno(step), None) if self.stiff else super()._pair(step)
-
-    def _stable_size(self, ode: Ode) -> Scalar | float:
-        return math.inf if self.stiff else super()._stable_size(ode)
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:
         return (locally_linear, n) if self.stiff else super()._path_step(sde, n)

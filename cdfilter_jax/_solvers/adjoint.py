@@ -72,12 +72,15 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
     retrace = None
     if stages is not None and scheme.retrace is not None:
         retrace = as_pytree(scheme.retrace, *first, stages)
+    if (probe := scheme.probe) is not None:
+        probe = probe._replace(attempt=as_pytree(probe.attempt, *first, start, probe.first_memory))
     traced_fields = {
         "attempt": attempt,
         "retrace": retrace,
         "scale": as_pytree(scheme.scale, start, origin(start).taken),
         "derivative_size": as_pytree(lambda: jnp.asarray(scheme.derivative_size(), start.dtype)),
         "max_size": scheme.max_size,
+        "probe": probe,
     }
     budget = scheme.budget
 
@@ -87,7 +90,8 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
 
     def search(arguments: PyTree) -> tuple[Values, Outcome]:
         start, needed, fields = arguments
-        return find_steps(scheme._replace(**fields), start, needed, budget.most_attempts)
+        for_values = scheme._replace(**fields)._replace(probe=None)
+        return find_steps(for_values, start, needed, budget.most_attempts)
 
     def pull_back(arguments: PyTree, ended: Any, cotangent: Values, moving: list[bool]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)

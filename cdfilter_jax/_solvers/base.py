@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._compiler import FastPath, Seed
 from .._numerics.arrays import Flag, Points, Scalar, Vector
 from .._numerics.space import Space
+from .probe import ProbedStates
 
 TIME_UPDATE = "time update"
 
@@ -50,8 +51,10 @@ class Ode(NamedTuple):
         scale: what its errors are judged against. Only a solver with error control needs it.
         batched: whether y has a leading axis that `rates` is mapped over.
         refactorise: rewrites y in a better conditioned form, which a solver may do between steps.
-        fastest_rate: gives about the rate of the fastest mode, which an error estimate cannot see
-            while that mode is at rest.
+        project: takes `(fraction, y)`, and puts y back within its bounds after each step.
+        keeps_constants: whether those two can change an entry whose rate is zero.
+        probed: the states in y whose derivatives need error control of their own.
+        drift: gives their rates from `(fraction, x)`.
         zeros: is shaped like y, and marks entries that start at zero, which may spare work.
         newton: takes `(fraction, y, h)`, and gives about the map r ↦ (I - h J)⁻¹ r, for the rates'
             Jacobian J. Without it, an implicit solver forms J itself.
@@ -63,7 +66,10 @@ class Ode(NamedTuple):
     resolution: Resolution
     batched: bool = False
     refactorise: Callable[[PyTree], PyTree] | None = None
-    fastest_rate: Callable[[], Scalar] | None = None
+    project: Callable[[Scalar, PyTree], PyTree] | None = None
+    keeps_constants: bool = False
+    probed: ProbedStates | None = None
+    drift: Callable[[Scalar, Vector], Vector] | None = None
     zeros: PyTree = None
     newton: Callable[[Scalar, PyTree, Scalar], Callable[[PyTree], PyTree]] | None = None
 
@@ -74,14 +80,16 @@ class Sde(NamedTuple):
     Attributes:
         drift: gives f from `(fraction, x)`.
         noise_increment: gives g dw from `(fraction, x, dw)`, where dw has `noise_count` entries.
-        clip: brings the state back within its bounds and its space after each step.
+        project: takes `(fraction, x)`, and brings x back within its bounds and its space.
+        stopped_drift: is like `drift`, but moves no state beyond its bound.
         space: the space in which the states lie.
         sharding: says how the paths are split over devices.
     """
 
     drift: Callable[[Scalar, Vector], Vector]
     noise_increment: Callable[[Scalar, Vector, Float[Array, " m"]], Vector]
-    clip: Callable[[Vector], Vector]
+    project: Callable[[Scalar, Vector], Vector]
+    stopped_drift: Callable[[Scalar, Vector], Vector]
     space: Space
     noise_count: int
     duration: Scalar

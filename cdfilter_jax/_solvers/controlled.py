@@ -9,9 +9,9 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._compiler import FastPath, Seed
+from .._compiler import FastPath, Seed, is_unperturbed
 from .._numerics.arrays import Flag, Points, Scalar, Vector
 from .._numerics.moments import centred
 from .._numerics.random import standard_normal
@@ -19,16 +19,17 @@ from .adjoint import solve_with_error_control
 from .base import TIME_UPDATE, Ode, Sde, Solver
 from .newton import newton_solver
 from .path_steps import PathStep, heun
+from .probe import Drift, Pair, ProbedStates, make_probe
 from .runge_kutta import Step
-from .step_size import Attempt, Budget, Magnitudes, Position, Scheme, above_rounding
+from .step_size import Attempt, Budget, Magnitudes, Position, Probe, Scheme, above_rounding
 from .tsitouras import Stages, from_stages, tsitouras
 
 _Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
 
 _PATH_TOLERANCE = 0.01  # of the sample's standard deviation, so below the usual sampling error
 _DISTORTION = 1e-3  # an error that shifts all paths alike spoils no variance, so it may be larger
-_STABLE_UP_TO = 3.0  # a rate of decay times the step, for an explicit pair of order 5
-_MOST_STABLE_STEPS = 2**11
+_PROBE_OF_PATHS = 1e-4  # the probe's tolerance, like that of a path without noise
+_MOST_STEPS_FOR_WAVES = 2**11
 _PHASE_OF_A_STEP, _PHASE_OF_A_PATH_STEP = 1.0, 0.3  # radians; errors near 10⁻⁵ and 1% of a wave
 _FIRST_PATH_STEP = 0.381966  # no simple fraction: both ends must not fall in one phase of a wave
 
@@ -54,7 +55,7 @@ class Settings(NamedTuple):
         if equation.resolution.frequency is None:
             return math.inf
         size = phase / (equation.resolution.frequency() * jax.lax.stop_gradient(equation.duration))
-        return jnp.maximum(size, 1 / min(_MOST_STABLE_STEPS, self.budget.most_reversed / 2))
+        return jnp.maximum(size, 1 / min(_MOST_STEPS_FOR_WAVES, self.budget.most_reversed / 2))
 
 
 def _root_mean_square(paths: _Paths) -> Vector:
@@ -70,9 +71,25 @@ def _refined(tolerance: float, equation: Ode | Sde, order: int, dtype: np.dtype)
 
 
 def _run(scheme: Scheme, start: Array, duration: Scalar, fast_path: FastPath) -> tuple[Array, Flag]:
+    needed = (duration > 0) | ((duration == 0) & ~is_unperturbed(duration))
     return fast_path.call(
-        lambda: solve_with_error_control(scheme, start, duration > 0, reverse=fast_path.reverse)
+        lambda: solve_with_error_control(scheme, start, needed, reverse=fast_path.reverse)
     )
+
+
+def _probe_of_paths(sde: Sde, start: _Paths, fast_path: FastPath) -> Probe:
+    """Make the probe for the states that all the paths share, with the error of Heun's step."""
+
+    def step(rates: Drift, fraction: Scalar, size: Scalar, pair: Pair) -> tuple[Pair, Pair]:
+        euler = size * sde.duration * rates(fraction, pair)
+        correction = (size * sde.duration * rates(fraction + size, pair + euler) - euler) / 2
+        return pair + euler + correction, correction * (_PATH_TOLERANCE / _PROBE_OF_PATHS)
+
+    def shared(paths: _Paths) -> Bool[Array, " n"]:
+        return jnp.all(paths == paths[:, :1], axis=1)
+
+    states = ProbedStates(lambda paths: paths[:, 0], shared)
+    return make_probe(sde.stopped_drift, states, start, step, fast_path)
 
 
 class ControlledSolver(Solver):
@@ -92,13 +109,6 @@ class ControlledSolver(Solver):
         """Give the step of a sampled path, and how many normal numbers it takes."""
         return heun, sde.noise_count
 
-    def _stable_size(self, ode: Ode) -> Scalar | float:
-        """Give the longest step that amplifies no mode, unless that would take too many."""
-        if ode.fastest_rate is None:
-            return math.inf
-        size = _STABLE_UP_TO / (ode.fastest_rate() * jax.lax.stop_gradient(ode.duration))
-        return jnp.where(size > 1 / _MOST_STABLE_STEPS, size, math.inf)
-
     def solve(self, ode: Ode, start: PyTree, fast_path: FastPath) -> tuple[PyTree, Flag]:
         packed = fast_path.packed(
             TIME_UPDATE,
@@ -106,7 +116,7 @@ class ControlledSolver(Solver):
             ode.duration,
             start,
             batched=ode.batched,
-            with_constants=ode.refactorise is not None,
+            with_constants=ode.keeps_constants,
             zeros=ode.zeros,
         )
         (rates, pack, unpack, _), dtype, first = packed, ode.duration.dtype, packed.pack(start)
@@ -120,11 +130,19 @@ class ControlledSolver(Solver):
         def derivative(position: Position, size: Scalar, node: Scalar, y: Vector) -> Vector:
             return size * ode.duration * rates(position.fraction + node * size, y)
 
-        def finished(y: Vector) -> Vector:
+        project = ode.project
+        if project is not None and ode.batched:
+            project = jax.vmap(project, (None, 0))
+        elif project is not None:
+            project = fast_path.unlisted().function("bounds", project, ode.duration, start)
+
+        def finished(fraction: Scalar, y: Vector) -> Vector:
+            y = y if project is None else pack(project(fraction, unpack(y)))
             return y if ode.refactorise is None else pack(ode.refactorise(unpack(y)))
 
         def retrace(position: Position, size: Scalar, stages: Stages) -> Vector:
-            return finished(from_stages(partial(derivative, position, size), position.y, stages))
+            y = from_stages(partial(derivative, position, size), position.y, stages)
+            return finished(position.fraction + size, y)
 
         def attempt(position: Position, size: Scalar) -> Attempt:
             def newton(gamma: float) -> Callable[[Vector], Vector]:
@@ -137,16 +155,35 @@ class ControlledSolver(Solver):
             y, errors, stages = self._pair(
                 Step(own, position.y, allowed, newton, fast_path.reverse)
             )
-            return Attempt(finished(y), above_rounding(errors, y), stages)
-
-        def derivative_size() -> Scalar:
-            return jnp.minimum(self._stable_size(ode), settings.wave_size(ode, _PHASE_OF_A_STEP))
+            return Attempt(finished(position.fraction + size, y), above_rounding(errors, y), stages)
 
         tolerance = _refined(rtol, ode, 5, dtype)
         scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.max_size(ode), budget)
-        scheme = scheme._replace(derivative_size=derivative_size, retrace=retrace)
+        wave_size = partial(settings.wave_size, ode, _PHASE_OF_A_STEP)
+        scheme = scheme._replace(derivative_size=wave_size, retrace=retrace)
+        if (probed := ode.probed) is not None and ode.drift is not None:
+            in_vector = probed._replace(
+                mean=lambda y: probed.mean(unpack(y)), certain=lambda y: probed.certain(unpack(y))
+            )
+            probe_step = partial(self._probe_step, ode, rtol)
+            probe = make_probe(ode.drift, in_vector, first, probe_step, fast_path)
+            scheme = scheme._replace(probe=probe)
         end, accurate = _run(scheme, first, ode.duration, fast_path)
         return unpack(end), accurate
+
+    def _probe_step(
+        self, ode: Ode, rtol: float, rates: Drift, fraction: Scalar, size: Scalar, pair: Pair
+    ) -> tuple[Pair, Pair]:
+        """Take the probe across a step by the solver's own pair, and give its error."""
+
+        def derivative(node: Scalar, pair: Pair) -> Pair:
+            return size * ode.duration * rates(fraction + node * size, pair)
+
+        def newton(gamma: float) -> Callable[[Pair], Pair]:
+            own = Ode(rates, None, ode.duration, ode.resolution)
+            return newton_solver(own, fraction, pair, gamma * size * ode.duration)
+
+        return self._pair(Step(derivative, pair, rtol * jnp.abs(pair), newton, reverse=False))[:2]
 
     def sample(
         self, sde: Sde, starts: Points, seed: Seed, fast_path: FastPath
@@ -186,6 +223,7 @@ class ControlledSolver(Solver):
         tolerance, longest = _refined(_PATH_TOLERANCE, sde, 2, dtype), settings.max_size(sde)
         scheme = Scheme(attempt, scale, tolerance, 2, _FIRST_PATH_STEP, longest, budget)
         wave_size = partial(settings.wave_size, sde, _PHASE_OF_A_PATH_STEP)
-        scheme = scheme._replace(derivative_size=wave_size)
+        probe = _probe_of_paths(sde, origin, fast_path) if rule is heun else None
+        scheme = scheme._replace(derivative_size=wave_size, probe=probe)
         ends, accurate = _run(scheme, origin, sde.duration, fast_path)
         return ends.T, accurate

@@ -61,7 +61,8 @@ class FixedStepSolver(Solver):
         step = ode.duration / count
 
         def take_step(index: Int[Array, ""], y: PyTree, _: None) -> PyTree:
-            return self._step(_within_step(ode.rates, index, count), step, y)
+            y = self._step(_within_step(ode.rates, index, count), step, y)
+            return y if ode.project is None else _within_step(ode.project, index, count)(1, y)
 
         end = fast_path.repeat(TIME_UPDATE, take_step, start, steps, batched=ode.batched)
         return end, jnp.array(True)
@@ -76,7 +77,8 @@ class FixedStepSolver(Solver):
         def take_step(index: Int[Array, ""], x: Vector, white: Float[Array, " m"]) -> Vector:
             count = jnp.asarray(steps, step.dtype)
             noise = _within_step(sde.noise_increment, index, count)(0, x, sqrt_step * white)
-            return sde.clip(self._step(_within_step(sde.drift, index, count), step, x) + noise)
+            x = self._step(_within_step(sde.drift, index, count), step, x) + noise
+            return _within_step(sde.project, index, count)(1, x)
 
         def sample_block(points: Points, block: Block) -> Points:
             rows, count, dtype = sde.noise_count, len(points), points.dtype

@@ -33,7 +33,7 @@ def heun(
     guess = x + step * rate + noise
     correction = step / 2 * (sde.drift(fraction + size, guess) - rate)
     error = correction + (sde.noise_increment(fraction + size, guess, dw) - noise) / 2
-    return sde.clip(guess + correction), error
+    return sde.project(fraction + size, guess + correction), error
 
 
 def locally_linear(
@@ -66,4 +66,4 @@ def locally_linear(
     before, after = (safe_sqrt(diagonal(x)) for x in (GG, process_cov(end, guess)))
     stiffness = 1 + 2 * step * jnp.abs(diagonal(jacobian))
     drifted = (after - before) / 2 * safe_sqrt(step / stiffness)
-    return sde.clip(guess + correction), jnp.abs(correction) + jnp.abs(drifted)
+    return sde.project(end, guess + correction), jnp.abs(correction) + jnp.abs(drifted)

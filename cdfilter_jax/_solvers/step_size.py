@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._compiler import (
     any_in_batch,
     largest,
+    without_derivative,
 )
 from .._numerics.arrays import Flag, Scalar, all_finite
 from .._numerics.rounding import underflow
@@ -53,14 +54,24 @@ class Budget(NamedTuple):
     tightening: float = 1
 
 
+class Probe(NamedTuple):
+    """A sensitivity that takes each step along with the solution, to show a derivative's error.
+
+    `attempt(position, size, end, memory)` gives its next memory, and its relative error.
+    """
+
+    first_memory: Array
+    attempt: Callable[[Position, Scalar, Values, Array], tuple[Array, Scalar]]
+
+
 class Scheme(NamedTuple):
     """An embedded pair of methods, with its tolerance and its limits on the step size.
 
     The errors of `attempt(position, size)` grow as size ** `order`. Each must stay below
     `tolerance` times its entry of `scale(y, steps taken)`. No step exceeds `max_size`. Where
-    derivatives are taken, none exceeds `derivative_size()` either: a mode or a wave of no
-    amplitude shows no error, but its derivative would. If an attempt has stages, a gradient takes
-    its end from `retrace(position, size, stages)`.
+    derivatives are taken, the `probe`'s error stays below `tolerance` too, and no step exceeds
+    `derivative_size()`. If an attempt has stages, a gradient takes its end from
+    `retrace(position, size, stages)`.
     """
 
     attempt: Callable[[Position, Scalar], Attempt]
@@ -72,6 +83,7 @@ class Scheme(NamedTuple):
     budget: Budget
     derivative_size: Callable[[], Scalar | float] = lambda: math.inf
     retrace: Callable[[Position, Scalar, Any], Values] | None = None
+    probe: Probe | None = None
 
     def for_derivatives(self) -> "Scheme":
         """Limit the scheme to steps that suit its derivatives too."""
@@ -87,6 +99,7 @@ class Search(NamedTuple):
     peak: Magnitudes
     undefined: Flag  # the last attempt was not finite
     attempts: Int[Array, ""]
+    probe_memory: Array | None
 
 
 def above_rounding(errors: Values, y: Values) -> Values:
@@ -116,13 +129,14 @@ def first_search(scheme: Scheme, start: Values, needed: Flag) -> Search:
     scale = lax.stop_gradient(scheme.scale(lax.stop_gradient(start), position.taken))
     first_size = jnp.minimum(scheme.first_size, scheme.max_size)
     size = jnp.where(needed & ~undefined, first_size, 0).astype(start.dtype)
-    return Search(position, size, scale, scale, undefined, position.taken)
+    memory = scheme.probe and lax.stop_gradient(scheme.probe.first_memory)
+    return Search(position, size, scale, scale, undefined, position.taken, memory)
 
 
 def try_step(scheme: Scheme, search: Search) -> tuple[Search, Any]:
     """Attempt a step, and choose the size of the next. The attempt's stages come second."""
     eps = float(jnp.finfo(search.size.dtype).eps)
-    position, size, before, peak, undefined, attempts = search
+    position, size, before, peak, undefined, attempts, memory = search
     y, errors, stages = scheme.attempt(position, size)
     errors, after = lax.stop_gradient((errors, scheme.scale(lax.stop_gradient(y), position.taken)))
     # Growth from zero has the same relative error at any step size, so it is judged against
@@ -133,9 +147,16 @@ def try_step(scheme: Scheme, search: Search) -> tuple[Search, Any]:
     steps = position.taken.astype(y.dtype)
     strictness = jnp.clip(steps / _FEW_STEPS, 1, scheme.budget.tightening)
     allowed = scheme.tolerance / strictness * jnp.maximum(scale, negligible)
-    ratios = jnp.where(errors == 0, 0, jnp.minimum(errors / allowed, _HOPELESS))
+    # An entry at the end of a chain has no scale until a later step has reached it.
+    ratios = jnp.where((errors == 0) | (allowed == 0), 0, jnp.minimum(errors / allowed, _HOPELESS))
     # A bad attempt can stay finite while its scale overflows, which would excuse any error.
     ratio = largest(jnp.where(jnp.isfinite(errors + after), ratios, jnp.inf))
+    if scheme.probe is not None:
+        probed, error = without_derivative(scheme.probe.attempt, position, size, y, memory)
+        # No step resolves an infinite slope, so the probe gives way where steps become tiny.
+        ratio = jnp.maximum(
+            ratio, jnp.where(size > eps**0.5, error, 0) * strictness / scheme.tolerance
+        )
     finite, active = ratio < jnp.inf, size > 0
     accepted = active & finite & (ratio <= 1)
     position = advanced(position, jnp.where(accepted, size, 0), y)
@@ -152,6 +173,7 @@ def try_step(scheme: Scheme, search: Search) -> tuple[Search, Any]:
         jnp.where(accepted, jnp.maximum(peak, after), peak),
         jnp.where(active, ~finite, undefined),
         attempts + 1,
+        None if memory is None else jnp.where(accepted, probed, memory),
     ), stages
 
 

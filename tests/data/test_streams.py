@@ -1,6 +1,9 @@
 """Merging streams that have their own clocks, and stacking records of different lengths."""
 
+import warnings
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +14,49 @@ import cdfilter_jax as cdf
 NAN = np.nan
 FAST = cdf.Data([0, 1, 2, 3], [10, 11, 12, 13], channel_names=["level"])
 LAB = cdf.Data([1, 1, 2.5], [7, 8, 9])
+
+
+def test_each_input_keeps_its_own_hold():
+    """The ramp gives 8 and the switch 1. Midway, they have given 2 and 1."""
+    ramp = cdf.Data([0, 4], [NAN, NAN], {"ramp": [0.0, 4]}, hold="linear")
+    data = cdf.Data.merge(ramp, cdf.Data([0, 1, 2], None, {"switch": [0.0, 1, 0]}))
+    given = cdf.Data(data.ts, data.ys, data.us, hold={"ramp": "linear", "switch": "zero"})
+    model = cdf.Model(both_inputs, 0, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 0))
+    for record in data, given:
+        np.testing.assert_allclose(cdf.filter(model, cdf.EKF(), record).mean[2:, 0], [3, 9])
+
+
+def both_inputs(t, x, u, p):
+    return u["ramp"] + u["switch"] + 0 * x
+
+
+@over({"breakpoints": cdf.EKF(), "MHE": cdf.MHE(2), "EnKF": cdf.EnKF(10)}, quick=[])
+def test_a_whole_number_input_stays_whole_beside_a_ramp(method):
+    """The gear picks a gain, which it could not do as a float."""
+    us, hold = (np.array([0.0, 2, 2]), np.array([1, 0, 0])), ("linear", "zero")
+    model = cdf.Model(
+        lambda t, x, u, p: u[0] * p[u[1]] + 1e-30 * jnp.sin(x),
+        1e-6,
+        lambda t, x, u, p: x,
+        1,
+        cdf.Gaussian(0, 1e-12),
+        jnp.array([1.0, 10]),
+        breakpoints=[0.5],
+    )
+    found = cdf.filter(model, method, cdf.Data([0, 1, 2], [NAN] * 3, us, hold=hold), key=KEY)
+    np.testing.assert_allclose(found.mean[:, 0], [0, 10, 12], atol=1e-4)
+    drawn = cdf.simulate(model, [0, 1, 2], us, hold=hold, key=KEY)
+    np.testing.assert_allclose(drawn.xs[:, 0], [0, 10, 12], atol=1e-4)
+
+
+def test_a_forecast_that_starts_late_names_the_gap():
+    model = cdf.Model(lambda t, x, u, p: u + 0 * x, 0, lambda t, x, u, p: x, 1, cdf.Gaussian(0, 0))
+    state = cdf.init(model, cdf.EKF(), 2.0)
+    with pytest.warns(UserWarning, match=r"gap from the state's t = 2 to `ts\[0\]` = 3"):
+        found = cdf.forecast(model, cdf.EKF(), state, ts=[3, 4], us=[5.0, 0])
+    np.testing.assert_allclose(found.mean[:, 0], [5, 10])
+    with warnings.catch_warnings(action="error"):
+        cdf.forecast(model, cdf.EKF(), state, ts=[2, 4], us=[5.0, 0])
 
 
 def test_channels_stand_side_by_side_and_a_repeated_time_keeps_its_rows():
@@ -68,7 +114,6 @@ def pump(ts, us=None, **options):
 DAY = ["2026-01-01"]
 WRONG = {
     "inputs of stream 1 begin at t = 1": lambda: cdf.Data.merge(FAST, pump([1])),
-    "same `hold`": lambda: cdf.Data.merge(pump([0]), pump([0], hold="linear")),
     "input 'a' must come from one": lambda: cdf.Data.merge(*[pump([0], {"a": [1]})] * 2),
     "'level' more than once": lambda: cdf.Data.merge(FAST, FAST),
     "'numbers', 'zoned": lambda: cdf.Data.merge(FAST, stamped(DAY, "UTC")),

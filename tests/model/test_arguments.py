@@ -50,6 +50,14 @@ WRONG_VALUES = {
     r"`us` must be finite; got nan in row 1": lambda: cdf.Data([0, 1], [0, 0], [0, NAN]),
     r"`us\['a'\]` must have one row for each of the 2": lambda: cdf.Data([0, 1], [0, 0], {"a": 1}),
     r"`hold` must be 'zero' or 'linear'": lambda: cdf.Data([0], [0], hold="cubic"),
+    r"`hold` .* shaped like the inputs": lambda: cdf.Data([0], [0], {"a": [0]}, hold={"b": "zero"}),
+    r"`measurement` uses an index past the end": lambda: run(
+        measurement=lambda t, x, u, p: [x[2], 0]
+    ),
+    r"`drift` uses an index past the end": lambda: run(drift=lambda t, x, u, p: x * x[-3]),
+    r"`diffusion` uses an index past": lambda: run(
+        diffusion=lambda t, x, u, p: p[3], params=np.ones(1)
+    ),
     r"`mean` must be finite": lambda: cdf.Gaussian([NAN], 1),
     r"`mean` must have shape": lambda: cdf.Gaussian([[0], [0]], 1),
     r"`cov` must be symmetric": lambda: cdf.Gaussian([0, 0], [[1e-20, 0], [5e-21, 1e-20]]),
@@ -107,6 +115,11 @@ WRONG_TYPES = {
     r"`us` must hold real numbers": lambda: cdf.Data([0, 1], [0, 0], [1, None]),
     r"`drift` must be a callable \(t, x, u, p\); got an array": lambda: model(drift=np.eye(2)),
     r"`drift` must be a callable .* takes \(x, u\)": lambda: model(drift=lambda x, u: x),
+    r"`drift` .* missing. Its `u` is None": lambda: run(drift=lambda t, x, u, p: x + u),
+    r"`measurement` .* `u` is None": lambda: run(measurement=lambda t, x, u, p: x * u["gain"]),
+    r"`diffusion` .* `p` is None": lambda: run(diffusion=lambda t, x, u, p: p.sigma),
+    r"`drift` must take the time first": lambda: run(drift=lambda x, t, u, p: [x[1], -x[0]]),
+    r"`measurement` must take the time first": lambda: run(measurement=lambda y, time, u, p: y),
     r"`drift` must return an array": lambda: run(drift=lambda t, x, u, p: None),
     r"`drift` needs the value": lambda: run(drift=lambda t, x, u, p: np.sin(x)),
     r"`measurement` needs the": lambda: run(measurement=lambda t, x, u, p: x if x[0] > 0 else -x),

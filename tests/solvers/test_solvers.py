@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -230,3 +232,14 @@ def test_a_simulation_gives_data_and_fails_loudly():
     assert (run.data.hold, run.data.ts.tolist()) == ("linear", [0, 1, 2])
     with pytest.raises(cdf.FilterError, match="between rows 1 and 2"):
         cdf.simulate(model, [0, 1, 2], [4.0, 4.0, -4.0], key=KEY, solver=euler, hold="linear")
+
+
+def test_steps_that_are_too_long_for_a_variance_get_advice():
+    """The advice is three steps for each time constant, and the result is then the closed form."""
+    model = cdf.Model(lambda t, x, u, p: -x, 1, lambda t, x, u, p: x, 0.01, cdf.Gaussian(0, 1))
+    data = cdf.Data([0, 1], [np.nan, 0.0])
+    with pytest.warns(cdf.ConvergenceWarning, match="before row 1 .*\nTake 3 steps or more"):
+        cdf.log_likelihood(model, cdf.EKF(solver=cdf.RK4(1)), data)
+    with warnings.catch_warnings(action="error"):
+        found = cdf.log_likelihood(model, cdf.EKF(solver=cdf.RK4(3)), data)
+    assert found == pytest.approx(-np.log(2 * np.pi * (0.51 + np.exp(-2) / 2)) / 2, abs=1e-3)

@@ -11,7 +11,7 @@ from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from ..tracing import trace
-from .elements import Operand, as_elements, captured
+from .elements import Operand, as_elements, captured, objects
 from .graph import Element, Graph, Node, NotScalarisable, Value
 from .layout import Layout, Scalars, entries
 from .replay import replay
@@ -88,6 +88,27 @@ class Program:
 
     def __call__(self, *args: PyTree) -> PyTree:
         return self.result.join(self.on_scalars(self.arguments.split(args)))
+
+
+def known_zeros(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """Mark the entries of a function's result that are zero whatever its arguments hold.
+
+    An entry is also marked if it is zero times something that need not be finite.
+    """
+    traced, closure = trace(function, *args)
+    graph = Graph(most_nodes=20 * MOST_OPERATIONS, subprogram=Program)
+    try:
+        inputs = [captured(graph, value) for value in closure]
+        inputs += [
+            objects([graph.input(x.dtype) for _ in range(x.size)]).reshape(x.shape)
+            for x in jax.tree.leaves(args)
+        ]
+        with np.errstate(all="ignore"):
+            outputs = map(as_elements, replay(graph, traced.jaxpr, *inputs))
+    except NotScalarisable:
+        return jax.tree.map(lambda x: np.zeros(x.shape, bool), traced.result)
+    is_zero = np.vectorize(lambda x: _is_zero(x.value), otypes=[bool])
+    return traced.unflatten([is_zero(x) for x in outputs])
 
 
 def _is_zero(value: Value) -> bool:

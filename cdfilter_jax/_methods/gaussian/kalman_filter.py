@@ -9,15 +9,25 @@ from jaxtyping import Array, Float
 
 from ..._compiler import Seed, skipped_unless
 from ..._dynamics.base import GaussianDynamics
+from ..._model.fields import full_or_diagonal
 from ..._model.prior import Prior
 from ..._model.rule import Rule
 from ..._model.status import Cause, Code, first_cause, passed
 from ..._model.system import System
-from ..._numerics.arrays import Channels, Flag, FullOrDiagonal, dense, select
+from ..._numerics.arrays import (
+    Channels,
+    Flag,
+    FullOrDiagonal,
+    Observed,
+    all_finite,
+    dense,
+    diagonal,
+    select,
+)
 from ..._numerics.forms import Form, Normal, Posterior
 from ..._numerics.linearisation import Linearisation, with_error_cov
 from ..._numerics.moments import Moments
-from ..._numerics.rounding import is_valid
+from ..._numerics.rounding import is_valid, leaves_only_rounding, without_negative_variances
 from ..filter import Filter, Jump
 from ..gates import Gates
 from ..measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
@@ -77,7 +87,8 @@ class KalmanFilter(Filter):
 
         def condition() -> tuple[Posterior, Flag]:
             result = self._condition(system, belief, measurement, sensor, statistics)
-            return result, is_valid(result[0].cov)
+            posterior, valid = _judged(system, result[0], sensor, statistics.used)
+            return (posterior, *result[1:]), valid
 
         measured, yes = jnp.any(statistics.used), jnp.array(True)
         unchanged = (belief, jnp.zeros((), belief.mean.dtype), yes), yes
@@ -86,7 +97,9 @@ class KalmanFilter(Filter):
         )
         values = jnp.vstack([sensor.predicted, sensor.H.T])
         code = update_cause(measurement, values, sensor.code, log_likelihood)
-        code = first_cause(passed(code), (valid, Cause.UPDATED_COV), (precise, Cause.PRECISION))
+        code = first_cause(
+            passed(code), (valid | ~measured, Cause.UPDATED_COV), (precise, Cause.PRECISION)
+        )
         return select(measured, posterior, belief), UpdateResult(statistics, log_likelihood, code)
 
     def jump(self, system: System, belief: Normal, jump: Jump) -> tuple[Normal, Linearisation]:
@@ -118,3 +131,17 @@ class KalmanFilter(Filter):
         return self.form.update(
             prior, sensor.H, statistics.innovation, sensor.noise, statistics.used
         )
+
+
+def _judged(
+    system: System, posterior: Normal, sensor: LinearSensor, used: Observed
+) -> tuple[Normal, Flag]:
+    """Say whether a posterior is valid. What an exact sensor leaves of a variance need not be."""
+    valid = is_valid(posterior.cov)
+    if not isinstance(posterior, Moments):
+        return posterior, valid
+    r, n = jnp.where(used, diagonal(sensor.noise), 1), len(posterior.mean)
+    first = diagonal(full_or_diagonal(system.prior.cov, n))[:n].astype(r.dtype)
+    exact = leaves_only_rounding(sensor.H, r, diagonal(sensor.S), first)
+    cov = jnp.where(exact, without_negative_variances(posterior.cov), posterior.cov)
+    return Moments(posterior.mean, cov), valid | (exact & all_finite(cov))

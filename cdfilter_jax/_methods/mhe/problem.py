@@ -109,7 +109,7 @@ class WindowProblem:
             (end, propagated, Q), accurate = dynamics.transition(rule, belief, dense(scale))
             transition = matmul(propagated * reciprocal(scale, scale > 0)[None], jumped.jacobian)
             found = Linearisation(end, transition, Q)
-            found = select(dynamics.interval.duration == 0, jumped, found)
+            found = select(dynamics.is_skipped, jumped, found)
             return None, (found, solver_cause(accurate, *jax.tree.leaves(found)))
 
         dynamics = self.ekf._dynamics(system, take(intervals, 0))

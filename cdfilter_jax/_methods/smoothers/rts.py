@@ -64,7 +64,7 @@ class RauchTungStriebel(Smoother):
 
         def step(later: _Smoothed) -> _Smoothed:
             earlier = self._back(start, after.predicted, (L, propagated, Q), seed, later, error)
-            earlier = select(dynamics.interval.duration == 0, later, earlier)
+            earlier = select(dynamics.is_skipped, later, earlier)
             return self._before_jump(before, seed, earlier)
 
         return step, solver_cause(accurate, propagated, Q)

@@ -1,13 +1,14 @@
 """Limits on the states, and the ways in which the filters keep to them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
-from ..._compiler import matmul
+from ..._compiler import at_edge, matmul
 from ..._data.checks import as_floats, as_numbers, describe, refuse
 from ..._numerics.arrays import Matrix, Vector, diagonal, safe_sqrt
 from ..._numerics.linearisation import Linearisation
@@ -48,7 +49,27 @@ class Unbounded:
         return x
 
     def inside(self, x: Vector) -> Vector:
-        """Move a state a rounding error inside, so that the model's derivatives are finite."""
+        """Move a state a rounding error inside, where a logarithm and a quotient are finite."""
+        return x
+
+    def off_edge(self, x: Vector) -> Vector:
+        """Give the value of `inside`, with the derivative of `clip`."""
+        return x
+
+    def evaluate(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
+        """Evaluate a function at the nearest state within the bounds."""
+        return function(x)
+
+    def lower(self, x: Vector) -> Vector:
+        """Give the lower bounds, in the shape of a state."""
+        return jnp.full_like(x, -jnp.inf)
+
+    def presses(self, x: Vector, rate: Vector) -> Bool[Array, " n"]:
+        """Mark the states that lie on or beyond a bound, and whose rate leads away from the box."""
+        return jnp.zeros(x.shape, bool)
+
+    def rest(self, x: Vector, rate: Vector) -> Vector:
+        """Clip a state. One that its rate presses on a bound takes that bound's derivative too."""
         return x
 
     def stop(
@@ -78,11 +99,11 @@ class Bounded(Unbounded):
     """A box of lower and upper bounds. NaN passes through every operation."""
 
     def __init__(self, limits: Limits, dtype: np.dtype) -> None:
-        self._lower, self._upper = (lax.stop_gradient(x.astype(dtype)) for x in limits)
+        self._lower, self._upper = (x.astype(dtype) for x in limits)
         info = jnp.finfo(dtype)
 
         def margin(limit: Vector) -> Vector:
-            size = jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0)
+            size = lax.stop_gradient(jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0))
             return float(info.eps) * size + 4 * float(info.tiny) ** 0.5  # 1 / x² must be finite
 
         self._inner = self._lower + margin(self._lower), self._upper - margin(self._upper)
@@ -93,10 +114,26 @@ class Bounded(Unbounded):
     def inside(self, x: Vector) -> Vector:
         return _clip(x, *self._inner)
 
+    def off_edge(self, x: Vector) -> Vector:
+        return self.clip(x) + lax.stop_gradient(self.inside(x) - self.clip(x))
+
+    def evaluate(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
+        return at_edge(function, self.clip(x), self.inside(x))
+
+    def lower(self, x: Vector) -> Vector:
+        return jnp.broadcast_to(self._lower, x.shape)
+
+    def presses(self, x: Vector, rate: Vector) -> Bool[Array, " n"]:
+        return ((x <= self._lower) & (rate < 0)) | ((x >= self._upper) & (rate > 0))
+
+    def rest(self, x: Vector, rate: Vector) -> Vector:
+        bound = jnp.where(rate < 0, self._lower, self._upper)
+        return jnp.where(self.presses(x, rate), bound, self.clip(x))
+
     def stop(
         self, x: Vector, rate: Vector, jacobian: Matrix, process_cov: Matrix
     ) -> tuple[Vector, Matrix]:
-        outward = ((x <= self._lower) & (rate < 0)) | ((x >= self._upper) & (rate > 0))
+        outward = self.presses(x, rate)
         # Without noise to hold it up, a root would crush the variance at an ever faster rate.
         resting = (outward & (diagonal(process_cov) == 0))[:, None] & np.eye(len(x), dtype=bool)
         return jnp.where(outward, 0, rate), jnp.where(resting, 0, jacobian)
@@ -125,6 +162,9 @@ class ExactlyBounded(Bounded):
 
     def inside(self, x: Vector) -> Vector:
         return self.clip(x)
+
+    def evaluate(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
+        return function(self.clip(x))
 
 
 def bounds_of(limits: Limits | None, dtype: np.dtype, *, exact: bool = False) -> Unbounded:
