@@ -1,6 +1,7 @@
 """Runs that need processes of their own: default settings, several devices, an exported step."""
 
 import json
+import os
 import re
 import socket
 import subprocess
@@ -40,6 +41,11 @@ def example(word):
 def test_each_kind_of_belief_under_the_compiler_s_default_settings(monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")
     assert outputs([DEVICES.with_name("default_compiler.py")])[0].count("agreed") == len(KINDS)
+
+
+def test_subnormal_numbers_change_no_result(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", f"{os.environ['XLA_FLAGS']} --xla_cpu_ftz=false")
+    assert outputs([DEVICES.with_name("subnormal_numbers.py")])[0].count("agreed") == 3
 
 
 def test_four_devices_agree_with_one():

@@ -60,7 +60,11 @@ def safe_sqrt(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def reciprocal(x: Float[Array, "*shape"], where: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Compute 1 / x `where` that holds. Elsewhere the result and its derivative are zero."""
+    """Compute 1 / x `where` that holds. Elsewhere the result and its derivative are zero.
+
+    A subnormal x counts as zero. A CPU flushes it, but a GPU keeps it, and 1 / x would overflow.
+    """
+    where &= ~(jnp.abs(x) < float(jnp.finfo(x.dtype).tiny))
     return jnp.where(where, quotient(1, jnp.where(where, x, 1)), 0)
 
 

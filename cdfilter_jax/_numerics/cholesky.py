@@ -32,17 +32,17 @@ def ldl(
 ) -> Elimination:
     """Factor a covariance as L D Lᵀ by Gaussian elimination, without exchanging rows.
 
-    A pivot that is lost in the rounding of its own variance counts as zero, and neither it
-    nor a negative one eliminates anything. Nor does one at or below its entry of `floors`.
+    A pivot that is lost in the rounding of its own variance counts as zero. It eliminates nothing,
+    and nor does one that is negative, subnormal, or at or below its entry of `floors`.
     """
     size = len(cov)
-    rounding = size * float(jnp.finfo(cov.dtype).eps)
+    rounding, tiny = size * float(jnp.finfo(cov.dtype).eps), float(jnp.finfo(cov.dtype).tiny)
 
     def clear_column(carry: _Progress, _: None) -> tuple[_Progress, Vector]:
         index, rows = carry
         row = row_at(rows, index)
         pivot = row_at(row, index)
-        lost = pivot <= rounding * jnp.abs(row_at(row_at(cov, index), index))
+        lost = pivot <= rounding * jnp.abs(row_at(row_at(cov, index), index)) + tiny
         lost = lost if floors is None else lost | (pivot <= row_at(floors, index))
         below = (lax.iota(np.int32, size) > index) & ~lost
         multipliers = jnp.where(below, quotient(row[:size], jnp.where(lost, 1, pivot)), 0)

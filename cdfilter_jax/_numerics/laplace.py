@@ -63,7 +63,12 @@ def _newton(
     """
     hessian, slope = jax.jacfwd(lambda z: (jax.jacfwd(log_likelihood)(z),) * 2, has_aux=True)(z)
     identity = jnp.eye(len(z), dtype=z.dtype)
-    _, pivots, inverse = ldl(identity - symmetric(hessian), identity)
+    # On a corner, the cost can curve downwards along the slope. Making the pivots positive would
+    # spread that into other directions, so it is taken out first.
+    uphill = _longest(slope[:, None])[0]
+    bend = jnp.sum(uphill * matmul(hessian, uphill))
+    excess = jnp.where(bend > 1 - _LEAST_CURVATURE, bend, 0) * jnp.outer(uphill, uphill)
+    _, pivots, inverse = ldl(identity - symmetric(hessian) + excess, identity)
     F = inverse.T * lax.rsqrt(jnp.maximum(jnp.abs(pivots), _LEAST_CURVATURE))[None]
     return matmul(F, matmul(F.T, slope - z)), jnp.column_stack([hessian, slope]), F
 

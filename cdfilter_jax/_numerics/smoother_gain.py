@@ -52,6 +52,7 @@ def _gain(cross: Matrix, cov: Matrix, cov_before: Matrix, mean: Vector) -> Matri
     floors = jnp.maximum(eps ** (2 / 3) * diagonal(cov), eps * diagonal(cov_before))
     decays = diagonal(cov) < (1 - 100 * eps) * diagonal(cov_before)
     floors = jnp.maximum(floors, jnp.where(decays, _lost_in_mean(mean), 0))
+    floors = jnp.maximum(floors, underflow(cov.dtype))
     _, pivots, solved = ldl(cov, jnp.hstack([cross, np.eye(n, dtype=cov.dtype)]), floors)
     precisions = reciprocal(pivots, pivots > floors)
     return matmul(solved[:, :n].T, precisions[:, None] * solved[:, n:])

@@ -31,7 +31,7 @@ from .arrays import (
     transformed_cov,
 )
 from .channels import log_density, restrict
-from .rounding import MOST_ROUNDING, eigenvalue_tolerance
+from .rounding import MOST_ROUNDING, eigenvalue_tolerance, underflow
 
 _Wide = Float[Array, "rows columns"]
 _Middle = Float[Array, "columns columns"]
@@ -63,7 +63,7 @@ def gram_schmidt(
 ) -> tuple[_Wide, tuple[Float[Array, "count rows"], Vector, Vector]]:
     """Project each of the first `count` rows of W out of all its rows, in the inner product D.
 
-    A row is passed over if its variance is lost in rounding, or is at most
+    A row is passed over if its variance is lost in rounding or in underflow, or is at most
     `floor(index, row, variance)`.
 
     Returns:
@@ -75,7 +75,7 @@ def gram_schmidt(
         row = row_at(W, index)
         cross = matmul(W, matmul(D, row))
         pivot = row_at(cross, index)
-        lost = pivot <= rounding * jnp.sum(row**2 * diagonal(D))
+        lost = pivot <= rounding * jnp.sum(row**2 * diagonal(D)) + underflow(W.dtype)
         lost = lost if floor is None else lost | (pivot <= floor(index, row, pivot))
         multipliers = jnp.where(lost, 0, quotient(cross, jnp.where(lost, 1, pivot)))
         rest = W - jnp.outer(multipliers, row)

@@ -145,3 +145,18 @@ def test_noise_may_pass_through_a_chain_of_integrators():
     k = np.arange(6)
     expected = 2.0 ** (2 * k + 1) / ((2 * k + 1) * np.cumprod(np.maximum(k, 1)) ** 2)
     np.testing.assert_allclose(np.diag(unmeasured(model, cdf.EKF(), 2).cov[-1]), expected, 1e-5)
+
+
+@pytest.mark.slow
+def test_an_uncertain_state_on_its_bound_grows_like_any_other():
+    """The rate vanishes on the bound, so nothing presses on it, and the variance is e²ʳᵗ."""
+    for rate in np.linspace(0.1, 2, 20):
+        model = cdf.Model(growth, 0, second, 1, cdf.Gaussian([0, 0], 1), rate, bounds=(0, jnp.inf))
+        found = unmeasured(model, cdf.EKF(), 1)
+        np.testing.assert_allclose(
+            [found.mean[-1], found.std[-1]], [[0] * 2, [np.exp(rate)] * 2], 1e-6
+        )
+
+
+def growth(t, x, u, p):
+    return (p + 2) * x - 2 * x

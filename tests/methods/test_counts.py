@@ -214,3 +214,15 @@ def test_the_influenza_ode_reaches_scipy_s_maximum(data_file):
     assert fit.converged
     assert fit.log_likelihood == pytest.approx(-61.81067, abs=1e-5)
     assert list(fit.params.values()) == pytest.approx([1.73119, 0.56083, 0.11712], rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_count_of_zero_whose_mode_lies_on_a_corner():
+    """A negative binomial's log-density is convex in its mean, which ends at a bound."""
+
+    def log_density(x, numbers=np):
+        return -10 * numbers.log1p(numbers.maximum(x, 0) / 50)
+
+    model = still(lambda x: x / 5, lambda x: 1 + abs(x), lambda y, x: log_density(x, jnp))
+    for mean in np.linspace(20, 80, 25):
+        assert_update(model, EKF, log_density, 0, mean, 38, 1e-4)

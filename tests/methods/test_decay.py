@@ -115,10 +115,8 @@ SMOOTHERS = [
 
 @pytest.mark.slow
 @over_cases(("method", "double"), SMOOTHERS)
-def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double, request):
+def test_smoothing_reaches_back_past_the_row_at_which_a_variance_is_lost(method, double):
     """Without an inflow it underflows. With one, it first sinks below the rounding of the mean."""
-    if getattr(method, "square_root", False) and not double:
-        request.applymarker(pytest.mark.xfail(strict=True, reason="a limit in docs/smoothing.md"))
     for rate in (12, 20, 33) if double else (2, 3, 5):
         for inflow in 0.0, 1.0:
             found, exact = smoothed_chain(method, double, rate, inflow)

@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._compiler import at_edge, matmul
 from ..._data.checks import as_floats, as_numbers, describe, refuse
-from ..._numerics.arrays import Matrix, Vector, diagonal, safe_sqrt
+from ..._numerics.arrays import Matrix, Vector, diagonal, flushed, safe_sqrt
 from ..._numerics.linearisation import Linearisation
+from ..._numerics.rounding import rounding_error
 
 States = Float[Array, "*count n"]
 Limits = tuple[Float[Array, "*n"], Float[Array, "*n"]]
@@ -183,4 +184,6 @@ def recentred(
 ) -> Linearisation:
     """Give a linearisation about `point` its value at the mean, with the same Jacobian."""
     change = matmul(linearisation.jacobian, bounds.clip(mean) - point)
-    return linearisation._replace(value=linearisation.value + change)
+    # A rate that vanishes on a bound must not press on it, or leave it, by a rounding error.
+    value = linearisation.value + change
+    return linearisation._replace(value=flushed(value, abs(value) < rounding_error(abs(change))))
