@@ -143,6 +143,7 @@ TIED = {
     "default": (cdf.EKF(), bent_decay),
     "UKF-root": (cdf.UKF(square_root=True, solver=cdf.RK4(20)), bent_decay),
     "AugmentedUKF": (cdf.AugmentedUKF(), decay),
+    "MHE": (cdf.MHE(2), decay),
 }
 
 

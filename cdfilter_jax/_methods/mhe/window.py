@@ -56,7 +56,7 @@ class Window(NamedTuple):
     def noted(self, new: Arguments, interval: Interval, now: Moments) -> "Window":
         """Note a call that took this interval. If it opens a row, the belief there is `now`."""
         last, (start, t, duration, *_) = take(self, -1), interval
-        past, opens = last.past.after(new, duration != 0)
+        past, opens = last.past.after(new, ~interval.is_instant)
         std, yes = safe_sqrt(now.variances), jnp.array(True)
         joined = last._replace(past=past, t=t, begun=last.begun | past.measured)
         row = select(opens, Window(past, start, t, duration, yes, now.mean, std, now), joined)
