@@ -25,12 +25,13 @@ from .derivatives import (
     with_surrogate_derivative,
     without_derivative,
 )
-from .devices import MAX_BYTES, jit_over_devices, map_over_devices, spare_devices, use_all_cores
+from .devices import MAX_BYTES, map_over_devices, spare_devices, use_all_cores
 from .failed_runs import with_failure_derivatives
 from .fast_path import FastPath
 from .foreign_code import as_written
 from .integers import without_overflow
 from .jacobian import Jacobian
+from .jit import Function, Source, jit, read_anew
 from .loops import (
     any_in_batch,
     bounded_while,
@@ -48,7 +49,7 @@ from .scalar.layout import symmetric_field
 from .scalar.program import known_zeros
 from .sharding import replicated, sharded
 from .threads import can_use_threads, map_in_threads
-from .tracing import chosen, merged
+from .tracing import chosen, merged, perturbed
 from .versions import checked_indices, prefers_lapack, waiting_for
 from .waves import highest_frequency
 
@@ -87,6 +88,7 @@ __all__ = [
     "matmul",
     "matvec",
     "merged",
+    "perturbed",
     "once",
     "once_together",
     "prefers_lapack",
@@ -107,7 +109,10 @@ __all__ = [
     "has_singularities",
     "with_absorbing_derivatives",
     "with_absorbing_zeros",
-    "jit_over_devices",
+    "jit",
+    "read_anew",
+    "Function",
+    "Source",
     "as_written",
     "with_adjoint",
     "with_derivative_if",

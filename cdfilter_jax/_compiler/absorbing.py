@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from .tracing import Traced, chosen, contains, merged, trace
+from .tracing import Traced, chosen, contains, merged, perturbed, trace
 
 _Array = Float[Array, "*shape"]
 
@@ -61,7 +61,7 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        moving = [not isinstance(x, SymbolicZero) for x in tangents]
+        moving = perturbed(tangents)
 
         def of_moving(*arrays: Array) -> tuple[list[Array], list[Array]]:
             outputs = flat(merged(primals, moving, arrays))

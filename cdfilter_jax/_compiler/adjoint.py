@@ -13,14 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.ad_checkpoint import checkpoint_name
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 from jaxtyping import Array, PyTree
 
 from .derivatives import with_surrogate_derivative
 from .fold import folded
-from .tracing import chosen, merged
+from .tracing import chosen, merged, perturbed, sparse_jvp
 from .versions import define_batching
 
 KEPT_FOR_GRADIENT = "kept for the gradient"
@@ -63,7 +62,7 @@ def with_adjoint(
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Any, Any]:
-        moving, count = [not isinstance(x, SymbolicZero) for x in tangents], len(primals)
+        moving, count = perturbed(tangents), len(primals)
 
         def searched(fixed: _Arrays) -> Callable[..., Array]:
             return lambda *own: forward(rebuilt(merged(fixed[:count], moving, own)))[0]
@@ -127,19 +126,13 @@ def _apply(*arrays: Array, count: int, own: LinearMap, transposed: LinearMap) ->
 def _jvp(
     primals: _Arrays, tangents: Sequence[Any], *, count: int, own: LinearMap, transposed: LinearMap
 ) -> tuple[_Arrays, _Arrays]:
-    moving = [not isinstance(x, ad.Zero) for x in tangents]
-
-    def of_moving(*moved: Array) -> _Arrays:
-        arrays = merged(primals, moving, moved)
-        return own.differentiable(arrays[:count], arrays[count:])
-
-    return jax.jvp(of_moving, chosen(primals, moving), chosen(tangents, moving))
+    return sparse_jvp(lambda x: own.differentiable(x[:count], x[count:]), primals, tangents)
 
 
 def _transpose(
     cotangents: Any, *arrays: Any, count: int, own: LinearMap, transposed: LinearMap
 ) -> list[Any]:
-    if all(isinstance(x, ad.Zero) for x in cotangents):
+    if not any(perturbed(cotangents)):
         return [None] * len(arrays)
     inputs = *arrays[:count], *map(ad.instantiate_zeros, cotangents)
     found = _LINEAR_MAP.bind(*inputs, count=count, own=transposed, transposed=own)

@@ -15,7 +15,7 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .dependence import is_continuous
-from .tracing import chosen, merged, trace
+from .tracing import chosen, perturbed, restricted, sparse_jvp, trace
 from .versions import define_batching
 
 _Arrays = Sequence[Float[Array, "..."]]
@@ -55,13 +55,8 @@ def with_surrogate_derivative(
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         surrogate, flags = make_surrogate(jax.tree.unflatten(structure, lax.stop_gradient(primals)))
-        perturbed = [not isinstance(x, SymbolicZero) for x in tangents]
-
-        def of_perturbed(*arrays: Array) -> PyTree:
-            return surrogate(jax.tree.unflatten(structure, merged(primals, perturbed, arrays)))
-
-        value, tangent = jax.jvp(
-            of_perturbed, chosen(primals, perturbed), chosen(tangents, perturbed)
+        value, tangent = sparse_jvp(
+            lambda own: surrogate(jax.tree.unflatten(structure, own)), primals, tangents
         )
         return (value, flags), (tangent, (np.zeros((), jax.dtypes.float0),) * len(flags))
 
@@ -86,12 +81,9 @@ def with_implicit_derivative(
     @partial(attached.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
         root, held = attached(*primals), primals[1:]
-        perturbed = [not isinstance(x, SymbolicZero) for x in tangents[1:]]
-
-        def of_perturbed(*arrays: Array) -> Array:
-            return jax.tree.unflatten(structure, merged(held, perturbed, arrays))(root)
-
-        _, change = jax.jvp(of_perturbed, chosen(held, perturbed), chosen(tangents[1:], perturbed))
+        _, change = sparse_jvp(
+            lambda own: jax.tree.unflatten(structure, own)(root), held, tangents[1:]
+        )
         return root, solve(jax.tree.unflatten(structure, held), root, -change)
 
     return attached(lax.stop_gradient(root), *leaves)
@@ -124,14 +116,11 @@ def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        moving = [not isinstance(x, SymbolicZero) for x in tangents]
-
-        def of_moving(arrays: Sequence[Array]) -> PyTree:
-            return traced(merged(primals, moving, arrays))
-
-        if not is_continuous(of_moving, chosen(primals, moving)):
+        moving = perturbed(tangents)
+        of_moving = restricted(traced, primals, moving)
+        if not is_continuous(lambda own: of_moving(*own), chosen(primals, moving)):
             raise TypeError(problem)
-        return jax.jvp(of_moving, (chosen(primals, moving),), (chosen(tangents, moving),))
+        return sparse_jvp(traced, primals, tangents)
 
     return run(*closure)
 
@@ -145,7 +134,7 @@ def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:
 
 
 def _unperturbed_jvp(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Array, ad.Zero]:
-    still = all(isinstance(x, ad.Zero) for x in tangents)
+    still = not any(perturbed(tangents))
     result = _UNPERTURBED.bind(*primals) if still else jnp.array(False)
     return result, ad.Zero(jax.typeof(result).to_tangent_aval())
 

@@ -1,40 +1,23 @@
 """Makes each core a device, and spreads a loop over the devices."""
 
-import functools
-import os
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 from jaxtyping import PyTree
 
-from .gpu.choice import with_gpu_form
 from .loops import map_in_batches, on_padded
 from .threads import core_count
 
-Result = TypeVar("Result")
-
 MAX_BYTES = 4e9
 
-
-@dataclass(frozen=True)
-class _Setting:
-    """What a trace depends on beside its arguments. A `confined` one must stay on one device."""
-
-    confined: bool
-    nested: bool
-    always_gpu_form: bool
-    max_bytes: float
-
-
 _spreading = False
-_enclosing: ContextVar[_Setting | None] = ContextVar("enclosing", default=None)
+_confined: ContextVar[bool] = ContextVar("confined", default=False)
 
 
 def use_all_cores() -> None:
@@ -64,40 +47,11 @@ def use_all_cores() -> None:
     _spreading = True
 
 
-def jit_over_devices(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Do as `eqx.filter_jit`, for a function that may spread its work over `spare_devices`.
+def needs_one_device(arrays: Sequence[Any]) -> bool:
+    """Test whether a call on these arrays must stay on one device, though work is being spread."""
+    if not _spreading:
+        return False
 
-    On a GPU it runs in its GPU form, whose memory a call may limit by the keyword `max_bytes`.
-    """
-
-    def run(setting: _Setting, *args: Any, **options: Any) -> Result:
-        call = functools.partial(function, *args, **options)
-        token = _enclosing.set(setting)
-        try:
-            if setting.nested:  # the outermost call rewrites the whole program
-                return call()
-            return with_gpu_form(call, setting.max_bytes, always=setting.always_gpu_form)
-        finally:
-            _enclosing.reset(token)
-
-    run.__name__ = run.__qualname__ = function.__name__  # as JAX's logs and profiles show it
-    jitted = eqx.filter_jit(run)
-
-    @functools.wraps(function)
-    def call(*args: Any, max_bytes: float = MAX_BYTES, **options: Any) -> Result:
-        confined = _spreading and _needs_one_device((args, options))
-        always = os.environ.get("CDFILTER_GPU_FORM") == "1"
-        setting = _Setting(confined, _enclosing.get() is not None, always, max_bytes)
-        return jitted(setting, *args, **options)
-
-    return call
-
-
-def _is_confined() -> bool:
-    return (setting := _enclosing.get()) is not None and setting.confined
-
-
-def _needs_one_device(arguments: PyTree) -> bool:
     def is_placed(x: Any) -> bool:
         known = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
         return known and x.committed and len(x.devices()) == 1
@@ -105,12 +59,22 @@ def _needs_one_device(arguments: PyTree) -> bool:
     # JAX tells a function nothing of an export until it is lowered, when its devices are fixed.
     modules = (frame.f_globals.get("__name__") or "" for frame, _ in traceback.walk_stack(None))
     exporting = any(name.startswith("jax._src.export") for name in modules)
-    return _is_confined() or exporting or any(map(is_placed, jax.tree.leaves(arguments)))
+    return _confined.get() or exporting or any(map(is_placed, arrays))
+
+
+@contextmanager
+def on_one_device_if(confined: bool) -> Iterator[None]:
+    """Keep `spare_devices` from what is traced within, if it is `confined`."""
+    outer = _confined.set(confined)
+    try:
+        yield
+    finally:
+        _confined.reset(outer)
 
 
 def spare_devices() -> NamedSharding | None:
     """How to split a first axis after `use_all_cores`; None if the caller has split work itself."""
-    if not _spreading or _is_confined() or not get_abstract_mesh().empty:
+    if not _spreading or _confined.get() or not get_abstract_mesh().empty:
         return None
     default = jax.config.jax_default_device
     devices = jax.local_devices(backend=getattr(default, "platform", default))

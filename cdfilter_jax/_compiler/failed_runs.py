@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .absorbing import is_finite_derivative
 from .adjoint import LinearMap, kinds_of, linear_map
-from .tracing import chosen, contains, merged, trace
+from .tracing import chosen, contains, merged, perturbed, restricted, trace
 
 _Arrays = Sequence[Array]
 
@@ -55,12 +55,11 @@ def with_failure_derivatives(
 
     @partial(guarded.defjvp, symbolic_zeros=True)
     def differentiate(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Any, Any]:
-        moving = [not isinstance(x, SymbolicZero) for x in tangents]
+        moving = perturbed(tangents)
 
         def push(changes: _Arrays) -> tuple[list[Array], list[Array | None]]:
-            return _sparse_jvp(
-                lambda *own: run(*merged(primals, moving, own)), chosen(primals, moving), changes
-            )
+            of_moving = restricted(lambda inputs: run(*inputs), primals, moving)
+            return _jvp_of_reached(of_moving, chosen(primals, moving), changes)
 
         *changes, verdict = _entered(primals, chosen(tangents, moving))
         results, found = push(changes)
@@ -129,7 +128,7 @@ def _unless_infinite(derivative: Array) -> Array:
     return derivative * jnp.where(is_kept, 1, jnp.nan).astype(derivative.dtype)
 
 
-def _sparse_jvp(
+def _jvp_of_reached(
     function: Callable[..., list[Array]], primals: _Arrays, tangents: _Arrays
 ) -> tuple[list[Array], list[Array | None]]:
     """Do as `jax.jvp`, but give None for each result that does not depend on the arguments."""

@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 
 from .scalar.elements import DTYPES, ELEMENTWISE
 from .scalar.movement import MOVES
-from .tracing import Traced, chosen, merged, trace
+from .tracing import Traced, chosen, merged, perturbed, trace
 from .versions import OLD_COMPILER, define_batching
 
 _ARITHMETIC = ELEMENTWISE | {"absorbing_div", "absorbing_mul", "add_any"}
@@ -107,7 +107,7 @@ def _lower_on_cpu(context: Any, *closure: Any, body: Traced) -> Any:
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: Traced) -> tuple[Any, Any]:
     """Two folds, so that the second is linear in the tangents and can be transposed."""
-    moving = [not isinstance(x, ad.Zero) for x in tangents]
+    moving = perturbed(tangents)
     real = [jnp.issubdtype(x.dtype, jnp.floating) for x in body.result]
 
     def of_moving(*arrays: Array) -> tuple[list[Array], list[Array]]:
@@ -124,7 +124,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: Traced) -> 
 
 def _transpose(cotangents: Sequence[Any], *closure: Any, body: Traced) -> list[Any]:
     linear = [ad.is_undefined_primal(x) for x in closure]
-    used = [not isinstance(x, ad.Zero) for x in cotangents]
+    used = perturbed(cotangents)
     shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in chosen(closure, linear)]
 
     def pull_back() -> tuple[Array, ...]:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool, PyTree
 
-from .tracing import arrays_apart, contains, evaluated, trace
+from .tracing import arrays_apart, contains, evaluated, interpreted, parts_of_while, trace
 
 
 def as_written(function: Callable[[], PyTree]) -> PyTree:
@@ -34,7 +34,7 @@ def as_written(function: Callable[[], PyTree]) -> PyTree:
     traced, closure = trace(arrays_alone)
     closure = [np.array(x) if isinstance(x, np.ndarray) else x for x in closure]
     if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond" and _has_loop(eqn)):
-        arrays = traced.unflatten(_guarded(traced.jaxpr, jnp.array(True), *closure))
+        arrays = traced.unflatten(_guarded(jnp.array(True), traced.jaxpr, *closure))
     else:
         arrays = traced(closure)
     return completed(arrays)
@@ -45,40 +45,21 @@ def _has_loop(eqn: JaxprEqn) -> bool:
     return any(contains(x, lambda eqn: eqn.primitive.name == "while") for x in inner)
 
 
-def _guarded(jaxpr: Any, taken: Bool[Array, ""], *arguments: Any) -> list[Any]:
+def _guarded(taken: Bool[Array, ""], jaxpr: Any, *arguments: Any) -> list[Any]:
     """Evaluate a jaxpr whose loops run only if `taken` holds."""
-    body = getattr(jaxpr, "jaxpr", jaxpr)
-    inputs = (*getattr(jaxpr, "consts", ()), *arguments)
-    values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
 
-    def read(atom: Any) -> Any:
-        kind: Any = atom.aval
-        return jnp.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
-
-    for eqn in body.eqns:
-        name, operands = eqn.primitive.name, list(map(read, eqn.invars))
+    def evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
         if name == "while":
-            results = _guarded_loop(eqn.params, taken, operands)
-        elif name == "jit" and _has_loop(eqn):
-            results = _guarded(eqn.params["jaxpr"], taken, *operands)
-        elif name == "cond" and _has_loop(eqn):
+            test, step, start = parts_of_while(eqn.params, operands, partial(_guarded, taken))
+            return lax.while_loop(lambda x: taken & test(*x)[0], lambda x: step(*x), start)
+        if name == "jit" and _has_loop(eqn):
+            return _guarded(taken, eqn.params["jaxpr"], *operands)
+        if name == "cond" and _has_loop(eqn):
             index, *rest = operands
             branches = enumerate(eqn.params["branches"])
-            ways = [partial(_guarded, x, taken & (index == i), *rest) for i, x in branches]
-            results = lax.switch(index, ways)
-        else:
-            results = evaluated(body, eqn, operands)
-        values.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in body.outvars]
+            ways = [partial(_guarded, taken & (index == i), x, *rest) for i, x in branches]
+            return lax.switch(index, ways)
+        return evaluated(body, eqn, operands)
 
-
-def _guarded_loop(params: dict[str, Any], taken: Bool[Array, ""], operands: list[Any]) -> list[Any]:
-    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-
-    def goes_on(carry: list[Array]) -> Bool[Array, ""]:
-        return taken & _guarded(params["cond_jaxpr"], taken, *operands[:tested], *carry)[0]
-
-    def step(carry: list[Array]) -> list[Array]:
-        return _guarded(params["body_jaxpr"], taken, *operands[tested:fixed], *carry)
-
-    return lax.while_loop(goes_on, step, operands[fixed:])
+    return interpreted(jaxpr, arguments, evaluate)

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .scalar.movement import MOVES
-from .tracing import evaluated, trace
+from .tracing import evaluated, interpreted, trace
 
 _ARITHMETIC = {
     *("abs", "add", "clamp", "cummax", "cummin", "cumprod", "cumsum", "dot_general"),
@@ -80,21 +80,18 @@ def without_overflow(function: Callable[[], PyTree], arguments: PyTree) -> PyTre
 
 
 def _run(jaxpr: Any, *arguments: Any) -> list[Any]:
-    body = getattr(jaxpr, "jaxpr", jaxpr)
-    inputs = (*getattr(jaxpr, "consts", ()), *arguments)
-    values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
+    eqns = getattr(jaxpr, "jaxpr", jaxpr).eqns
+    powers = _powers(eqns)
+    seen: list[list[Any]] = []
 
-    def read(atom: Any) -> Any:
-        kind: Any = atom.aval
-        return jnp.asarray(atom.val, kind.dtype) if isinstance(atom, Literal) else values[atom]
+    def evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        results, index = _evaluate(body, eqn, operands), len(seen)
+        seen.append(operands)
+        if (start := powers.get(index)) is None:
+            return results
+        return [_power(_value(results[0]), seen[start][0], seen[start + 1][0])]
 
-    powers = _powers(body.eqns)
-    for index, eqn in enumerate(body.eqns):
-        results = _evaluate(body, eqn, [read(atom) for atom in eqn.invars])
-        if index in powers:
-            results = [_power(_value(results[0]), *map(read, powers[index]))]
-        values.update(zip(eqn.outvars, results, strict=True))
-    return [read(atom) for atom in body.outvars]
+    return interpreted(jaxpr, arguments, evaluate)
 
 
 def _run_branch(jaxpr: Any, *arguments: Any) -> list[Any]:
@@ -111,11 +108,11 @@ def _steps_of_a_power() -> tuple[list[str], int]:
     return [eqn.primitive.name for eqn in jaxpr.eqns], last
 
 
-def _powers(eqns: Sequence[JaxprEqn]) -> dict[int, tuple[Any, Any]]:
-    """The equations that end a power, each with the base and the exponent that its start tests."""
+def _powers(eqns: Sequence[JaxprEqn]) -> dict[int, int]:
+    """Map the last operation of each power to its first. The first two test base and exponent."""
     (steps, last), names = _steps_of_a_power(), [eqn.primitive.name for eqn in eqns]
     starts = [i for i in range(len(eqns)) if names[i : i + len(steps)] == steps]
-    return {i + last: (eqns[i].invars[0], eqns[i + 1].invars[0]) for i in starts}
+    return {i + last: i for i in starts}
 
 
 def _power(value: Array, *operands: Any) -> _Whole:

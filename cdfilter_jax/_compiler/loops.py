@@ -128,9 +128,13 @@ def map_in_batches(
     """
     if most == 1:
         return lax.map(function, items)
-    count = len(jax.tree.leaves(items)[0])
-    size = -(-count // -(-count // most))
-    return on_padded(lambda items: lax.map(function, items, batch_size=size), items, size)
+    size = equal_share(len(jax.tree.leaves(items)[0]), most)
+    return map_over_chunks(jax.vmap(function), items, size)
+
+
+def equal_share(count: int, most: int) -> int:
+    """Give the size of the fewest equal batches of at `most` so many that hold `count` items."""
+    return math.ceil(count / math.ceil(count / most))
 
 
 def map_over_chunks(function: Callable[[PyTree], PyTree], items: PyTree, size: int) -> PyTree:

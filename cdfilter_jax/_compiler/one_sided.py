@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .absorbing import is_singular
-from .tracing import contains, evaluated, trace
+from .tracing import contains, evaluated, interpreted, trace
 
 _Vector = Float[Array, " n"]
 _Visit = Callable[[JaxprEqn, list[Array]], Array | None]
@@ -32,8 +32,7 @@ def at_edge(function: Callable[[_Vector], PyTree], x: _Vector, inside: _Vector) 
         return traced(closure, x)
 
     def run(point: _Vector, visit: _Visit) -> list[Array]:
-        marks = [False] * len(closure) + [True]
-        return _visited(traced.jaxpr, [*closure, point], marks, visit)[0]
+        return _bare(_visited(traced.jaxpr, [*closure, _Marked(point)], visit))
 
     def singular_operations(point: _Vector) -> list[tuple[JaxprEqn, list[Array]]]:
         found: list[tuple[JaxprEqn, list[Array]]] = []
@@ -77,39 +76,31 @@ def _root(flat: Bool[Array, "..."], base: Array, exponent: Array | None = None) 
     return jnp.where(flat, polynomial, lax.pow(safe, exponent))
 
 
-def _visited(
-    jaxpr: Any, arguments: Sequence[Any], marks: Sequence[bool], visit: _Visit
-) -> tuple[list[Any], list[bool]]:
-    """Evaluate a jaxpr, and `visit` each singular operation that depends on a marked argument.
+class _Marked(NamedTuple):
+    """A value that depends on the point."""
 
-    Returns:
-        The results, and which of them depend on a marked argument.
-    """
-    body: Jaxpr = getattr(jaxpr, "jaxpr", jaxpr)
-    inputs = (*getattr(jaxpr, "consts", ()), *arguments)
-    values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
-    marked: set[Any] = {var for var, mark in zip(body.invars, marks, strict=True) if mark}
+    value: Array
 
-    def read(atoms: Sequence[Any]) -> tuple[list[Any], list[bool]]:
-        found = [
-            jnp.asarray(x.val, x.aval.dtype) if isinstance(x, Literal) else values[x]  # type: ignore[attr-defined]
-            for x in atoms
-        ]
-        return found, [not isinstance(x, Literal) and x in marked for x in atoms]
 
-    for eqn in body.eqns:
-        operands, depends = read(eqn.invars)
-        if eqn.primitive.name == "jit" and any(depends) and _holds_singular(eqn):
-            results, outputs = _visited(eqn.params["jaxpr"], operands, depends, visit)
-        else:
-            place = _SINGULAR_OPERAND.get(eqn.primitive.name)
-            reached = any(depends) if place is None else depends[place]
-            own = visit(eqn, operands) if reached and _holds_singular(eqn) else None
-            results = evaluated(body, eqn, operands) if own is None else [own]
-            outputs = [any(depends)] * len(results)
-        values.update(zip(eqn.outvars, results, strict=True))
-        marked.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
-    return read(body.outvars)
+def _bare(values: Sequence[Any]) -> list[Array]:
+    return [x.value if isinstance(x, _Marked) else x for x in values]
+
+
+def _visited(jaxpr: Any, arguments: Sequence[Any], visit: _Visit) -> list[Any]:
+    """Evaluate a jaxpr, and `visit` each singular operation that depends on a marked argument."""
+
+    def evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        depends = [isinstance(x, _Marked) for x in operands]
+        if not any(depends):
+            return evaluated(body, eqn, operands)
+        if eqn.primitive.name == "jit" and _holds_singular(eqn):
+            return _visited(eqn.params["jaxpr"], operands, visit)
+        place = _SINGULAR_OPERAND.get(eqn.primitive.name)
+        is_visited = (place is None or depends[place]) and _holds_singular(eqn)
+        own = visit(eqn, _bare(operands)) if is_visited else None
+        return list(map(_Marked, evaluated(body, eqn, _bare(operands)) if own is None else [own]))
+
+    return interpreted(jaxpr, arguments, evaluate)
 
 
 def _holds_singular(eqn: JaxprEqn) -> bool:

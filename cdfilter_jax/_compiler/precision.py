@@ -14,7 +14,7 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float, PyTree
 
 from .fold import is_safe
-from .tracing import chosen, merged, trace
+from .tracing import chosen, merged, sparse_jvp, trace
 from .versions import define_batching
 
 _Flat = Callable[..., list[Array]]
@@ -59,13 +59,8 @@ def _as_given(*arrays: Array, function: _Flat, **_: Any) -> list[Array]:
 
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
     results = _IN_FLOAT64.bind(*primals, **params)
-    moving = [not isinstance(x, ad.Zero) for x in tangents]
     real = [eqx.is_inexact_array(x) for x in results]
-
-    def of_moving(*arrays: Array) -> list[Array]:
-        return chosen(params["function"](*merged(primals, moving, arrays)), real)
-
-    changes = jax.jvp(of_moving, chosen(primals, moving), chosen(tangents, moving))[1]
+    _, changes = sparse_jvp(lambda x: chosen(params["function"](*x), real), primals, tangents)
     return results, merged(
         [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results], real, changes
     )

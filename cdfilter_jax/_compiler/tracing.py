@@ -7,8 +7,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
-from jax.interpreters import partial_eval
+from jax.interpreters import ad, partial_eval
 from jaxtyping import Array, PyTree
 
 
@@ -74,6 +76,28 @@ def merged(values: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> l
     return [next(items) if swap else value for value, swap in zip(values, mask, strict=True)]
 
 
+def perturbed(tangents: Sequence[Any]) -> list[bool]:
+    """Mark the tangents, or cotangents, that JAX does not know to be zero."""
+    return [not isinstance(x, SymbolicZero | ad.Zero) for x in tangents]
+
+
+def restricted(
+    function: Callable[[list[Any]], PyTree], values: Sequence[Any], mask: Sequence[bool]
+) -> Callable[..., PyTree]:
+    """Make a function of a list into one of its masked items, with the others held at `values`."""
+    return lambda *own: function(merged(values, mask, own))
+
+
+def sparse_jvp(
+    function: Callable[[list[Any]], PyTree], primals: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[PyTree, PyTree]:
+    """Do as `jax.jvp` for a function of a list, some of whose tangents are symbolic zeros."""
+    mask = perturbed(tangents)
+    return jax.jvp(
+        restricted(function, primals, mask), chosen(primals, mask), chosen(tangents, mask)
+    )
+
+
 def contains(jaxpr: Jaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
     """Whether any operation passes the test, in the jaxpr or in one that it calls."""
     return any(
@@ -89,6 +113,40 @@ def evaluated(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array
     names = body.debug_info.with_unknown_names()
     alone = Jaxpr((), list(inputs), eqn.outvars, [eqn], eqn.effects, names)
     return jax.core.eval_jaxpr(alone, (), *inputs.values())
+
+
+def literal_array(atom: Any) -> Array:
+    """Give the value of a constant that stands within a jaxpr."""
+    return jnp.asarray(atom.val, atom.aval.dtype)
+
+
+def interpreted(
+    jaxpr: Any,
+    arguments: Sequence[Any],
+    evaluate: Callable[[Jaxpr, JaxprEqn, list[Any]], Sequence[Any]],
+    literal: Callable[[Any], Any] = literal_array,
+) -> list[Any]:
+    """Run an open or closed jaxpr by `evaluate(jaxpr, operation, operands)` for each operation."""
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    inputs = (*getattr(jaxpr, "consts", ()), *arguments)
+    values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [literal(x) if isinstance(x, Literal) else values[x] for x in atoms]
+
+    for eqn in body.eqns:
+        values.update(zip(eqn.outvars, evaluate(body, eqn, read(eqn.invars)), strict=True))
+    return read(body.outvars)
+
+
+def parts_of_while(
+    params: dict[str, Any], operands: Sequence[Any], run: Callable[..., list[Any]]
+) -> tuple[Callable[..., list[Any]], Callable[..., list[Any]], list[Any]]:
+    """Give a `while` operation's test, step and first carry. `run(jaxpr, *arguments)` runs each."""
+    tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    test = partial(run, params["cond_jaxpr"], *operands[:tested])
+    step = partial(run, params["body_jaxpr"], *operands[tested:fixed])
+    return test, step, list(operands[fixed:])
 
 
 def split_at(jaxpr: Jaxpr, inputs: set[Any]) -> tuple[Jaxpr, Jaxpr]:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax._src.config import check_static_indices  # the option is public, but not its context
+from jax._src.core import trace_state_clean
 from jax.extend.core import Primitive
 from jax.interpreters import batching
 from jaxtyping import Array, Float, UInt32
@@ -36,6 +37,11 @@ def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt
 def checked_indices() -> AbstractContextManager[None]:
     """Make JAX refuse a constant index that is out of range, which it would otherwise clamp."""
     return check_static_indices(True)
+
+
+def is_being_traced() -> bool:
+    """Test whether a transformation is under way, even if none of its values is at hand."""
+    return not trace_state_clean()
 
 
 def scan_operands(params: dict[str, Any]) -> tuple[int, int]:

@@ -33,7 +33,7 @@ def outline(record: Record) -> tuple[Any, ...]:
 def stacked(records: Sequence[Record], labels: Sequence[str]) -> Record:
     """Pad the records and stack them. An error calls them by their `labels`."""
     numpy: Any = jnp if is_traced(records) else np  # JAX would compile for each length
-    records = _with_events_in_all(records)
+    records = with_events_in_all(records)
     outlines = [outline(record) for record in records]
     if others := [x for x, own in zip(labels, outlines, strict=True) if own != outlines[0]]:
         raise ValueError(
@@ -56,7 +56,7 @@ def stacked(records: Sequence[Record], labels: Sequence[str]) -> Record:
     return jax.device_put(replaced(batch, ys=ys, events=events, covariates=covariates))
 
 
-def _with_events_in_all(records: Sequence[Record]) -> Sequence[Record]:
+def with_events_in_all(records: Sequence[Record]) -> Sequence[Record]:
     """Give events of NaN to a record that has none, if another has some."""
     events = next((x.events for x in records if x.events is not None), None)
 

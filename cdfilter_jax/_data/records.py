@@ -1,12 +1,15 @@
 """Many records as one argument: a list, a dict or a stacked `Data`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from .batches import replaced, stacked, unstacked
+from .batches import outline, replaced, stacked, unstacked, with_events_in_all
 from .checks import check_type
 from .clock import Clock
 from .data import Data
+
+Groups = tuple[tuple[int, ...], ...]
+"""The indices of the records in each batch."""
 
 
 class Names(NamedTuple):
@@ -31,11 +34,35 @@ class Names(NamedTuple):
 
 
 class Records(NamedTuple):
-    """Some records, their names, and their `stack` if they came as one."""
+    """Some records, their names, and their `stack` if they came as one.
+
+    A record that `came_alone`, and not in a list, is not named in messages.
+    """
 
     names: Names
     items: list[Data]
     stack: Data | None = None
+    came_alone: bool = False
+
+    def label(self, index: int) -> str | None:
+        """Name a record in a message, unless it came alone."""
+        return None if self.came_alone else self.names.label(index)
+
+    def groups(self) -> Groups:
+        """Sort the records by what must be the same within a batch, such as their `hold`."""
+        if self.stack is not None or len(self.items) == 1:
+            return (tuple(range(len(self.items))),)
+        kinds: dict[Any, list[int]] = {}
+        for index, record in enumerate(with_events_in_all(list(map(without_clock, self.items)))):
+            kinds.setdefault(outline(record), []).append(index)
+        return tuple(map(tuple, kinds.values()))
+
+    def part(self, indices: Sequence[int]) -> "Records":
+        """Take some of the records, which keep their names."""
+        if len(indices) == len(self.items):
+            return self
+        names = self.names._replace(keys=tuple(self.names.keys[i] for i in indices))
+        return Records(names, [self.items[i] for i in indices])
 
     def batch(self) -> Data:
         """Stack them. Their clocks are left out, since those need not be alike."""
@@ -60,7 +87,7 @@ def as_records(data: Any) -> Records:
     if isinstance(data, Data) and data.ys.ndim == 3:
         items = unstacked(data)
         return Records(Names.of(items), items, data)
-    if not isinstance(data, list | tuple | Mapping):
+    if came_alone := not isinstance(data, list | tuple | Mapping):
         data = [data]
     names, items = Names.of(data), list(data.values() if isinstance(data, Mapping) else data)
     if not items:
@@ -70,4 +97,4 @@ def as_records(data: Any) -> Records:
         check_type(name, record, Data, "a Data, as in `Data(ts, ys)`")
         if record.ys.ndim != 2:
             raise ValueError(f"`{name}` must hold one record; got `ys` of shape {record.ys.shape}.")
-    return Records(names, items)
+    return Records(names, items, came_alone=came_alone)

@@ -9,19 +9,20 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._compiler import MAX_BYTES
 from .._data.checks import as_count, as_key, as_switch, check_type
 from .._data.data import Data
 from .._inference.calls import check_model, key_for
-from .._inference.many import checked_records
+from .._inference.driver import checked_records
 from .._inference.reports import ConvergenceWarning
 from .._methods.base import Method
 from .._model.free import is_free, plain
 from .._model.model import Model
 from .._model.population import Population, has_effects, structural_model
 from .coordinates import Point
-from .objective import Objective
+from .objective import MOST_FORWARD, ForwardObjective, NoisyObjective, Objective
 from .populations.objective import PopulationObjective
-from .problem import LogPrior, check_fittable
+from .problem import LogPrior, Problem, check_fittable, problem_of
 from .progress import Progress
 from .result import Fit
 
@@ -43,6 +44,7 @@ def fit(
     log_prior: LogPrior | None = None,
     check_solver: bool = True,
     progress: bool = True,
+    max_bytes: float = MAX_BYTES,
 ) -> Fit:
     """Maximise the filter's log-likelihood over the `Free` leaves of `model.params`.
 
@@ -69,6 +71,7 @@ def fit(
         check_solver: False takes the solver's steps as part of the model, as pomp does with
             Euler-multinomial steps.
         progress: show a bar, which counts the filter's runs and names each phase.
+        max_bytes: as in `filter`.
 
     Returns:
         A `Fit`.
@@ -104,15 +107,17 @@ def fit(
         raise ValueError("`data` must hold at least one measurement; got only NaN.")
     if optimizer is not None:
         check_type("optimizer", optimizer, tuple, "an optax optimiser such as `optax.adam(0.05)`")
-    steps = as_count("steps", (200 if method.draws else 500) if steps is None else steps, 1)
+    steps = as_count(
+        "steps", (200 if method._has_noisy_likelihood else 500) if steps is None else steps, 1
+    )
     bar, check_solver = (
         Progress(as_switch("progress", progress)),
         as_switch("check_solver", check_solver),
     )
     if process := structural_model(model).dynamics:
-        check_solver &= process._is_approximated(method.solver, sampled=method.draws)
-    kind = PopulationObjective if has_effects(model) else Objective
-    objective = kind(model, method, records, log_prior, key_for(method, key), bar)
+        check_solver &= process._is_approximated(method.solver, sampled=method._is_sampled)
+    problem, groups = problem_of(model, method, records, log_prior, key_for(method, key), max_bytes)
+    objective = _kind_of_objective(problem)(problem, groups, records, bar)
     given, scattered = _starts(objective, model.params, starts, key)
     goal = "log posterior" if objective.has_prior else "log-likelihood"
     search = Maximisation(objective, given + scattered, goal)
@@ -129,6 +134,14 @@ def fit(
     if not result.converged:
         warnings.warn(f"the fit has not converged: {result.message}", ConvergenceWarning, 2)
     return result
+
+
+def _kind_of_objective(problem: Problem) -> type[Objective]:
+    if has_effects(problem.model):
+        return PopulationObjective
+    if problem.method._has_noisy_likelihood:
+        return NoisyObjective
+    return ForwardObjective if len(problem.coordinates.parameters()) <= MOST_FORWARD else Objective
 
 
 def _starts(

@@ -15,20 +15,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
-from .._compiler import FastPath, is_finite_derivative, jit_over_devices, map_in_threads
+from .._compiler import FastPath, is_finite_derivative, jit, map_in_threads
 from .._data.checks import working_dtype
-from .._data.records import Records
+from .._data.records import Groups, Records
 from .._inference.by_record import taken
 from .._inference.filter import filter_quietly
-from .._methods.base import Method
 from .._model.model import Model
-from .._model.population import Population, structural_model, subject_model
+from .._model.population import structural_model, subject_model
 from .._model.status import Status
 from .._numerics.arrays import Scalar
 from .coordinates import Point
-from .problem import LogPrior, Problem, Z, filter_batches, first_failure, log_prior_of, problem_of
+from .problem import Problem, Z, filter_batches, first_failure, log_prior_of
 from .progress import Progress
 
 MOST_FORWARD = 20
@@ -61,7 +60,7 @@ def _cost(problem: Problem, z: Z, *, reverse: bool) -> tuple[Scalar, Details]:
     return cost, Details(log_likelihood, [status for _, status in results])
 
 
-@jit_over_devices
+@jit
 def _directional_derivatives(
     problem: Problem, z: Z, first: Z, second: Z
 ) -> tuple[Float[Array, "4"], Details]:
@@ -80,80 +79,65 @@ def _directional_derivatives(
     return FastPath(structural_model(problem.model).fast_path).call(with_second_derivative)
 
 
-@jit_over_devices
+@jit
 def _cost_alone(problem: Problem, z: Z) -> tuple[Scalar, Details]:
     return _cost(problem, z, reverse=True)
 
 
-@jit_over_devices
+@jit
 def _with_gradient(problem: Problem, z: Z) -> tuple[tuple[Scalar, Details], Z]:
     return jax.value_and_grad(lambda z: _cost(problem, z, reverse=True), has_aux=True)(z)
 
 
-@jit_over_devices
+@jit
 def _hessian_times(problem: Problem, z: Z, direction: Z) -> Z:
     return jax.jvp(lambda z: _with_gradient(problem, z)[1], (z,), (direction,))[1]
 
 
 class Objective:
-    """The cost on the host, in float64. It is infinite where the filter fails.
+    """The cost on the host, in float64, with derivatives by reverse mode.
 
-    `draw` picks the random numbers of a method that draws. The solver's steps are `refinement`
-    times as short as the method has them. It is `differentiable` until its gradient fails a check.
-    A cost that `may_jump` is smooth only in pieces.
+    It is infinite where the filter fails. `draw` picks the random numbers of a `noisy` cost. The
+    solver's steps are `refinement` times as short as the method has them. It is `differentiable`
+    until its gradient fails a check. A cost that `may_jump` is smooth only in pieces. One that
+    `has_cheap_cost` takes much less time alone than with its gradient.
     """
 
-    may_jump = False
+    noisy = may_jump = has_cheap_cost = False
 
     def __init__(
-        self,
-        model: Model | Population,
-        method: Method,
-        records: Records,
-        log_prior: LogPrior | None,
-        key: PRNGKeyArray | None,
-        progress: Progress,
+        self, problem: Problem, groups: Groups, records: Records, progress: Progress
     ) -> None:
-        self._problem, self._groups = problem_of(model, method, records, log_prior, key)
-        self.coordinates, self.noisy = self._problem.coordinates, method.draws
-        self.has_prior = self._problem.has_prior
+        self._problem, self._groups = problem, groups
+        self.coordinates, self.has_prior = problem.coordinates, problem.has_prior
         self.parameters = self.coordinates.parameters()
         self.limited = np.array([x.floored or x.capped for x in self.parameters])
         self.is_small = len(self.parameters) <= MOST_FORWARD
-        self._forward = self.is_small and not self.noisy
-        self.solver, self.progress = method.solver, progress
+        self.method, self.solver, self.progress = problem.method, problem.method.solver, progress
         self.differentiable, self.refinement = not self.noisy, 1
-        self.method, self.records, self._dtype = method, records, working_dtype()
-        self._runs: dict[Any, tuple[Float[np.ndarray, 4], Details]] = {}
+        self.records, self._dtype = records, working_dtype()
 
     def _drawn(self, draw: int, finer: int = 1) -> Problem:
-        """The problem for one run. Forward mode takes any refinement without compiling again."""
+        """The problem for one run."""
         self.progress.count()
-        key, refinement = self._problem.key, finer * self.refinement
+        key = self._problem.key
         return self._problem._replace(
             key=None if key is None else jax.random.fold_in(key, draw),
-            refinement=jnp.asarray(refinement, np.int32) if self._forward else refinement,
+            refinement=self._refinement(finer),
         )
 
-    def _calls(self, z: Point, pairs: list[tuple[int, int]], finer: int = 1) -> Iterator[Any]:
-        """Run the forward program for each pair of axes. The search and its checks share runs."""
-        z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
-        for i, j in pairs:
-            if (key := (z.tobytes(), i, j, finer * self.refinement)) not in self._runs:
-                found = _directional_derivatives(self._drawn(0, finer), z, axes[i], axes[j])
-                self._runs[key] = np.asarray(found[0], float), found[1]
-                if len(self._runs) > _MOST_REMEMBERED:
-                    del self._runs[next(iter(self._runs))]
-            yield self._runs[key]
+    def _refinement(self, finer: int) -> Int[Array, ""] | int:
+        return finer * self.refinement
 
     def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, Details]:
-        if self._forward:
-            numbers, details = next(self._calls(z, [(0, min(1, len(z) - 1))], finer))
-            return float(numbers[0]), details
         arguments = self._drawn(draw, finer), z.astype(self._dtype)
-        has_gradient = not self.noisy and finer == 1  # and so needs no other compilation
-        cost, details = _with_gradient(*arguments)[0] if has_gradient else _cost_alone(*arguments)
+        # The gradient's program has been compiled already.
+        cost, details = _with_gradient(*arguments)[0] if finer == 1 else _cost_alone(*arguments)
         return float(cost), details
+
+    def _cost_and_gradient(self, z: Point, draw: int) -> tuple[Any, Any]:
+        (cost, _), gradient = _with_gradient(self._drawn(draw), z.astype(self._dtype))
+        return cost, np.asarray(gradient)
 
     def cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
         """The cost alone, with steps that are `finer` times as short."""
@@ -161,10 +145,8 @@ class Objective:
         return cost if np.isfinite(cost) else np.inf
 
     def costs(self, runs: Sequence[tuple[Point, int]]) -> Float[np.ndarray, " runs"]:
-        """The costs at several pairs of z and `draw`. A method that draws takes them in threads."""
-        if not self.noisy:
-            return np.array([self.cost(*run) for run in runs])
-        return np.array(map_in_threads(lambda run: self.cost(*run), runs))
+        """The costs at several pairs of z and `draw`."""
+        return np.array([self.cost(*run) for run in runs])
 
     def smooth_cost(self, z: Point, draw: int = 0, *, finer: int = 1) -> float:
         """The cost without the parts that jump, by which to compare two solvers."""
@@ -176,36 +158,19 @@ class Objective:
 
     def with_gradient(self, z: Point, draw: int = 0) -> tuple[float, Point]:
         """The cost and its gradient. A point without a finite gradient counts as failed."""
-        if self._forward:
-            pairs = [(i, min(i + 1, len(z) - 1)) for i in range(0, len(z), 2)]
-            numbers = np.array([x for x, _ in self._calls(z, pairs)])
-            cost, gradient = numbers[0, 0], numbers[:, 1:3].ravel()[: len(z)]
-        else:
-            (cost, _), on_device = _with_gradient(self._drawn(draw), z.astype(self._dtype))
-            gradient = np.asarray(on_device)
+        cost, gradient = self._cost_and_gradient(z, draw)
         finite = np.isfinite(cost) and is_finite_derivative(gradient, self._dtype).all()
         return float(cost) if finite else np.inf, np.asarray(gradient, float)
 
     def hessian(self, z: Point) -> Hessian:
         """The exact second derivatives."""
-        if not self._forward:
-            z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
-            rows = np.stack([np.asarray(_hessian_times(self._drawn(0), z, x)) for x in axes])
-            return (rows + rows.T).astype(float) / 2
-        pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
-        hessian = np.zeros((len(z), len(z)))
-        for (i, j), (numbers, _) in zip(pairs, self._calls(z, pairs), strict=True):
-            hessian[i, j] = hessian[j, i] = numbers[3]
-        return hessian
+        z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
+        rows = np.stack([np.asarray(_hessian_times(self._drawn(0), z, x)) for x in axes])
+        return (rows + rows.T).astype(float) / 2
 
     def search_hessian(self, z: Point) -> Hessian:
         """Give second derivatives that are good enough to steer a search."""
         return self.hessian(z)
-
-    @property
-    def has_cheap_cost(self) -> bool:
-        """Whether the cost takes much less time alone than with its gradient."""
-        return self._forward
 
     def reconsider(self, z: Point) -> bool:
         """Look again at any inner search at z, and say whether that has changed the cost."""
@@ -268,6 +233,60 @@ class Objective:
             f"The log-likelihood has no finite derivative in {names} at the start. Start away from "
             "where the model takes the root of zero, or give the Model `bounds`."
         )
+
+
+class ForwardObjective(Objective):
+    """A cost of few parameters, all of whose derivatives come from one forward-mode program."""
+
+    has_cheap_cost = True
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._runs: dict[Any, tuple[Float[np.ndarray, 4], Details]] = {}
+
+    def _refinement(self, finer: int) -> Int[Array, ""]:
+        """Forward mode takes a traced refinement, and so need not compile again for another."""
+        return jnp.asarray(finer * self.refinement, np.int32)
+
+    def _calls(self, z: Point, pairs: list[tuple[int, int]], finer: int = 1) -> Iterator[Any]:
+        """Run the program for each pair of axes. The search and its checks share runs."""
+        z, axes = z.astype(self._dtype), np.eye(len(z), dtype=self._dtype)
+        for i, j in pairs:
+            if (key := (z.tobytes(), i, j, finer * self.refinement)) not in self._runs:
+                found = _directional_derivatives(self._drawn(0, finer), z, axes[i], axes[j])
+                self._runs[key] = np.asarray(found[0], float), found[1]
+                if len(self._runs) > _MOST_REMEMBERED:
+                    del self._runs[next(iter(self._runs))]
+            yield self._runs[key]
+
+    def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, Details]:
+        numbers, details = next(self._calls(z, [(0, min(1, len(z) - 1))], finer))
+        return float(numbers[0]), details
+
+    def _cost_and_gradient(self, z: Point, draw: int) -> tuple[Any, Any]:
+        pairs = [(i, min(i + 1, len(z) - 1)) for i in range(0, len(z), 2)]
+        numbers = np.array([x for x, _ in self._calls(z, pairs)])
+        return numbers[0, 0], numbers[:, 1:3].ravel()[: len(z)]
+
+    def hessian(self, z: Point) -> Hessian:
+        pairs = list(itertools.combinations_with_replacement(range(len(z)), 2))
+        hessian = np.zeros((len(z), len(z)))
+        for (i, j), (numbers, _) in zip(pairs, self._calls(z, pairs), strict=True):
+            hessian[i, j] = hessian[j, i] = numbers[3]
+        return hessian
+
+
+class NoisyObjective(Objective):
+    """A cost that is estimated from random numbers. Its gradient is compiled only on demand."""
+
+    noisy = True
+
+    def _evaluate(self, z: Point, draw: int, finer: int = 1) -> tuple[float, Details]:
+        cost, details = _cost_alone(self._drawn(draw, finer), z.astype(self._dtype))
+        return float(cost), details
+
+    def costs(self, runs: Sequence[tuple[Point, int]]) -> Float[np.ndarray, " runs"]:
+        return np.array(map_in_threads(lambda run: self.cost(*run), runs))
 
 
 def _bare_cost(problem: Problem, z: Z) -> Scalar:

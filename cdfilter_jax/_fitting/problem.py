@@ -10,28 +10,24 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._compiler import FastPath
-from .._data.batches import outline
 from .._data.checks import check_type, describe, is_traced, working_dtype
 from .._data.data import Data
-from .._data.records import Records, without_clock
+from .._data.records import Groups, Records
+from .._inference.limits import as_limit
 from .._inference.outputs import Outputs
 from .._inference.results import Estimate
 from .._inference.rows import run_filter
 from .._methods.base import Method
-from .._model.fingerprint import Contents
 from .._model.free import free_marks, log_priors, plain
-from .._model.model import Model, present_contents
+from .._model.model import Model, UserFunction, as_function
 from .._model.noiseless import marked_if_noiseless
 from .._model.population import Effects, Population, check_effects, structural_model, subject_model
 from .._model.status import FilterError, Status
-from .._model.system import bind
 from .._numerics.arrays import Scalar, take
 from .coordinates import Coordinates, with_values
 
 LogPrior = Callable[[PyTree], Any]
 Z = Float[Array | np.ndarray, " k"]
-Groups = tuple[tuple[int, ...], ...]
-"""The indices of the records in each batch."""
 
 
 class Problem(NamedTuple):
@@ -41,9 +37,9 @@ class Problem(NamedTuple):
     method: Method
     batches: list[Data]
     coordinates: Coordinates
-    log_prior: LogPrior | None
+    log_prior: UserFunction | None
     key: PRNGKeyArray | None
-    contents: Contents
+    max_bytes: float
     refinement: Int[Array, ""] | int = 1
     least_scales: Float[Any, " n"] = 0
 
@@ -65,17 +61,14 @@ def problem_of(
     records: Records,
     log_prior: LogPrior | None,
     key: PRNGKeyArray | None,
+    max_bytes: Any,
 ) -> tuple[Problem, Groups]:
     """Stack each kind of record as a batch, which compiles once."""
-    kinds: dict[Any, list[int]] = {}
-    bare = [without_clock(record) for record in records.items]
-    for index, record in enumerate(bare):
-        kinds.setdefault(outline(record), []).append(index)
-    groups = tuple(map(tuple, kinds.values()))
-    batches = [Data.stack([bare[i] for i in group]) for group in groups]
-    coordinates, contents = Coordinates(model.params), present_contents(model, log_prior)
-    marked = marked_if_noiseless(model)
-    return Problem(marked, method, batches, coordinates, log_prior, key, contents), groups
+    groups = records.groups()
+    batches = [records.part(group).batch() for group in groups]
+    prior = None if log_prior is None else as_function("log_prior", log_prior, ("p",))
+    marked, coordinates = marked_if_noiseless(model), Coordinates(model.params)
+    return Problem(marked, method, batches, coordinates, prior, key, as_limit(max_bytes)), groups
 
 
 def filter_batches(
@@ -91,8 +84,9 @@ def filter_batches(
     def run(experiment: tuple[Data, PRNGKeyArray | None, Effects | None]) -> PyTree:
         record, key, own_effects = experiment
         own, method = subject_model(model, record.covariates, own_effects), problem.method
-        system = bind(own, sampled=method.draws, reverse=reverse, refinement=problem.refinement)
-        return read(run_filter(system, method, record, key, Outputs(full_cov=False))[0])
+        system = method._bind(own, reverse=reverse, refinement=problem.refinement)
+        outputs = Outputs.for_likelihood(problem.max_bytes)
+        return read(run_filter(system, method, record, key, outputs)[0])
 
     results = []
     for index, batch in enumerate(problem.batches):
@@ -108,10 +102,9 @@ def filter_batches(
 
 
 def log_prior_of(problem: Problem, model: Model | Population) -> Scalar:
-    """Evaluate the log prior at the model's parameters. It comes last in a trace."""
+    """Evaluate the log prior at the model's parameters."""
     prior = problem.log_prior(plain(model.params)) if problem.log_prior else 0
     prior = jnp.asarray(prior, working_dtype())
-    problem.contents.after_tracing(present_contents(model, problem.log_prior))
     if prior.ndim:
         raise ValueError(f"`log_prior` must return a scalar; got {describe(prior)}.")
     return sum(log_priors(model.params), prior)

@@ -32,7 +32,7 @@ def check_filter(model: Any, method: Any) -> None:
     check_model(model)
     check_type("method", method, Method, "a method such as `EKF()`")
     if model.dynamics is not None:
-        model.dynamics._check_method(method.solver, sampled=method.draws)
+        model.dynamics._check_method(method.solver, sampled=method._is_sampled)
     if model.measurement_log_density is not None:
         method._require(Feature.DENSITY)
     if model.constraints is not None:

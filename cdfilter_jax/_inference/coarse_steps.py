@@ -1,14 +1,13 @@
 """Warns of fixed steps that follow the states, but not their variances, which are twice as fast."""
 
-import warnings
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compiler import jit
 from .._data.checks import in_working_type
 from .._data.data import Data
 from .._data.rows import rows_of
@@ -16,14 +15,13 @@ from .._dynamics.fixed_steps import FixedStepSde
 from .._dynamics.stability import drift_jacobian
 from .._methods.base import Method
 from .._methods.gaussian.base import GaussianFilter
-from .._model.fingerprint import Contents
-from .._model.model import Model, present_contents
+from .._model.model import Model
 from .._model.noiseless import marked_if_noiseless
 from .._model.system import bind
 from .._numerics.arrays import take
 from .._numerics.implicit import fastest_rate
 from .._solvers.fixed import RK4
-from .reports import ConvergenceWarning
+from .reports import ConvergenceWarning, warn
 
 _MOST_ERROR = 0.02  # of a variance, over one gap
 _MOST_STATES = 64  # the test takes the whole Jacobian
@@ -39,24 +37,23 @@ def warn_of_coarse_steps(model: Model, method: Method, data: Data) -> None:
     if method.square_root or model.algebraic is not None:
         return
     model, steps = marked_if_noiseless(model), method.solver.steps
-    products = np.asarray(_rates_times_gaps(present_contents(model), model, method, data), float)
+    products = np.asarray(_rates_times_gaps(model, method, data), float)
     z = -2 * products / steps
     with np.errstate(over="ignore"):
         errors = np.abs((1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) ** steps - np.exp(z * steps))
     if errors.max() > _MOST_ERROR:
         row = int(np.argmax(errors))
-        warnings.warn(
+        warn(
             f"the steps of `RK4({steps})` are too long for the covariance: the gap before row "
             f"{row} holds about {products[row]:.2g} of the drift's fastest time constants, and a "
             f"variance changes twice as fast.\nTake {int(np.ceil(3 * products[row]))} steps or "
             "more, or leave `solver` out.",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 
-@eqx.filter_jit
-def _rates_times_gaps(_: Contents, model: Model, method: Method, data: Data) -> Float[Array, " N"]:
+@jit
+def _rates_times_gaps(model: Model, method: Method, data: Data) -> Float[Array, " N"]:
     """Multiply each gap by the fastest rate at its start, or give 0 if no covariance is solved."""
     system, intervals = bind(model), rows_of(in_working_type(data)).interval
     solves_for_cov = isinstance(method._dynamics(system, take(intervals, 0)), FixedStepSde)

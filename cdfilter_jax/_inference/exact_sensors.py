@@ -32,7 +32,7 @@ def with_means_checked(
 ) -> Status:
     """Fail at the last row whose smoothed mean is off by more than 1% of a standard deviation."""
     ((mean, cov, *_), *_), status = found
-    if method.draws or system.model.dynamics is None or rows.event is not None:
+    if method._is_sampled or system.model.dynamics is None or rows.event is not None:
         return status
     dynamics = method._dynamics(system, take(rows.interval, 0))
     if not isinstance(dynamics, AffineDynamics):

@@ -14,7 +14,6 @@ from .._methods.base import Method
 from .._methods.gaussian.base import GaussianFilter
 from .._model.model import Model
 from .._model.noiseless import marked_if_noiseless
-from .._model.system import bind
 from .._numerics.arrays import take
 from .._solvers.base import TIME_UPDATE
 from .calls import check_filter_call, key_for
@@ -62,10 +61,12 @@ def explain(model: Model, method: Method, data: Data) -> Explanation:
     def run(arrays: PyTree) -> Estimate:
         model, data, key = eqx.combine(arrays, rest)
         system, interval = (
-            bind(model, sampled=method.draws),
+            method._bind(model),
             take(rows_of(in_working_type(data)).interval, 0),
         )
-        found.append((system, why_not_exact(system, method.solver, interval, sampled=method.draws)))
+        found.append(
+            (system, why_not_exact(system, method.solver, interval, sampled=method._is_sampled))
+        )
         return run_filter(system, method, data, key, Outputs(False))[0]
 
     jax.eval_shape(run, arrays)

@@ -7,16 +7,13 @@ from jaxtyping import PRNGKeyArray
 from .._compiler import MAX_BYTES
 from .._data.checks import is_traced
 from .._data.data import Data
-from .._data.records import holds_many
 from .._methods.base import Method
 from .._model.model import Model
-from .._model.prior import check_known_values
-from .._model.system import bind
 from . import reports
-from .calls import check_filter_call, key_for, raise_on_row
+from .calls import key_for
 from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
-from .many import checked_records, is_many, run_many
+from .driver import checked_records, is_plain, run_estimator
 from .outputs import Keep, Outputs, as_outputs
 from .results import Estimate
 from .rows import run_filter
@@ -61,27 +58,17 @@ def filter(
         >>> print(estimate.mean[:, 0], f"{estimate.log_likelihood:.3f}")
         [0.5 1.4 1.4] -3.343
     """
-    if is_many(model, data):
-        records = checked_records(model, method, data)
-        outputs = as_outputs(method, keep, keep_particles, max_bytes, len(records.items))
-        key = key_for(method, key)
-        estimates, _ = run_many(_filter, model, method, records, key, outputs, outputs.limit)
-        if method.draws and not is_traced(estimates):
-            for index, (own, record) in enumerate(
-                zip(estimates.values(), records.items, strict=True)
-            ):
-                label = records.names.label(index)
-                reports.warn_of_collapse(own.effective_size, record.ys, own.channel_names, 0, label)
-        return estimates if holds_many(data) else estimates[0]
-    check_filter_call(model, method, data)
-    outputs = as_outputs(method, keep, keep_particles, max_bytes)
-    verified = check_known_values(model)
-    estimate, _ = _filter(model, method, data, key_for(method, key), outputs, verified)
-    if not is_traced(estimate):
-        raise_on_row(estimate, data)
-        reports.warn_of_collapse(estimate.effective_size, data.ys, estimate.channel_names)
+    records = checked_records(model, method, data)
+    outputs = as_outputs(method, keep, keep_particles, max_bytes, len(records.items))
+    key, warn = key_for(method, key), _warn if method._is_sampled else None
+    estimate = run_estimator(_filter, model, method, records, key, outputs, outputs.limit, warn)
+    if is_plain(model, records) and not is_traced(estimate):
         warn_of_coarse_steps(model, method, data)
     return estimate
+
+
+def _warn(estimate: Estimate, _: None, record: Data, label: str | None) -> None:
+    reports.warn_of_collapse(estimate.effective_size, record.ys, estimate.channel_names, 0, label)
 
 
 def filter_quietly(model: Model, method: Method, data: Data, key: PRNGKeyArray | None) -> Estimate:
@@ -98,6 +85,4 @@ def _filter(
     outputs: Outputs,
     verified: bool,
 ) -> tuple[Estimate, Any]:
-    system = bind(model, verified, sampled=method.draws)
-    outputs.check(system, method, data, data.ys.shape[1])
-    return run_filter(system, method, data, key, outputs)
+    return run_filter(method._bind(model, verified), method, data, key, outputs)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._compiler import MAX_BYTES
+from .._compiler import MAX_BYTES, read_anew
 from .._data.batches import replaced
 from .._data.checks import is_traced
 from .._data.data import Data, Hold
@@ -82,9 +82,10 @@ def forecast(
     """
     check_filter(model, method)
     check_state(state)
+    read_anew(model)
     plan = Data(ts, None, us, hold=hold, events=events)
     plan = replaced(plan, _times=snapped(plan._times, ts, state._time))
-    outputs = as_outputs(method, keep, method.draws, max_bytes)
+    outputs = as_outputs(method, keep, method._is_sampled, max_bytes)
     if not is_traced((plan._times, state._time)):
         times = np.append(state._time.precise(), plan._times.precise())
         if times[1] < times[0]:

@@ -14,8 +14,8 @@ from .._methods.filter import Filter, Jump
 from .._methods.smoothers.base import JumpStep
 from .._model.status import Cause, finite_inputs, first_cause, with_cause
 from .._model.system import System
-from .._numerics.arrays import Scalar, all_finite, select
-from .._numerics.rounding import is_valid
+from .._numerics.arrays import Scalar, select
+from .._numerics.belief import is_valid_belief
 from .state import State
 
 
@@ -39,8 +39,7 @@ def jump_update(
         return state, None
     step = jumped(system, filter, state._belief, state.t, u, event)
     after = step.belief
-    # A sample's covariance is valid by its making, and may be too large to form.
-    valid = all_finite(after.mean) & is_valid(after.cov if state._seed is None else after.variances)
+    valid = is_valid_belief(after)
     code = first_cause(finite_inputs(u), (event.valid, Cause.EVENT), (valid, Cause.JUMP))
     status = with_cause(
         state.status, jnp.where(event.happens, code, 0), jnp.maximum(state._row - 1, 0)

@@ -8,31 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._compiler import MAX_BYTES
 from .._data.checks import is_traced
 from .._data.data import Data
-from .._data.records import Records, holds_many
+from .._data.records import Records
 from .._methods.base import Method
-from .._model.model import Model, present_contents
+from .._model.model import Model
 from .._model.noiseless import marked_if_noiseless
 from .._model.population import check_effects, has_effects
-from .._model.prior import check_known_values
 from .._model.status import Status, raise_on_failure
-from .._model.system import bind
 from .._numerics.arrays import Scalar, take
 from . import reports
 from .calls import key_for, row_span
 from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
+from .driver import checked_records, is_plain, run_groups
 from .effects.expansion import Subject
 from .effects.marginal import marginal_costs
 from .effects.search import raise_on_subject
-from .many import checked_records, is_many, map_records
+from .limits import as_limit
 from .outputs import Outputs
 from .rows import run_filter
 
 
 def log_likelihood(
-    model: Model | Any, method: Method, data: Data | Any, *, key: Any = None
+    model: Model | Any,
+    method: Method,
+    data: Data | Any,
+    *,
+    key: Any = None,
+    max_bytes: float = MAX_BYTES,
 ) -> Float[Array, ""]:
     """Compute log p(y₀, y₁, …) = Σ log p(yₖ given the earlier ones), which `fit` maximises.
 
@@ -43,7 +48,8 @@ def log_likelihood(
     takes each subject's most probable effects as known, and so is too high.
 
     Args:
-        model: as in `filter`. So are `method`, `data` and `key`. Many records' terms are summed.
+        model: as in `filter`. So are `method`, `data`, `key` and `max_bytes`. Many records' terms
+            are summed, and they may differ in their channels, inputs and `hold`.
 
     Returns:
         A scalar.
@@ -60,24 +66,26 @@ def log_likelihood(
         -3.343
     """
     records, key = checked_records(model, method, data), key_for(method, key)
+    limit = as_limit(max_bytes)
     if has_effects(model):
-        return _with_effects_integrated_out(model, method, records)
-    if is_many(model, data):
-        found = map_records(_likelihood, model, method, records, key, None)
-    else:
-        found = take(_likelihood(model, method, data, key, None, check_known_values(model)), None)
-    if not is_traced(found):
-        _report(records, jax.device_get(found), named=holds_many(data))
-        if not is_many(model, data):
-            warn_of_coarse_steps(model, method, data)
-    return jnp.sum(found.value)
+        return _with_effects_integrated_out(model, method, records, limit)
+    terms = []
+    for part, found in run_groups(_likelihood, model, method, records, key, limit, limit):
+        if not is_traced(found):
+            _report(part, jax.device_get(found))
+        terms.append(jnp.sum(found.value))
+    if is_plain(model, records) and not is_traced(terms):
+        warn_of_coarse_steps(model, method, data)
+    return sum(terms[1:], terms[0])
 
 
-def _with_effects_integrated_out(population: Any, method: Method, records: Records) -> Scalar:
+def _with_effects_integrated_out(
+    population: Any, method: Method, records: Records, limit: float
+) -> Scalar:
     batch = records.batch()
     check_effects(population, batch.covariates)
-    subjects = Subject(marked_if_noiseless(population), method, batch)
-    costs, modes = marginal_costs(present_contents(population), subjects)
+    subjects = Subject(marked_if_noiseless(population), method, batch, limit)
+    costs, modes = marginal_costs(subjects)
     if not is_traced((costs, modes)):
         raise_on_subject(modes, records)
     return -jnp.sum(costs)
@@ -91,18 +99,17 @@ class _Likelihood(NamedTuple):
 
 @compiled
 def _likelihood(
-    model: Model, method: Method, data: Data, key: PRNGKeyArray | None, _: None, verified: bool
+    model: Model, method: Method, data: Data, key: PRNGKeyArray | None, limit: float, verified: bool
 ) -> _Likelihood:
-    estimate = run_filter(
-        bind(model, verified, sampled=method.draws), method, data, key, Outputs(full_cov=False)
-    )[0]
+    system = method._bind(model, verified)
+    estimate, _ = run_filter(system, method, data, key, Outputs.for_likelihood(limit))
     return _Likelihood(estimate.log_likelihood, estimate.effective_size, estimate.status)
 
 
-def _report(records: Records, found: _Likelihood, *, named: bool) -> None:
+def _report(records: Records, found: _Likelihood) -> None:
     """Raise for the first record that has failed, and warn of collapsed particles."""
     for index, record in enumerate(records.items):
-        label, own = records.names.label(index) if named else None, take(found, index)
+        label, own = records.label(index), take(found, index)
         raise_on_failure(own.status, partial(_context, record), label)
         sizes = take(own.effective_size, np.s_[: len(record.ys)])
         reports.warn_of_collapse(sizes, record.ys, record.channel_names, 0, label)

@@ -28,6 +28,11 @@ class Outputs(NamedTuple):
     records: int = 1
     steps: bool = False
 
+    @staticmethod
+    def for_likelihood(limit: float, *, full_cov: bool = False) -> "Outputs":
+        """Ask for results that XLA will drop unread, so that only the filter's own state counts."""
+        return Outputs(full_cov, limit=limit, records=0)
+
     def cov(self, belief: Belief) -> FullOrDiagonal:
         """Take the covariance, or just its diagonal."""
         return belief.cov if self.full_cov else belief.variances

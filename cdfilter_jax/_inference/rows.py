@@ -47,6 +47,7 @@ def run_filter(
     system: System, method: Method, data: Data, key: PRNGKeyArray | None, outputs: Outputs
 ) -> tuple[Estimate, Any]:
     """Filter a record, and give each row's `FilterStep` too, if `outputs` asks for those."""
+    outputs.check(system, method, data, data.ys.shape[1])
     data, filter = in_working_type(data), filter_for(system, method)
     rows = rows_of(data)
 

@@ -9,13 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import MAX_BYTES, jit_over_devices, map_over_devices
+from .._compiler import MAX_BYTES, read_anew
 from .._data.batches import replaced
 from .._data.checks import as_key, is_traced
 from .._data.data import Data, Hold
 from .._data.records import Records, as_records, holds_many
-from .._model.fingerprint import Contents
-from .._model.model import Model, present_contents
+from .._model.model import Model
 from .._model.population import (
     Population,
     check_effects,
@@ -34,6 +33,7 @@ from . import reports
 from .by_record import ByRecord, taken
 from .calls import check_model, row_span
 from .compiled import compiled
+from .driver import map_core
 from .limits import as_limit
 from .path import draw_path
 
@@ -137,6 +137,7 @@ def simulate(
         ((3, 1), (3, 1))
     """
     structure = _checked_model(model)
+    read_anew(model)
     key, limit, solver = as_key(key, "`simulate`"), as_limit(max_bytes), as_solver(solver)
     if structure.dynamics is not None:
         structure.dynamics._check_method(solver, sampled=True)
@@ -194,29 +195,12 @@ def simulate_many(
     if isinstance(model, Population):
         check_effects(model, batch.covariates)
     verified, each = check_known_values(structure), limit / len(batch.ys)
-    contents = present_contents(model)
-    runs = _simulate_each(contents, model, solver, batch, key, each, verified, max_bytes=limit)
+    runs = map_core(_simulate, True, model, solver, batch, key, each, verified, max_bytes=limit)
     if not is_traced(runs):
         for index in np.flatnonzero(np.asarray(runs.status._code))[:1].tolist():
             label = records.names.label(index)
             _raise_on_row(structure, taken(runs, index), records.items[index], label)
     return runs
-
-
-@jit_over_devices
-def _simulate_each(
-    contents: Contents,
-    model: Model | Population,
-    solver: Solver,
-    batch: Data,
-    key: PRNGKeyArray,
-    limit: float,
-    verified: bool,
-) -> Simulation:
-    keys = jax.random.split(key, len(batch.ys))
-    return map_over_devices(
-        lambda own: _simulate(model, solver, *own, limit, verified), (batch, keys)
-    )
 
 
 @compiled

@@ -12,24 +12,20 @@ from jaxtyping import PRNGKeyArray
 from .._compiler import MAX_BYTES
 from .._data.checks import as_count, as_key, in_working_type, is_traced
 from .._data.data import Data
-from .._data.records import holds_many
 from .._data.rows import rows_of
 from .._methods.base import Method
 from .._methods.refusals import Feature
 from .._methods.smoothers.line_search import Passes
 from .._model.model import Model
-from .._model.prior import check_known_values
 from .._model.status import nan_unless
-from .._model.system import bind
 from .._numerics.random import as_seed
 from . import reports
 from .backward import SmoothingRequest, run_backward, run_further_passes
-from .by_record import taken
-from .calls import key_for, raise_on_row
+from .calls import key_for
 from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
+from .driver import checked_records, is_plain, run_estimator
 from .exact_sensors import with_means_checked
-from .many import checked_records, is_many, run_many
 from .outputs import Keep, as_outputs
 from .results import Estimate
 from .rows import run_filter
@@ -95,21 +91,16 @@ def smooth(
     if request.paths and request.lag is not None:
         raise ValueError("`paths` are drawn given the whole record, so leave `lag` out.")
     key = as_key(key, "`smooth` with `paths`") if request.paths else key_for(method, key)
-    if is_many(model, data):
-        limit = request.outputs.limit
-        estimates, changes = run_many(_smooth, model, method, records, key, request, limit)
-        if (method.draws or changes is not None) and not is_traced(estimates):
-            for index, own in enumerate(estimates.values()):
-                reports.warn_of_few_ancestors(own.effective_size, records.names.label(index))
-                reports.warn_of_divergence(taken(changes, index), records.names.label(index))
-        return estimates if holds_many(data) else estimates[0]
-    estimate, changes = _smooth(model, method, data, key, request, check_known_values(model))
-    if not is_traced(estimate):
-        raise_on_row(estimate, data)
-        reports.warn_of_few_ancestors(estimate.effective_size)
-        reports.warn_of_divergence(changes)
+    limit, warn = request.outputs.limit, _warn if method._is_sampled or iterations > 1 else None
+    estimate = run_estimator(_smooth, model, method, records, key, request, limit, warn)
+    if is_plain(model, records) and not is_traced(estimate):
         warn_of_coarse_steps(model, method, data)
     return estimate
+
+
+def _warn(estimate: Estimate, changes: Passes | None, _: Data, label: str | None) -> None:
+    reports.warn_of_few_ancestors(estimate.effective_size, label)
+    reports.warn_of_divergence(changes, label)
 
 
 @compiled
@@ -122,7 +113,7 @@ def _smooth(
     verified: bool,
 ) -> tuple[Estimate, Passes | None]:
     system, data, outputs = (
-        bind(model, verified, sampled=method.draws),
+        method._bind(model, verified),
         in_working_type(data),
         request.outputs,
     )

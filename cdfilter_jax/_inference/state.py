@@ -13,7 +13,7 @@ from .._compiler import Seed
 from .._data.time import Time
 from .._model.status import Status, nan_unless
 from .._numerics.arrays import Matrix, Scalar, Vector, safe_sqrt
-from .._numerics.belief import Belief
+from .._numerics.belief import Belief, sample_of
 from .marginals import marginal_quantiles
 from .online.history import History
 
@@ -85,16 +85,16 @@ class State:
     @property
     def particles(self) -> Float[Array, "count n"] | None:
         """The particles or members `(count, n)`; None for a Gaussian method."""
-        return getattr(self._belief, "sample", (None, None))[0]
+        return (sample_of(self._belief) or (None, None))[0]
 
     @property
     def weights(self) -> Float[Array, " count"] | None:
         """Their weights `(count,)`, which sum to one."""
-        return getattr(self._belief, "sample", (None, None))[1]
+        return (sample_of(self._belief) or (None, None))[1]
 
     def quantile(self, q: Any) -> Float[Array, "*levels n"]:
         """Find each state's quantiles `(*q.shape, n)`, from the sample if there is one."""
-        return marginal_quantiles(q, self.mean, self.std, getattr(self._belief, "sample", None))
+        return marginal_quantiles(q, self.mean, self.std, sample_of(self._belief))
 
 
 @final

@@ -12,7 +12,8 @@ from .._data.checks import as_probability
 from .._data.time import Interval
 from .._dynamics.base import Dynamics
 from .._dynamics.choice import dynamics_for
-from .._model.system import System
+from .._model.model import Model
+from .._model.system import System, bind
 from .._numerics.moments import Moments
 from .._solvers.base import Solver
 from .._solvers.default import as_solver
@@ -35,7 +36,9 @@ class Method(eqx.Module):
         draws: whether it draws random numbers, and so needs a key.
     """
 
-    draws: ClassVar[bool]
+    draws: ClassVar[bool] = False
+    _is_sampled: ClassVar[bool] = False  # its belief is a sample, which crosses a gap as paths
+    _has_noisy_likelihood: ClassVar[bool] = False
     _refusals: ClassVar[Mapping[Feature, str]]
 
     solver: Solver = eqx.field(default=None, converter=as_solver, kw_only=True)
@@ -59,9 +62,13 @@ class Method(eqx.Module):
     def _filter(self, system: System, nominal: Nominal | None = None) -> Filter:
         """Give its steps. A method that takes iterated smoothing linearises about any `nominal`."""
 
+    def _bind(self, model: Model, verified: bool = False, **options: Any) -> System:
+        """Make the model's system for this kind of belief. The options are those of `bind`."""
+        return bind(model, verified, sampled=self._is_sampled, **options)
+
     def _dynamics(self, system: System, interval: Interval) -> Dynamics:
         """Give the time update over an interval."""
-        return dynamics_for(system, self.solver, interval, sampled=self.draws)
+        return dynamics_for(system, self.solver, interval, sampled=self._is_sampled)
 
     def _require(self, feature: Feature) -> None:
         """Refuse a feature that it does not take, with the reason."""

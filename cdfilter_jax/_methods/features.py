@@ -15,6 +15,6 @@ def filter_for(system: System, method: Method, nominal: Nominal | None = None) -
     if system.model.algebraic is not None:
         return AlgebraicFilter(method, nominal)
     if system.model.quaternions:
-        kind = MultiplicativeSampled if method.draws else MultiplicativeGaussian
+        kind = MultiplicativeSampled if method._is_sampled else MultiplicativeGaussian
         return kind(method, nominal)
     return method._filter(system, nominal)

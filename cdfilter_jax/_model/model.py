@@ -1,9 +1,8 @@
 """The statement of a continuous-discrete system."""
 
 import inspect
-import types
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, final
+from typing import Any, final
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._compiler import checked_indices, reads
+from .._compiler import Function, Source, checked_indices, reads
 from .._data.checks import (
     as_covariance,
     as_floats,
@@ -25,7 +24,6 @@ from .._data.checks import (
     fits_integer_type,
     refuse,
 )
-from .fingerprint import Contents, Fingerprinted, fingerprint
 from .gaussian import Gaussian
 from .geometry.bounds import Limits, as_limits
 from .geometry.quaternion_checks import as_quaternions, check_quaternions
@@ -41,17 +39,16 @@ _NOT_TRACEABLE = (
 
 
 @final
-class UserFunction(eqx.Module):
-    """A callable whose only leaves are its arrays, so that `jax.jit` takes a whole model."""
+class UserFunction(Function):
+    """One of a model's callables, whose errors name it."""
 
-    arrays: PyTree[Array]
-    rest: Fingerprinted = eqx.field(static=True)
     name: str = eqx.field(static=True)
     swaps_time_and_state: bool = eqx.field(static=True, default=False)
 
     def __call__(self, *args: Any) -> Any:
         """Call it, and name it in any error."""
-        function = eqx.combine(self.arrays, self.rest.item)
+        self.note_call(args)
+        function = self.unwrapped
         if self.swaps_time_and_state and _may_read_first_two(function, args):
             raise TypeError(
                 f"`{self.name}` must take the time first and then the state, as in "
@@ -102,7 +99,7 @@ def _blame_missing(name: str, error: Exception, u: PyTree, params: PyTree) -> No
 def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFunction:
     """Check that a callable takes these arguments, and wrap it."""
     if isinstance(function, UserFunction):
-        function = eqx.combine(function.arrays, function.rest.item)
+        function = function.unwrapped
     need = f"a callable ({', '.join(arguments)})"
     check_type(name, function, Callable, need)
     swaps = False
@@ -115,7 +112,7 @@ def as_function(name: str, function: Any, arguments: tuple[str, ...]) -> UserFun
     except TypeError:
         raise TypeError(f"`{name}` must be {need}; got one that takes {signature}.") from None
     arrays, rest = eqx.partition(function, eqx.is_array)
-    return UserFunction(arrays, Fingerprinted(rest, fingerprint(rest)), name, swaps)
+    return UserFunction(arrays, Source(rest), name, swaps)
 
 
 def _as_optional(name: str, function: Any, *more: str) -> UserFunction | None:
@@ -326,27 +323,3 @@ class Model(eqx.Module):
         self.fast_path = as_switch("fast_path", fast_path)
         if dynamics is not None:
             dynamics._check_model(self)
-
-    def _functions(self) -> list[UserFunction]:
-        fields = *vars(self).values(), *(vars(self.dynamics).values() if self.dynamics else ())
-        return [x for x in fields if isinstance(x, UserFunction)]
-
-
-class HasFunctions(Protocol):
-    """A `Model` or a `Population`."""
-
-    @property
-    def params(self) -> PyTree: ...
-
-    def _functions(self) -> list[UserFunction]: ...
-
-
-def present_contents(model: HasFunctions, *others: Any) -> Contents:
-    """Note what the model's callable objects and parameters hold now, which JAX would not look at.
-
-    Any `others` are further callables that read the parameters.
-    """
-    callables = (*(x.rest.item for x in model._functions()), *others)
-    objects = [x for x in callables if x is not None and not isinstance(x, types.FunctionType)]
-    objects += [x for x in jax.tree.leaves(model.params) if not eqx.is_array(x)]
-    return Contents(tuple(fingerprint(x, callables) for x in objects))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._compiler import jit
 from .._data.checks import (
     as_covariance,
     as_floats,
@@ -97,10 +98,6 @@ class Population(eqx.Module):
             raise ValueError(f"`effects` must have shape ({k},), to match Ω; got {eta.shape}.")
         return subject_model(self, as_inputs("covariates", covariates), eta)
 
-    def _functions(self) -> list[UserFunction]:
-        own = [x for x in (self.individual, self.effects_cov) if isinstance(x, UserFunction)]
-        return [*self.model._functions(), *own]
-
 
 def structural_model(model: Any) -> Any:
     """Take a population's model. Anything else stays as it is."""
@@ -167,7 +164,7 @@ def check_effects(population: Population, covariates: PyTree) -> None:
             raise ValueError(f"{problem} never reads `eta[{unused[0]}]`.")
 
 
-@eqx.filter_jit
+@jit
 def _reads_each(population: Population, covariates: PyTree, k: int) -> Array:
     """Test for each effect whether a NaN in it changes any subject's parameters."""
 

@@ -101,7 +101,7 @@ def individual_fits(
         (1,)
     """
     check_type("fit", fit, Fit, "a Fit")
-    (names, records, _), channels = fit._objective.records, _channel_names(fit)
+    (names, records, *_), channels = fit._objective.records, _channel_names(fit)
     (column,) = chosen([channel], channels)
     keys = names.keys[:MOST_PANELS] if which is None else [which] if which in names.keys else which
     if not isinstance(keys, Iterable) or not (keys := list(keys)) or set(keys) - set(names.keys):

@@ -18,7 +18,7 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ..adjoint import LinearMap, kinds_of, linear_map
-from ..tracing import arrays_apart, chosen, merged, trace
+from ..tracing import chosen, merged, perturbed, restricted, trace
 from ..versions import define_batching
 from .form import GpuForm
 
@@ -27,17 +27,16 @@ _Arrays = Sequence[Array]
 
 def with_gpu_form(function: Callable[[], PyTree], max_bytes: float, *, always: bool) -> PyTree:
     """Compute `function()`, in its `GpuForm` on a GPU or, with `always`, on any device."""
-    arrays_alone, completed = arrays_apart(function)
-    traced, closure = trace(jax.jit(arrays_alone))  # as one call, it is evaluated in no time
+    traced, closure = trace(function)
     if traced.jaxpr.effects:  # XLA would keep both forms, and print twice
-        return completed(traced(closure))
+        return traced(closure)
     kinds = kinds_of(jax.tree.leaves(traced.result))
     deferred = _Deferred(lambda x: jax.tree.leaves(traced(x)), kinds, GpuForm(max_bytes), always)
     # Without this, the cotangents of the plain form would keep its backward pass alive on a GPU.
     inputs = [_off_gpu(x, always) if _may_be_perturbed(x) else x for x in closure]
     pairs = zip(jax.tree.leaves(traced(inputs)), deferred(closure), strict=True)
     results = [_BY_PLATFORM.bind(*pair, always=always) for pair in pairs]
-    return completed(traced.unflatten(results))
+    return traced.unflatten(results)
 
 
 def _may_be_perturbed(x: Any) -> bool:
@@ -85,11 +84,11 @@ def _off_gpu_results(*arrays: Array, deferred: _Deferred) -> _Arrays:
 
 
 def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Deferred) -> Any:
-    moving = [not isinstance(x, ad.Zero) for x in tangents]
+    moving = perturbed(tangents)
     real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in deferred.kinds]
 
     def of_moving(fixed: _Arrays) -> Callable[..., _Arrays]:
-        return lambda *own: chosen(deferred.function(merged(fixed, moving, own)), real)
+        return restricted(lambda own: chosen(deferred.function(own), real), fixed, moving)
 
     def push(fixed: _Arrays, changes: _Arrays) -> _Arrays:
         return jax.jvp(of_moving(fixed), chosen(fixed, moving), list(changes))[1]

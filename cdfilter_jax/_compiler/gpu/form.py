@@ -7,16 +7,17 @@ rewritten like any other code.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-from ..tracing import contains, evaluated, trace
+from ..tracing import contains, evaluated, interpreted, parts_of_while, trace
 from .scans import Scan, in_batches, is_independent
 from .sizes import peak_bytes
 from .unrolling import unrolled
@@ -43,17 +44,9 @@ class GpuForm:
         return traced.unflatten(self._run(needed, *closure, *jax.tree.leaves(args)))
 
     def _run(self, jaxpr: Any, *arguments: Any) -> list[Any]:
-        body = getattr(jaxpr, "jaxpr", jaxpr)
-        inputs = (*getattr(jaxpr, "consts", ()), *arguments)
-        values = dict(zip([*body.constvars, *body.invars], inputs, strict=True))
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else values[atom]
-
-        for eqn in body.eqns:
-            results = self._evaluate(body, eqn, list(map(read, eqn.invars)))
-            values.update(zip(eqn.outvars, results, strict=True))
-        return [jnp.asarray(read(atom), atom.aval.dtype) for atom in body.outvars]
+        results = interpreted(jaxpr, arguments, self._evaluate, attrgetter("val"))
+        atoms = getattr(jaxpr, "jaxpr", jaxpr).outvars
+        return [jnp.asarray(x, atom.aval.dtype) for x, atom in zip(results, atoms, strict=True)]
 
     def _evaluate(self, body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> _Arrays:
         name, params = eqn.primitive.name, eqn.params
@@ -92,9 +85,7 @@ class GpuForm:
         return unrolled(rewritten)
 
     def _while(self, params: dict[str, Any], operands: list[Any]) -> _Arrays:
-        tested, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        test = partial(self._run, params["cond_jaxpr"], *operands[:tested])
-        step = partial(self._run, params["body_jaxpr"], *operands[tested:fixed])
+        test, step, start = parts_of_while(params, operands, self._run)
 
         def advance(carry: list[Array]) -> list[Array]:
             active = test(*carry)[0]  # under `vmap`, there is a flag for each member
@@ -103,7 +94,7 @@ class GpuForm:
             flags = (lax.broadcast_in_dim(active, x.shape, range(active.ndim)) for x in carry)
             return list(map(lax.select, flags, step(*carry), carry))
 
-        return lax.while_loop(lambda x: jnp.any(test(*x)[0]), advance, operands[fixed:])
+        return lax.while_loop(lambda x: jnp.any(test(*x)[0]), advance, start)
 
     def _cond(self, branches: Sequence[Any], index: Array, *operands: Any) -> _Arrays:
         """Compute every branch and select, unless one has a loop that is worth a wait to skip."""

@@ -8,11 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array, PyTree
 
-from ..loops import on_padded
+from ..loops import equal_share, map_over_chunks
 from ..tracing import Traced, trace
 from ..versions import scan_operands
 from .sizes import bytes_of
@@ -90,14 +89,7 @@ def is_independent(scan: Scan) -> bool:
 def in_batches(scan: Scan, most: int, call: Callable[..., PyTree]) -> _Arrays:
     """Take independent rounds, at `most` so many at a time. `call` rewrites a batch's code."""
     one = partial(scan.step, list(map(jnp.zeros_like, scan.start)))
-    size = -(-scan.length // -(-scan.length // most))
-
-    def batch_by_batch(rows: _Arrays) -> PyTree:
-        batches = [x.reshape(len(x) // size, size, *x.shape[1:]) for x in rows]
-        found = lax.map(partial(call, jax.vmap(one)), batches)
-        return jax.tree.map(lambda x: x.reshape(len(rows[0]), *x.shape[2:]), found)
-
-    whole = partial(call, jax.vmap(one))
-    terms, results = on_padded(whole if size == scan.length else batch_by_batch, scan.rows, size)
+    size = equal_share(scan.length, most)
+    terms, results = map_over_chunks(partial(call, jax.vmap(one)), scan.rows, size)
     sums = [x + jnp.sum(own, axis=0) for x, own in zip(scan.start, terms, strict=True)]
     return [*sums, *results]

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from ..tracing import chosen, merged, trace
+from ..tracing import chosen, merged, perturbed, trace
 from .elements import objects
 from .graph import Graph, Node, NotScalarisable
 from .movement import Elements
@@ -89,7 +88,7 @@ def _attached(partials: Callable[..., list[list[Any]]], count: int, *operands: A
     @partial(attach.defjvp, symbolic_zeros=True)
     def differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
         values, inputs = primals
-        moving = [not isinstance(x, SymbolicZero) for x in tangents[1]]
+        moving = perturbed(tangents[1])
         rows = partials(inputs, moving) if any(moving) else [[]] * count
 
         def tangent(value: jax.Array, row: list[Any]) -> Any:

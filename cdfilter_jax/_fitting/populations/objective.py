@@ -13,11 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from ..._compiler import FastPath, is_finite_derivative, jit_over_devices
+from ..._compiler import FastPath, is_finite_derivative, jit
 from ..._data.data import Data
-from ..._data.records import Records
 from ..._inference.effects.expansion import Subject, cost_at
 from ..._inference.effects.search import Modes, best_modes, find_modes, raise_on_subject
 from ..._inference.effects.sensitivity import sensitivity
@@ -42,10 +41,17 @@ _White = Float[Array | np.ndarray, "subjects k"]
 
 def _subjects(problem: Problem, z: _Z) -> Subject:
     population, (batch,) = problem.model_at(z), problem.batches
-    return Subject(population, problem.method, batch, problem.refinement, problem.least_scales)
+    return Subject(
+        population,
+        problem.method,
+        batch,
+        problem.max_bytes,
+        problem.refinement,
+        problem.least_scales,
+    )
 
 
-@jit_over_devices
+@jit
 def _costs(
     problem: Problem, z: _Z, draws: Float[Array, "subjects draws k"]
 ) -> tuple[Float[Array, "subjects draws"], Float[Array, "subjects draws n"]]:
@@ -62,14 +68,14 @@ def _costs(
     return FastPath(subjects.population.model.fast_path).map(one, (subjects.record, draws))
 
 
-@jit_over_devices
+@jit
 def _modes(problem: Problem, z: _Z, starts: _White) -> tuple[Modes, Scalar]:
     subjects = _subjects(problem, z)
-    modes = find_modes(problem.contents, subjects, jnp.asarray(starts))
+    modes = find_modes(subjects, jnp.asarray(starts))
     return modes, log_prior_of(problem, subjects.population)
 
 
-@jit_over_devices
+@jit
 def _scores(
     problem: Problem,
     z: _Z,
@@ -93,17 +99,18 @@ class PopulationObjective(Objective):
     """The cost on the host. It is infinite where the search for any subject's mode fails."""
 
     may_jump = True  # where a subject's mode crosses a kink, or gives way to another
+    has_cheap_cost = True
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self._forward = True
-        shape = len(self.records.items), effect_count(arguments[0])
+        population: Any = self._problem.model
+        shape = len(self.records.items), effect_count(population)
         self._starts: _White = np.zeros(shape, self._dtype)
         self._least = np.inf
         self._failed: set[int] = set()
         self._remembered: dict[Any, Any] = {}
         first = take(self._problem.batches[0].covariates, 0)
-        typical = partial(subject_model, arguments[0], first, jnp.zeros(shape[1], self._dtype))
+        typical = partial(subject_model, population, first, jnp.zeros(shape[1], self._dtype))
         states = eqx.filter_eval_shape(lambda: bind(typical()).prior.mean).shape
         self._set_least_scales(np.zeros(states))
 
@@ -151,8 +158,8 @@ class PopulationObjective(Objective):
         self._set_least_scales(zeros)
         return True
 
-    def _batched(self, records: Records) -> list[tuple[list[int], Data]]:
-        return [(list(range(len(records.items))), records.batch())]
+    def _refinement(self, finer: int) -> Int[Array, ""]:
+        return jnp.asarray(finer * self.refinement, np.int32)
 
     def _once(self, task: str, z: Point, compute: Callable[[], Any]) -> Any:
         """Keep recent results. At a jump, a search from another start could give another cost."""

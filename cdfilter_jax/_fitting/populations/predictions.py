@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from ..._compiler import jit
 from ..._data.batches import replaced
 from ..._data.data import Data
 from ..._data.events import rows_with_events
@@ -42,14 +42,14 @@ def _densely(record: Data) -> Data:
     return Data.merge(without_clock(record), Data(grid, None)) if grid.size else record
 
 
-@eqx.filter_jit
+@jit
 def _measurements(model: Model, record: Data, xs: Float[Any, "N n"]) -> Float[Any, "N ny"]:
     return jax.vmap(bind(model).sensors.measurement)(record.ts, xs, record.us)
 
 
 def individual_curves(fit: Fit, indices: list[int], key: PRNGKeyArray | None) -> list[Curves]:
     """Smooth those records on a fine grid, and run a typical subject there without measurements."""
-    (names, items, _), method = fit._objective.records, fit._objective.method
+    (names, items, *_), method = fit._objective.records, fit._objective.method
     records = [_densely(items[index]) for index in indices]
     own = [fit.models[names.keys[index]] for index in indices]
     is_population = isinstance(fit.model, Population)

@@ -4,10 +4,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..._compiler import MAX_BYTES
 from ..._data.checks import as_count, as_key, as_probability, as_setting, as_switch
 from ..._data.data import Data
 from ..._inference.calls import check_model
-from ..._inference.many import checked_records
+from ..._inference.driver import checked_records
 from ..._inference.reports import ConvergenceWarning
 from ..._methods.base import Method
 from ..._model.model import Model
@@ -33,6 +34,7 @@ def posterior(
     target_acceptance: float | None = None,
     log_prior: LogPrior | None = None,
     progress: bool = True,
+    max_bytes: float = MAX_BYTES,
 ) -> Posterior:
     """Draw from the posterior of the `Free` leaves of `model.params`, by Markov chains.
 
@@ -57,7 +59,7 @@ def posterior(
         target_acceptance: the rate to which the steps are tuned. A higher one gives shorter steps,
             and fewer divergences. By default NUTS takes 0.9, and starts its draws over with 0.99 if
             one diverges.
-        log_prior: as in `fit`. So is `progress`.
+        log_prior: as in `fit`. So are `progress` and `max_bytes`.
 
     Returns:
         A `Posterior`.
@@ -100,7 +102,7 @@ def posterior(
         target_acceptance,
     )
     key, bar = as_key(key, "`posterior`"), Progress(as_switch("progress", progress))
-    target = Target.of(*problem_of(model, method, records, log_prior, None))
+    target = Target.of(*problem_of(model, method, records, log_prior, None, max_bytes))
     result = sample_posterior(target, records, key, settings, bar)
     if not result.converged:
         warnings.warn(f"the posterior has not converged: {result.message}", ConvergenceWarning, 2)

@@ -16,7 +16,7 @@ from blackjax.adaptation.window_adaptation import build_schedule
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..._compiler import can_use_threads, jit_over_devices, map_in_threads, map_over_devices
+from ..._compiler import can_use_threads, jit, map_in_threads, map_over_devices
 from ..._data.checks import usual_promotion, working_dtype
 from ..._numerics.arrays import select, take
 from .sampler import Draw, Sampler
@@ -55,7 +55,7 @@ class _Stretch(NamedTuple):
     early: Bool[Array, ""]
 
 
-@jit_over_devices
+@jit
 def _advance(
     target: Target, sampler: Sampler, key: PRNGKeyArray, chains: Chain, stretch: _Stretch
 ) -> tuple[Chain, Draw]:

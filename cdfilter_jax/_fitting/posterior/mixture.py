@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._compiler import MAX_BYTES, jit_over_devices, map_over_devices
+from ..._compiler import MAX_BYTES, jit, map_over_devices
 from ..._data.checks import as_numbers, refuse
 from ..._data.clock import Clock
 from ..._data.data import Data
@@ -102,7 +102,7 @@ def _of_gaussian(rows: Gaussian, levels: Float[Array, " points"]) -> _Component:
     return _Component(rows.mean, rows.cov, marginal_quantiles(levels, rows.mean, rows.std, None))
 
 
-@jit_over_devices
+@jit
 def _components(
     target: Target,
     positions: _Positions,
@@ -120,11 +120,11 @@ def _components(
         population, effects = target.unpacked(position)
         model = subject_model(population, record.covariates, effects[index])
         if plan is None:
-            kept: dict[str, Any] = {"keep_particles": method.draws}
+            kept: dict[str, Any] = {"keep_particles": method._is_sampled}
             rows = smooth(model, method, record, key=own_key, **kept, **options)
             return [_of_states(model, rows, levels)], rows.status
         state = filter(model, method, record, key=own_key, keep="std").state
-        outputs = as_outputs(method, "cov", method.draws, MAX_BYTES)
+        outputs = as_outputs(method, "cov", method._is_sampled, MAX_BYTES)
         rows = forecast_plan(model, method, state, plan, outputs)
         found = [_of_states(model, rows, levels), _of_gaussian(rows.measurement, levels)]
         return found, rows.status

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from ..._compiler import jit_over_devices, map_over_devices
+from ..._compiler import jit, map_over_devices
 from ..._data.batches import replaced
 from ..._data.checks import as_count, as_switch
 from ..._data.data import Data, Hold
@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
     ess_tail: _Numbers
 
 
-@eqx.filter_jit
+@jit
 def _in_own_units(target: Target, positions: _Positions) -> PyTree:
     """Give the free arrays, the free numbers and the random effects at each position."""
 
@@ -66,7 +66,7 @@ def values_of(target: Target, draws: Draw) -> tuple[list[str], Float[np.ndarray,
     return names, np.concatenate([values, *(effects[..., *x, None] for x in varying)], axis=2)
 
 
-@jit_over_devices
+@jit
 def _row_log_likelihoods(target: Target, positions: _Positions, key: PRNGKeyArray) -> list[Array]:
     def at(draw: tuple[Position, PRNGKeyArray]) -> list[Array]:
         return target.filtered(*draw, attrgetter("row_log_likelihood"))
@@ -225,7 +225,7 @@ class Posterior(Tabulated):
                 "filter_failed": self.failed,
                 "acceptance_rate": draws.acceptance,
                 "n_steps": draws.evaluations.astype(int),
-                **({} if target.problem.method.draws else {"energy": draws.energy}),
+                **({} if target.problem.method._has_noisy_likelihood else {"energy": draws.energy}),
             },
             "log_likelihood": {
                 "ys": np.concatenate([terms[i][..., own] for i, own in enumerate(rows)], axis=2)

@@ -52,12 +52,18 @@ def sample_posterior(
 
 
 def _sampler(target: Target) -> Sampler:
-    return Metropolis(proposals=2 * -(-target.size // 2)) if target.problem.method.draws else Nuts()
+    return (
+        Metropolis(proposals=2 * -(-target.size // 2))
+        if target.problem.method._has_noisy_likelihood
+        else Nuts()
+    )
 
 
 def _draw(chains: Chains, settings: Settings, bar: Progress) -> None:
     """Warm up and draw. By default, a divergence starts the draws over once, in shorter steps."""
-    usual = _WALK_ACCEPTANCE if chains.target.problem.method.draws else _NUTS_ACCEPTANCE
+    usual = (
+        _WALK_ACCEPTANCE if chains.target.problem.method._has_noisy_likelihood else _NUTS_ACCEPTANCE
+    )
     bar.score("warming up")
     chains.warm_up(settings.warmup, settings.target_acceptance or usual, bar.count)
     bar.score("sampling")
@@ -94,7 +100,7 @@ def _judge(chains: Chains, records: Records) -> Verdict:
     problems = verdict.sampler_problems(chains, records, draws)
     problems += verdict.mixing_problems(names, mixing, draws)
     problems += verdict.cut_circle_problems(chains.target, values)
-    if method.draws:
+    if method._has_noisy_likelihood:
         noise, others = verdict.likelihood_noise(chains, draws), bool(problems)
         problems = verdict.noise_problems(noise, method.sample_size(), has_others=others) + problems
     return Verdict(problems or unexplored_problems(chains, draws), noise, *mixing)

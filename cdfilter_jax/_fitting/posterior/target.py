@@ -75,7 +75,9 @@ class Target(NamedTuple):
         """Evaluate the equation above. It is NaN where the filter fails."""
         results = self.filtered(position, key, attrgetter("log_likelihood", "status._code"))
         terms, codes = (jnp.concatenate(x) for x in zip(*results, strict=True))
-        if self.problem.method.draws:  # that no particle fits is an estimate, and no failure
+        if (
+            self.problem.method._has_noisy_likelihood
+        ):  # that no particle fits is an estimate, and no failure
             terms = jnp.where(codes == Cause.NO_DENSITY.value, -jnp.inf, terms)
         prior = self.log_prior(position)
         return jnp.where(prior > -jnp.inf, prior + jnp.sum(terms), -jnp.inf)

@@ -6,12 +6,12 @@ All the chains may fall into one mode by chance, and then their own diagnostics 
 import contextlib
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 from scipy import optimize
 
+from ..._compiler import jit
 from ..._data.checks import working_dtype
 from .chains import Chains
 from .sampler import Draw
@@ -86,7 +86,7 @@ def _missed_mode(chains: Chains, explored: _Explored) -> list[str]:
 
 def _climb(chains: Chains, start: _Point, level: float) -> tuple[float, _Point]:
     """Go uphill until the log density passes the `level`, and give the highest place."""
-    smooth, visited = not chains.target.problem.method.draws, [(-np.inf, start)]
+    smooth, visited = not chains.target.problem.method._has_noisy_likelihood, [(-np.inf, start)]
 
     def cost(position: _Point) -> tuple[float, _Point] | float:
         found = chains.evaluate(position[None])
@@ -127,7 +127,7 @@ def _mass_ratio(chains: Chains, explored: _Explored, position: _Point) -> float:
     return float(np.exp(found.log_density[0] - explored.peak + log_volume - explored.log_volume))
 
 
-@eqx.filter_jit
+@jit
 def _log_priors(target: Target, positions: Float[Any, "count size"]) -> Float[Array, " count"]:
     return jax.vmap(target.log_prior)(positions)
 

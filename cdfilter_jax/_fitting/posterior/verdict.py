@@ -10,7 +10,7 @@ import numpy as np
 from blackjax import diagnostics
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..._compiler import jit_over_devices
+from ..._compiler import jit
 from ..._data.checks import usual_promotion, working_dtype
 from ..._data.records import Records
 from ..._model.parameter_prior import is_whole_turn
@@ -59,7 +59,7 @@ def likelihood_noise(chains: Chains, draws: Draw) -> float:
     return float(finite.std(ddof=1)) if len(finite) >= _NOISE_RUNS / 2 else np.inf
 
 
-@jit_over_devices
+@jit
 def _statuses(target: Target, position: Position, key: PRNGKeyArray) -> list[Status]:
     return target.filtered(position, key, attrgetter("status"))
 

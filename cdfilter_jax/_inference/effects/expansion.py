@@ -45,6 +45,7 @@ class Subject(NamedTuple):
     population: Population
     method: Method
     record: Data
+    max_bytes: float
     refinement: Int[Array, ""] | int = 1
     least_scales: Float[Any, " n"] | float = 0
 
@@ -67,10 +68,12 @@ class Expansion(NamedTuple):
 
 def cost_at(subject: Subject, white: Effects) -> tuple[Scalar, Estimate]:
     """Run the subject's filter at v. The result has only forward derivatives."""
-    population, method, record, refinement, least_scales = subject
+    population, method, record, max_bytes, refinement, least_scales = subject
     model = subject_model(population, record.covariates, scaled_effects(population, white))
     system = replace(bind(model, reverse=False, refinement=refinement), least_scales=least_scales)
-    estimate, _ = run_filter(system, method, record, None, Outputs(full_cov=True))
+    estimate, _ = run_filter(
+        system, method, record, None, Outputs.for_likelihood(max_bytes, full_cov=True)
+    )
     return jnp.sum(white**2) / 2 - estimate.log_likelihood, estimate
 
 

@@ -8,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -16,13 +15,13 @@ from ..._compiler import (
     FastPath,
     as_pytree,
     chosen,
-    jit_over_devices,
+    jit,
     matmul,
     merged,
+    perturbed,
     result_shapes,
 )
 from ..._data.data import Data
-from ..._model.fingerprint import Contents
 from ..._model.population import effect_count
 from ..._numerics.arrays import Scalar, select
 from .expansion import Subject
@@ -30,9 +29,9 @@ from .search import Modes, Start, better_modes, find_mode, other_starts
 from .sensitivity import Parameters, sensitivity
 
 
-@jit_over_devices
-def marginal_costs(contents: Contents, batch: Subject) -> tuple[Float[Array, " subjects"], Modes]:
-    """Give each subject's cost, NaN if it has no mode. `contents` keeps the code up to date."""
+@jit
+def marginal_costs(batch: Subject) -> tuple[Float[Array, " subjects"], Modes]:
+    """Give each subject's cost, NaN if it has no mode."""
 
     def one(record: Data) -> tuple[Scalar, Modes]:
         return _marginal_cost(batch._replace(record=record))
@@ -71,7 +70,7 @@ def _marginal_cost(subject: Subject) -> tuple[Scalar, Modes]:
     @partial(attached.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         _, sides, weights = found = attached(*primals)
-        held, moving = primals[1:], [not isinstance(x, SymbolicZero) for x in tangents[1:]]
+        held, moving = primals[1:], perturbed(tangents[1:])
         parameters, unravel = ravel_pytree(chosen(held, moving))
         change = jnp.concatenate([x.ravel() for x in chosen(tangents[1:], moving)])
 

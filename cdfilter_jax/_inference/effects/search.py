@@ -9,11 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._compiler import FastPath, jit_over_devices, matmul
+from ..._compiler import FastPath, jit, matmul
 from ..._data.checks import is_traced
 from ..._data.data import Data
 from ..._data.records import Records
-from ..._model.fingerprint import Contents
 from ..._model.population import Effects, scaled_effects
 from ..._model.status import FilterError, Status, success
 from ..._numerics.arrays import Flag, Matrix, Scalar, all_finite, select
@@ -147,9 +146,9 @@ def find_mode(subject: Subject, start: Effects) -> Modes:
     )
 
 
-@jit_over_devices
-def find_modes(contents: Contents, batch: Subject, starts: Float[Array, "subjects k"]) -> Modes:
-    """Search for all the subjects in one program. `contents` keeps its code up to date.
+@jit
+def find_modes(batch: Subject, starts: Float[Array, "subjects k"]) -> Modes:
+    """Search for all the subjects in one program.
 
     They take turns. Under `vmap` each would wait for the slowest, in the search and in the solver,
     which on a CPU takes three times as long.

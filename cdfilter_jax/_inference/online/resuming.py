@@ -17,7 +17,7 @@ from ..._methods.features import filter_for
 from ..._methods.filter import Filter
 from ..._model.model import Model
 from ..._model.prior import checked_prior
-from ..._model.system import System, bind
+from ..._model.system import System
 from ..._numerics.arrays import Flag, Scalar
 from ..._numerics.belief import Belief
 from ..state import State
@@ -27,7 +27,7 @@ def belief_shapes(model: Model, method: Method, roots: int) -> Any:
     """Find the shapes of the method's belief. Any algebraic states are `roots` in number."""
 
     def start(model: Model) -> Belief:
-        system = bind(model, sampled=method.draws)
+        system = method._bind(model)
         prior = checked_prior(model, system.prior, verified=True)[0]  # values do not matter here
         seed = jnp.zeros(2, np.uint32)
         return filter_for(system, method).start(system, prior._replace(roots=roots), seed)
@@ -52,7 +52,7 @@ def resumed(model: Model, method: Method, state: State) -> tuple[System, Filter,
             f"`state` comes from another model or method: it holds {held}, "
             f"and this {method.label} needs {needed}."
         )
-    system = bind(model, sampled=method.draws)
+    system = method._bind(model)
     return system, filter_for(system, method), replace(in_working_type(state), _method=method.label)
 
 

@@ -13,7 +13,6 @@ from ..._methods.base import Method
 from ..._methods.features import filter_for
 from ..._model.model import Model
 from ..._model.status import nan_unless
-from ..._model.system import bind
 from ..._numerics.arrays import Channels, Scalar, take
 from ..compiled import compiled
 from ..jumps import jump_update
@@ -37,7 +36,7 @@ def compiled_init(
     verified: bool,
 ) -> State:
     """Make the first state, with a history of that many steps."""
-    system, row = bind(model, verified, sampled=method.draws), Row.after(time, time, u, None)
+    system, row = method._bind(model, verified), Row.after(time, time, u, None)
     n, count, matrices = system.size, method.sample_size(), method.matrix_size(system.size)
     check_memory(limit, n, count, matrices, history, n * count + matrices, "Shorten `history`. ")
     state = initial_state(system, filter_for(system, method), method.label, row, key)

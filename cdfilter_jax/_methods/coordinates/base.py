@@ -170,7 +170,7 @@ class ChartFilter(Filter):
         """Find what a belief about coordinates says of their `state`, by default the chart's."""
         state = state or chart.state
         states: Any
-        if self.method.draws:
+        if self.method._is_sampled:
             points, weights = jax.vmap(state)(local.sample[0]), local.sample[1]
             mean, cov = self._sample_moments(chart, points, weights)
             unbiased = len(points) / (len(points) - 1) if isinstance(local, Ensemble) else 1

@@ -38,7 +38,6 @@ class GaussianFilter(Method):
         [0.5 1.4 1.4]
     """
 
-    draws: ClassVar[bool] = False
     _refusals: ClassVar[Mapping[Feature, str]] = NO_CONSTRAINTS | NO_SAMPLE
 
     square_root: bool = eqx.field(

@@ -72,7 +72,6 @@ class MHE(Method):
         [0.5 1.  1. ]
     """
 
-    draws: ClassVar[bool] = False
     _refusals: ClassVar[Mapping[Feature, str]] = {
         **NO_DENSITY,
         **NO_SAMPLE,

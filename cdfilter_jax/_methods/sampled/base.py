@@ -42,6 +42,8 @@ class SampledFilter(Method, Filter):
     """A filter whose belief is a sample, which may be split over devices."""
 
     draws: ClassVar[bool] = True
+    _is_sampled: ClassVar[bool] = True
+    _has_noisy_likelihood: ClassVar[bool] = True
     _refusals: ClassVar[Mapping[Feature, str]] = {
         **NO_CONSTRAINTS,
         **NO_ITERATED_SMOOTHING,
