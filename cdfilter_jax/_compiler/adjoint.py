@@ -65,11 +65,11 @@ def with_adjoint(
         moving, count = perturbed(tangents), len(primals)
 
         def searched(fixed: _Arrays) -> Callable[..., Array]:
-            return lambda *own: forward(rebuilt(merged(fixed[:count], moving, own)))[0]
+            return lambda *varied: forward(rebuilt(merged(fixed[:count], moving, varied)))[0]
 
         def surrogate(fixed: _Arrays) -> Callable[..., Array]:
             whole = make_surrogate(rebuilt(lax.stop_gradient(fixed[:count])))[0]
-            return lambda *own: whole(rebuilt(merged(fixed[:count], moving, own)))
+            return lambda *varied: whole(rebuilt(merged(fixed[:count], moving, varied)))
 
         def push(through: Any, fixed: _Arrays, changes: _Arrays) -> _Arrays:
             return [jax.jvp(through(fixed), chosen(fixed[:count], moving), list(changes))[1]]
@@ -77,16 +77,16 @@ def with_adjoint(
         def pull(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
             found = pull_back(rebuilt(fixed[:count]), tuple(fixed[count:]), cotangents[0], moving)
             pairs = zip(found, chosen(fixed[:count], moving), strict=True)
-            return [jnp.zeros_like(x) if own is None else own for own, x in pairs]
+            return [jnp.zeros_like(x) if term is None else term for term, x in pairs]
 
         def pull_through_surrogate(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
             return list(jax.vjp(surrogate(fixed), *chosen(fixed[:count], moving))[1](cotangents[0]))
 
         found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
         (result, extras), changes = kept_for_gradient(found), chosen(tangents, moving)
-        own = LinearMap(partial(push, searched), partial(push, surrogate), kinds_of([result]))
+        direct = LinearMap(partial(push, searched), partial(push, surrogate), kinds_of([result]))
         transposed = LinearMap(pull, pull_through_surrogate, kinds_of(changes))
-        (tangent,) = linear_map(own, transposed, [*primals, *extras], changes)
+        (tangent,) = linear_map(direct, transposed, [*primals, *extras], changes)
         return (result, extras), (tangent, (np.zeros((), jax.dtypes.float0),) * len(extras))
 
     return run(*leaves)
@@ -109,9 +109,13 @@ class LinearMap(NamedTuple):
         return LinearMap(fast, differentiable, kinds)
 
 
-def linear_map(own: LinearMap, transposed: LinearMap, fixed: _Arrays, changes: _Arrays) -> _Arrays:
+def linear_map(
+    direct: LinearMap, transposed: LinearMap, fixed: _Arrays, changes: _Arrays
+) -> _Arrays:
     """Apply a linear map whose transpose is given. Neither is traced until it is needed."""
-    return _LINEAR_MAP.bind(*fixed, *changes, count=len(fixed), own=own, transposed=transposed)
+    return _LINEAR_MAP.bind(
+        *fixed, *changes, count=len(fixed), direct=direct, transposed=transposed
+    )
 
 
 def kinds_of(arrays: _Arrays) -> tuple[Any, ...]:
@@ -119,29 +123,34 @@ def kinds_of(arrays: _Arrays) -> tuple[Any, ...]:
     return tuple(jax.core.ShapedArray(x.shape, x.dtype) for x in arrays)
 
 
-def _apply(*arrays: Array, count: int, own: LinearMap, transposed: LinearMap) -> _Arrays:
-    return folded(lambda: own.fast(list(arrays[:count]), list(arrays[count:])))
+def _apply(*arrays: Array, count: int, direct: LinearMap, transposed: LinearMap) -> _Arrays:
+    return folded(lambda: direct.fast(list(arrays[:count]), list(arrays[count:])))
 
 
 def _jvp(
-    primals: _Arrays, tangents: Sequence[Any], *, count: int, own: LinearMap, transposed: LinearMap
+    primals: _Arrays,
+    tangents: Sequence[Any],
+    *,
+    count: int,
+    direct: LinearMap,
+    transposed: LinearMap,
 ) -> tuple[_Arrays, _Arrays]:
-    return sparse_jvp(lambda x: own.differentiable(x[:count], x[count:]), primals, tangents)
+    return sparse_jvp(lambda x: direct.differentiable(x[:count], x[count:]), primals, tangents)
 
 
 def _transpose(
-    cotangents: Any, *arrays: Any, count: int, own: LinearMap, transposed: LinearMap
+    cotangents: Any, *arrays: Any, count: int, direct: LinearMap, transposed: LinearMap
 ) -> list[Any]:
     if not any(perturbed(cotangents)):
         return [None] * len(arrays)
     inputs = *arrays[:count], *map(ad.instantiate_zeros, cotangents)
-    found = _LINEAR_MAP.bind(*inputs, count=count, own=transposed, transposed=own)
+    found = _LINEAR_MAP.bind(*inputs, count=count, direct=transposed, transposed=direct)
     linear = map(ad.is_undefined_primal, arrays[count:])
     return [None] * count + [x if kept else None for x, kept in zip(found, linear, strict=True)]
 
 
 def _batch(
-    arrays: _Arrays, axes: Sequence[Any], *, count: int, own: LinearMap, transposed: LinearMap
+    arrays: _Arrays, axes: Sequence[Any], *, count: int, direct: LinearMap, transposed: LinearMap
 ) -> tuple[_Arrays, list[int]]:
     """Every change gets the batch's axis, so that a broadcast's transpose does any summing."""
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
@@ -149,9 +158,9 @@ def _batch(
         lax.broadcast(x, (size,)) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in zip(arrays[count:], axes[count:], strict=True)
     ]
-    own, transposed = (x.batched(list(axes[:count]), size) for x in (own, transposed))
+    direct, transposed = (x.batched(list(axes[:count]), size) for x in (direct, transposed))
     results = _LINEAR_MAP.bind(
-        *arrays[:count], *changes, count=count, own=own, transposed=transposed
+        *arrays[:count], *changes, count=count, direct=direct, transposed=transposed
     )
     return results, [0] * len(results)
 
@@ -159,7 +168,7 @@ def _batch(
 _LINEAR_MAP = Primitive("linear_map")
 _LINEAR_MAP.multiple_results = True
 _LINEAR_MAP.def_impl(_apply)
-_LINEAR_MAP.def_abstract_eval(lambda *_, own, **__: list(own.kinds))
+_LINEAR_MAP.def_abstract_eval(lambda *_, direct, **__: list(direct.kinds))
 ad.primitive_jvps[_LINEAR_MAP] = _jvp
 ad.primitive_transposes[_LINEAR_MAP] = _transpose
 define_batching(_LINEAR_MAP, _batch)

@@ -56,7 +56,7 @@ def with_surrogate_derivative(
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         surrogate, flags = make_surrogate(jax.tree.unflatten(structure, lax.stop_gradient(primals)))
         value, tangent = sparse_jvp(
-            lambda own: surrogate(jax.tree.unflatten(structure, own)), primals, tangents
+            lambda varied: surrogate(jax.tree.unflatten(structure, varied)), primals, tangents
         )
         return (value, flags), (tangent, (np.zeros((), jax.dtypes.float0),) * len(flags))
 
@@ -82,7 +82,7 @@ def with_implicit_derivative(
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
         root, held = attached(*primals), primals[1:]
         _, change = sparse_jvp(
-            lambda own: jax.tree.unflatten(structure, own)(root), held, tangents[1:]
+            lambda varied: jax.tree.unflatten(structure, varied)(root), held, tangents[1:]
         )
         return root, solve(jax.tree.unflatten(structure, held), root, -change)
 
@@ -118,7 +118,7 @@ def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = perturbed(tangents)
         of_moving = restricted(traced, primals, moving)
-        if not is_continuous(lambda own: of_moving(*own), chosen(primals, moving)):
+        if not is_continuous(lambda varied: of_moving(*varied), chosen(primals, moving)):
             raise TypeError(problem)
         return sparse_jvp(traced, primals, tangents)
 
@@ -156,9 +156,9 @@ def with_pull_back(
     `moving` is shaped like the arguments, and says which of them need one.
     """
 
-    def forward(*own: PyTree) -> tuple[Array, Any]:
-        values = jax.tree.map(lambda x: x.value, own)
-        moving = _Static(jax.tree.map(lambda x: x.perturbed, own))
+    def forward(*marked: PyTree) -> tuple[Array, Any]:
+        values = jax.tree.map(lambda x: x.value, marked)
+        moving = _Static(jax.tree.map(lambda x: x.perturbed, marked))
         return function(*values), (values, moving)
 
     def backward(kept: Any, cotangent: Any) -> Any:

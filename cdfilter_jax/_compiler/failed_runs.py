@@ -76,8 +76,13 @@ def with_failure_derivatives(
     return jax.tree.unflatten(structure, merged(guarded(*inputs), passed_on, originals))
 
 
-def _linear(own: Any, transposed: Any, fixed: _Arrays, changes: _Arrays, like: _Arrays) -> _Arrays:
-    maps = LinearMap(own, own, kinds_of(like)), LinearMap(transposed, transposed, kinds_of(changes))
+def _linear(
+    direct: Any, transposed: Any, fixed: _Arrays, changes: _Arrays, like: _Arrays
+) -> _Arrays:
+    maps = (
+        LinearMap(direct, direct, kinds_of(like)),
+        LinearMap(transposed, transposed, kinds_of(changes)),
+    )
     return linear_map(*maps, fixed, changes)
 
 
@@ -97,29 +102,31 @@ def _entered(inputs: _Arrays, tangents: _Arrays) -> _Arrays:
     blank: Any = np.zeros((), np.float32)
 
     def gate(inputs: _Arrays, cotangents: _Arrays) -> _Arrays:
-        *own, verdict = cotangents
+        *of_inputs, verdict = cotangents
         # The NaN is a product with the inputs, so that its own derivatives are NaN too.
         firsts = (x.ravel()[:1].astype(np.float32) for x in inputs if eqx.is_inexact_array(x))
         nan = jnp.where(jnp.isnan(verdict), verdict * jnp.concatenate(list(firsts)).sum(), 0)
-        return [jnp.where(verdict == 0, _unless_infinite(x), nan.astype(x.dtype)) for x in own]
+        return [
+            jnp.where(verdict == 0, _unless_infinite(x), nan.astype(x.dtype)) for x in of_inputs
+        ]
 
-    return _linear(lambda _, own: [*own, blank], gate, inputs, tangents, [*tangents, blank])
+    return _linear(lambda _, changes: [*changes, blank], gate, inputs, tangents, [*tangents, blank])
 
 
 def _left(ok: Bool[Array, ""], result: Array, tangent: Array | None, verdict: Array) -> Array:
     """Give a result's tangent, which is NaN wherever a failure has made the result NaN."""
-    own = [] if tangent is None else [tangent]
+    given = [] if tangent is None else [tangent]
 
     def forward(fixed: _Arrays, changes: _Arrays) -> _Arrays:
         ok, result = fixed
-        found = _unless_infinite(changes[0]) if own else jnp.zeros_like(result)
+        found = _unless_infinite(changes[0]) if given else jnp.zeros_like(result)
         return [jnp.where(~ok & jnp.isnan(result), result, found)]
 
     def backward(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
         failure = jnp.where(jnp.any(cotangents[0] != 0), np.float32(np.nan), np.float32(1))
-        return [*cotangents[: len(own)], jnp.where(fixed[0], np.float32(0), failure)]
+        return [*cotangents[: len(given)], jnp.where(fixed[0], np.float32(0), failure)]
 
-    return _linear(forward, backward, [ok, result], [*own, verdict], [result])[0]
+    return _linear(forward, backward, [ok, result], [*given, verdict], [result])[0]
 
 
 def _unless_infinite(derivative: Array) -> Array:

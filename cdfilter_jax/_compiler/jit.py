@@ -135,9 +135,9 @@ def _split(tree: PyTree) -> _Parts:
     def kind_of(leaf: Any) -> Any:
         if not _is_function(leaf):
             return shape_of(leaf) if eqx.is_array(leaf) else _Value(type(leaf), leaf)
-        own, own_structure = jax.tree.flatten(leaf)
+        held, own_structure = jax.tree.flatten(leaf)
         codes.append(_Code(leaf.source, own_structure))
-        return tuple(map(shape_of, own))
+        return tuple(map(shape_of, held))
 
     return _Parts(_Outline(structure, tuple(map(kind_of, leaves))), codes, arrays)
 
@@ -256,7 +256,7 @@ def jit(core: Callable[..., Result]) -> Callable[..., Result]:
         if known is None:
             versions.appendleft(static.version)
         if enclosing is not None:
-            enclosing.update({(codes[i].source, own): None for i, own in static.version.keys})
+            enclosing.update({(codes[i].source, made): None for i, made in static.version.keys})
         return _Parts(returned.outline, [codes[i] for i in returned.places], results).joined()
 
     return call

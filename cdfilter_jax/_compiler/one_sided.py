@@ -97,8 +97,10 @@ def _visited(jaxpr: Any, arguments: Sequence[Any], visit: _Visit) -> list[Any]:
             return _visited(eqn.params["jaxpr"], operands, visit)
         place = _SINGULAR_OPERAND.get(eqn.primitive.name)
         is_visited = (place is None or depends[place]) and _holds_singular(eqn)
-        own = visit(eqn, _bare(operands)) if is_visited else None
-        return list(map(_Marked, evaluated(body, eqn, _bare(operands)) if own is None else [own]))
+        replaced = visit(eqn, _bare(operands)) if is_visited else None
+        return list(
+            map(_Marked, evaluated(body, eqn, _bare(operands)) if replaced is None else [replaced])
+        )
 
     return interpreted(jaxpr, arguments, evaluate)
 

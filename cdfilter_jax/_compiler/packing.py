@@ -56,7 +56,9 @@ def distinct_entries(program: Program, start: PyTree, *, with_constants: bool) -
 
     def unpack(vector: _Vector) -> PyTree:
         pairs = zip(layout.slots, leaves, strict=True)
-        found = [jnp.where(places[x] >= 0, picked(vector, places[x]), own) for x, own in pairs]
+        found = [
+            jnp.where(places[x] >= 0, picked(vector, places[x]), constant) for x, constant in pairs
+        ]
         return jax.tree.unflatten(structure, found)
 
     positions = layout.positions()[kept]

@@ -112,13 +112,13 @@ def _of_rule(body: Jaxpr, eqn: JaxprEqn, order: int) -> Hashable:
     ]
 
     def differentiated(*operands: Any) -> PyTree:
-        def call(*own: Any) -> PyTree:
-            return evaluated(body, eqn, merged(operands, varied, own))
+        def call(*point: Any) -> PyTree:
+            return evaluated(body, eqn, merged(operands, varied, point))
 
-        own = chosen(operands, varied)
+        point = chosen(operands, varied)
         if eqn.primitive.name == "custom_jvp_call":
-            return jax.jvp(call, own, own)
-        results, pull_back = jax.vjp(call, *own)
+            return jax.jvp(call, point, point)
+        results, pull_back = jax.vjp(call, *point)
         return pull_back(results)
 
     try:

@@ -85,7 +85,7 @@ def restricted(
     function: Callable[[list[Any]], PyTree], values: Sequence[Any], mask: Sequence[bool]
 ) -> Callable[..., PyTree]:
     """Make a function of a list into one of its masked items, with the others held at `values`."""
-    return lambda *own: function(merged(values, mask, own))
+    return lambda *masked: function(merged(values, mask, masked))
 
 
 def sparse_jvp(

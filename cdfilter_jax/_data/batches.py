@@ -35,7 +35,7 @@ def stacked(records: Sequence[Record], labels: Sequence[str]) -> Record:
     numpy: Any = jnp if is_traced(records) else np  # JAX would compile for each length
     records = with_events_in_all(records)
     outlines = [outline(record) for record in records]
-    if others := [x for x, own in zip(labels, outlines, strict=True) if own != outlines[0]]:
+    if others := [x for x, found in zip(labels, outlines, strict=True) if found != outlines[0]]:
         raise ValueError(
             "The records must have the same channels, inputs, events, covariates, hold and kind of "
             f"times; {others[0]} differs from {labels[0]}."
@@ -87,9 +87,9 @@ def unstacked(batch: Record) -> list[Record]:
     leaves, structure = jax.tree.flatten(replaced(batch, covariates=None))
 
     def record(index: int, length: int) -> Record:
-        own = jax.tree.unflatten(structure, [x[index, :length] for x in leaves])
+        cut = jax.tree.unflatten(structure, [x[index, :length] for x in leaves])
         if batch.covariates is None:
-            return own
-        return replaced(own, covariates=jax.tree.map(lambda x: x[index], batch.covariates))
+            return cut
+        return replaced(cut, covariates=jax.tree.map(lambda x: x[index], batch.covariates))
 
     return [record(index, length) for index, length in enumerate(lengths)]

@@ -95,8 +95,11 @@ def _moment(cell: Any) -> tuple[np.datetime64, bool] | None:
 
 def _zone_name(series: nw.Series[Any], name: str) -> str:
     """A name by which the column's zone can be found again; failing that, UTC."""
-    own = getattr(getattr(series.to_native(), "dtype", None), "tz", None)
-    if isinstance(own, datetime.tzinfo) and (offset := own.utcoffset(None)) is not None:
+    native_zone = getattr(getattr(series.to_native(), "dtype", None), "tz", None)
+    if (
+        isinstance(native_zone, datetime.tzinfo)
+        and (offset := native_zone.utcoffset(None)) is not None
+    ):
         name = str(datetime.timezone(offset))
     if FIXED_OFFSET.fullmatch(name):
         return name

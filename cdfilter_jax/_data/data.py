@@ -36,8 +36,8 @@ Hold: TypeAlias = PyTree[Literal["zero", "linear"]]
 def _as_hold(hold: Hold, us: PyTree) -> str | tuple[str, ...]:
     """Give the one hold that all inputs have, or else that of each of their arrays."""
     each = jax.tree.leaves(hold) or [hold]
-    for own in each:
-        check_choice("hold", own, "zero", "linear")
+    for kind in each:
+        check_choice("hold", kind, "zero", "linear")
     if not (isinstance(hold, str | tuple) and len(each) in (1, len(jax.tree.leaves(us)))):
         try:
             each = jax.tree.leaves(jax.tree.broadcast(hold, us))

@@ -215,7 +215,7 @@ class Reader:
         for row, cell in enumerate(cells):
             rows[int(cell) if isinstance(cell, float) and cell.is_integer() else cell].append(row)
         refuse_summary_row(by, cells)
-        return {name: self._frame[own].to_native() for name, own in rows.items()}
+        return {name: self._frame[indices].to_native() for name, indices in rows.items()}
 
 
 def _shaped(names: Any, read: Callable[[Any], Column]) -> PyTree:

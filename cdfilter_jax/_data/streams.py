@@ -67,24 +67,26 @@ def _rows(
     times = np.split(places, np.cumsum([len(x) for x in moments])[:-1])
     repeats = [np.arange(len(x)) - np.searchsorted(x, x) for x in times]
 
-    def first_change(stream: Stream, own: Rows, repeat: Rows) -> Rows:
+    def first_change(stream: Stream, time_index: Rows, repeat: Rows) -> Rows:
         """For each time, count the stream's rows before the first change, or before its last."""
-        first = np.bincount(own, minlength=len(distinct)) - 1
+        first = np.bincount(time_index, minlength=len(distinct)) - 1
         changes = _changes(stream)
-        np.minimum.at(first, own[changes], repeat[changes])
+        np.minimum.at(first, time_index[changes], repeat[changes])
         return first
 
     firsts = list(map(first_change, streams, times, repeats))
     last_sample = np.max(firsts, axis=0)
     offsets, input_offsets, counts = [], [], np.zeros(len(distinct), int)
-    for stream, own, repeat, first in zip(streams, times, repeats, firsts, strict=True):
-        delay = np.where(np.isin(own, own[_changes(stream)]), (last_sample - first)[own], 0)
-        offsets.append(repeat + delay * (repeat >= first[own]))
-        input_offsets.append(repeat + delay * (repeat > first[own]))
-        np.maximum.at(counts, own, offsets[-1] + 1)
+    for stream, time_index, repeat, first in zip(streams, times, repeats, firsts, strict=True):
+        delay = np.where(
+            np.isin(time_index, time_index[_changes(stream)]), (last_sample - first)[time_index], 0
+        )
+        offsets.append(repeat + delay * (repeat >= first[time_index]))
+        input_offsets.append(repeat + delay * (repeat > first[time_index]))
+        np.maximum.at(counts, time_index, offsets[-1] + 1)
     starts = np.cumsum(counts) - counts
     owned, input_rows = (
-        [starts[own] + x for own, x in zip(times, each, strict=True)]
+        [starts[time_index] + x for time_index, x in zip(times, each, strict=True)]
         for each in (offsets, input_offsets)
     )
     return np.repeat(distinct, counts), owned, input_rows
@@ -111,9 +113,9 @@ def _events(streams: Sequence[Stream], owned: list[Rows], ts: Float[np.ndarray, 
             continue
         blank = jax.tree.map(lambda x: np.full((len(ts), *x.shape[1:]), np.nan), stream.events)
         merged = blank if merged is None else merged
-        if (own := jax.tree.map(np.shape, blank)) != (first := jax.tree.map(np.shape, merged)):
+        if (shapes := jax.tree.map(np.shape, blank)) != (first := jax.tree.map(np.shape, merged)):
             raise ValueError(
-                f"The streams' events must be shaped alike; stream {index} would give {own}, and "
+                f"The streams' events must be shaped alike; stream {index} would give {shapes}, and "
                 f"an earlier one {first}."
             )
         happens = rows_with_events(stream.events, len(rows))
@@ -144,8 +146,8 @@ def _moments(streams: Sequence[Stream]) -> list[Shaped[np.ndarray, " N"]]:
         raise ValueError(f"The streams must keep time in the same way; got {kinds}.")
     moments = [x.ts if (stamps := x.clock.stamps()) is None else stamps for x in streams]
     finest = np.result_type(*moments)
-    for index, own in enumerate(moments):
-        if not _fits(own, finest):
+    for index, moment in enumerate(moments):
+        if not _fits(moment, finest):
             raise ValueError(
                 f"The times of stream {index} lie outside the range of another's {finest}. Give "
                 "all the time columns a coarser resolution."

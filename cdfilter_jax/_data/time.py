@@ -81,9 +81,9 @@ def snapped(times: Time, given: Any, now: Time) -> Time:
     if getattr(first, "dtype", type(first)) != times.rounded.dtype:
         return times
     numpy: Any = jnp if is_traced((times, now)) else np  # an online step has no time for JAX's
-    rounded, own = (numpy.asarray(x.rounded, times.rounded.dtype) for x in (times, now))
-    same = abs(rounded - own) <= SAME_TIME * abs(own)
-    same &= abs(own) * float(jnp.finfo(own.dtype).eps) < 1  # see `is_too_coarse`
+    rounded, present = (numpy.asarray(x.rounded, times.rounded.dtype) for x in (times, now))
+    same = abs(rounded - present) <= SAME_TIME * abs(present)
+    same &= abs(present) * float(jnp.finfo(present.dtype).eps) < 1  # see `is_too_coarse`
     if numpy is np and not same.any():
         return times
     return jax.tree.map(lambda x, y: jnp.where(same, y.astype(x.dtype), x), times, now)

@@ -104,8 +104,8 @@ class Dynamics(GaussianDynamics):
     def cause(self, code: Code) -> Code:
         """Find why a time update failed: a bad interval, or else the `code` that it ended with."""
         _, _, duration, u, u_end = self.interval
-        for general, own in self._causes.items():
-            code = jnp.where(code == general.value, np.int32(own), code)
+        for general, specific in self._causes.items():
+            code = jnp.where(code == general.value, np.int32(specific), code)
         return first_cause(
             (jnp.isfinite(duration) & (duration >= 0), Cause.TIME),
             finite_inputs(u, u_end),

@@ -23,8 +23,8 @@ _MOST_SAMPLED_STATES = 128  # a sample is chosen for large models because it nee
 def dynamics_for(system: System, solver: Solver, interval: Interval, *, sampled: bool) -> Dynamics:
     """Make the dynamics over an interval, for a Gaussian or for a sample."""
     process = system.model.dynamics
-    if process and (own := process._dynamics(system, solver, interval, sampled=sampled)):
-        return own
+    if process and (of_process := process._dynamics(system, solver, interval, sampled=sampled)):
+        return of_process
     if why_not_exact(system, solver, interval, sampled=sampled) is None:
         return LinearSde(system, interval)
     linearise = equation_lineariser(system)

@@ -67,12 +67,14 @@ class Counts(SampledDynamics):
             return self._exact(points, seed, sharding)
 
         def cross(piece: Interval, points: Points, number: Int[Array, ""], *_: Any) -> PyTree:
-            network, own = self._network(piece), numbered_seed(seed, number)
+            network, piece_seed = self._network(piece), numbered_seed(seed, number)
 
             def sample_block(points: Points, block: Block) -> Points:
                 assert self.steps is not None
                 counters = draw_counters(len(network.changes), len(points), block)
-                return euler_multinomial_paths(network, points.T, own, counters, self.steps).T
+                return euler_multinomial_paths(
+                    network, points.T, piece_seed, counters, self.steps
+                ).T
 
             return in_blocks(sample_block, points, sharding), jnp.array(True)
 
@@ -112,8 +114,8 @@ class Counts(SampledDynamics):
         assert isinstance(equation, LangevinEquation)
 
         def rates(fraction: Scalar, x: Columns) -> Rates:
-            own = partial(interval.during(equation.variances), fraction)
-            return jax.vmap(system.fast_path.function(TIME_UPDATE, own, x[:, 0]), 1, 1)(x)
+            at_fraction = partial(interval.during(equation.variances), fraction)
+            return jax.vmap(system.fast_path.function(TIME_UPDATE, at_fraction, x[:, 0]), 1, 1)(x)
 
         def clip(x: Columns) -> Columns:
             return x if system.model.bounds is None else system.bounds.clip(x.T).T

@@ -92,16 +92,16 @@ class Discrete(Process):
         return (_LinearMap if is_linear else _Map)(system, interval)
 
     def _why_not_exact(self, system: System, interval: Interval, *, sampled: bool) -> str | None:
-        own, x = _Map(system, interval), jnp.zeros(system.size, working_dtype())
+        the_map, x = _Map(system, interval), jnp.zeros(system.size, working_dtype())
         if sampled:
             return "a sample takes the map point by point"
         if system.model.algebraic is not None or system.model.quaternions:
             return "the model has algebraic states or quaternions"
         if isinstance(system.bounds, Bounded):
             return "the model has bounds"
-        if not is_affine(own.function, x):
+        if not is_affine(the_map.function, x):
             return "the transition is not affine in the state"
-        return "`cov` depends on the state" if reads(own.cov, x) else None
+        return "`cov` depends on the state" if reads(the_map.cov, x) else None
 
     def _fields(self, system: System, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
         return [system.evaluate(f"dynamics.{name}", t, x, u, t) for name in ("transition", "cov")]
@@ -242,8 +242,8 @@ class _LinearMap(_Map, AffineDynamics):
         origin = jnp.zeros(self.system.size, working_dtype())
 
         def coefficients(changing: tuple[Scalar, PyTree]) -> tuple[Matrix, FullOrDiagonal]:
-            own = _Map(self.system, self.interval._replace(start=changing[0], u=changing[1]))
-            return jax.jacfwd(own.function)(origin), own.cov(origin)
+            the_map = _Map(self.system, self.interval._replace(start=changing[0], u=changing[1]))
+            return jax.jacfwd(the_map.function)(origin), the_map.cov(origin)
 
         return not reads(coefficients, (self.interval.start, self.interval.u))
 

@@ -61,8 +61,8 @@ def exhaustible_species(system: System, t: Scalar, u: PyTree) -> list[int]:
     vanish = known_zeros(rates_without_each, t, jnp.zeros(system.size, t.dtype))
     return [
         int(i)
-        for i, own in zip(species, vanish, strict=True)
-        if own.shape != takes[i].shape or (takes[i] & ~own).any()
+        for i, vanishing in zip(species, vanish, strict=True)
+        if vanishing.shape != takes[i].shape or (takes[i] & ~vanishing).any()
     ]
 
 

@@ -36,10 +36,10 @@ class LangevinEquation(StateEquation):
     def rates(self, t: Scalar, x: Vector, u: PyTree) -> Float[Array, " reactions"]:
         """Evaluate r, with NaN for a rate that is negative by more than a step's overshoot."""
 
-        def own(x: Vector) -> Float[Array, " reactions"]:
+        def rates_at(x: Vector) -> Float[Array, " reactions"]:
             return jnp.atleast_1d(self.evaluate("dynamics.rates", t, x, u))
 
-        rates, change = jax.jvp(own, (x,), (x,))
+        rates, change = jax.jvp(rates_at, (x,), (x,))
         if rates.shape != (count := len(self.changes),):
             raise ValueError(
                 f"`rates` must return shape ({count},), one for each row of `changes`; "

@@ -81,8 +81,8 @@ class LinearSde(AffineDynamics):
 
         def with_cache(carry: PyTree, dynamics: LinearSde, row: PyTree) -> tuple[PyTree, PyTree]:
             cache = dynamics._refreshed(carry[1])
-            own, results = step(carry[0], replace(dynamics, discretisation=cache[-1]), row)
-            return (own, cache), results
+            carried, results = step(carry[0], replace(dynamics, discretisation=cache[-1]), row)
+            return (carried, cache), results
 
         first = start, self._empty_cache()
         (end, _), results = super().scan(with_cache, first, intervals, inputs, **options)

@@ -49,8 +49,8 @@ def diagnose(
     items = []
     for index, key in enumerate(names.keys):
         try:
-            own = None if truth is None else truth[key]
-            items.append(diagnose_record(estimate[key], own, level, lags))
+            true_states = None if truth is None else truth[key]
+            items.append(diagnose_record(estimate[key], true_states, level, lags))
         except ValueError as error:
             raise ValueError(f"In {names.label(index)}: {error}") from None
     if len({item.estimate.channel_names for item in items}) > 1:

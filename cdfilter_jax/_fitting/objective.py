@@ -196,8 +196,8 @@ class Objective:
         """Make each record's own model."""
         model, effects = self._problem.model_at(z.astype(self._dtype)), self.effects(z)
         return [
-            subject_model(model, record.covariates, jnp.asarray(own))
-            for record, own in zip(self.records.items, effects, strict=True)
+            subject_model(model, record.covariates, jnp.asarray(eta))
+            for record, eta in zip(self.records.items, effects, strict=True)
         ]
 
     def traceable(self, draw: int) -> Callable[[Z], Scalar]:
@@ -228,7 +228,9 @@ class Objective:
                 f"`log_prior` must be finite at the start, as must each `prior`; got {-cost}."
             )
         finite = is_finite_derivative(self.with_gradient(z)[1], self._dtype)
-        names = [x.name for x, own in zip(self.parameters, finite, strict=True) if not own]
+        names = [
+            x.name for x, is_finite in zip(self.parameters, finite, strict=True) if not is_finite
+        ]
         raise ValueError(
             f"The log-likelihood has no finite derivative in {names} at the start. Start away from "
             "where the model takes the root of zero, or give the Model `bounds`."

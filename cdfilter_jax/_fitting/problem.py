@@ -83,8 +83,8 @@ def filter_batches(
 
     def run(experiment: tuple[Data, PRNGKeyArray | None, Effects | None]) -> PyTree:
         record, key, own_effects = experiment
-        own, method = subject_model(model, record.covariates, own_effects), problem.method
-        system = method._bind(own, reverse=reverse, refinement=problem.refinement)
+        subject, method = subject_model(model, record.covariates, own_effects), problem.method
+        system = method._bind(subject, reverse=reverse, refinement=problem.refinement)
         outputs = Outputs.for_likelihood(problem.max_bytes)
         return read(run_filter(system, method, record, key, outputs)[0])
 
@@ -121,9 +121,9 @@ def first_failure(
     records: Records, groups: Groups, statuses: list[Status], place: str
 ) -> FilterError | None:
     """Make the error for the first record whose filter has failed, at the `place` so described."""
-    for group, own in zip(groups, jax.device_get(statuses), strict=True):
+    for group, of_group in zip(groups, jax.device_get(statuses), strict=True):
         for number, index in enumerate(group):
-            if not (status := take(own, number)).ok:
+            if not (status := take(of_group, number)).ok:
                 row, times = int(status.row), records.items[index]._times.precise()
                 message = f"the filter fails {place}{where(records, index)}: {status.message}"
                 return FilterError(message, row, float(times[row]))

@@ -172,8 +172,8 @@ class SurfaceSearch:
     def _sample(self, designs: int) -> list[_Design]:
         m = self._axes.shape[1]
         radii = np.linalg.qr(self._random.normal(size=(designs, m, m)))[0] @ self._axes.T
-        points = [np.vstack([self._z, self._z + own, self._z - own]) for own in radii]
-        runs = [(x, draw) for own, draw in zip(points, self._draws, strict=False) for x in own]
+        points = [np.vstack([self._z, self._z + radius, self._z - radius]) for radius in radii]
+        runs = [(x, draw) for group, draw in zip(points, self._draws, strict=False) for x in group]
         return list(map(_Design, points, self._objective.costs(runs).reshape(designs, -1)))
 
     def _is_near(self, design: _Design) -> bool:

@@ -68,7 +68,9 @@ def absent_from_gradient(
         """Integrate the gradient. Across a bent ridge, three points are too few for that."""
         below, above = (evaluate(objective, iterate.z + side * offset) for side in (-1, 1))
         difference, spacing = above.cost - below.cost, 1.0
-        slopes = {x: own.gradient @ offset for x, own in [(-1.0, below), (0, iterate), (1, above)]}
+        slopes = {
+            x: point.gradient @ offset for x, point in [(-1.0, below), (0, iterate), (1, above)]
+        }
         if not allowed < abs(difference) < np.inf:
             return False
         while abs(difference - simpson([slopes[x] for x in sorted(slopes)], dx=spacing)) > allowed:

@@ -15,6 +15,7 @@ from .._dynamics.base import Dynamics
 from .._methods.base import Method, Nominal
 from .._methods.features import filter_for
 from .._methods.smoothers.base import FilterStep
+from .._methods.smoothers.bryson_frazier import for_exact_sensors
 from .._methods.smoothers.line_search import LineSearch, Passes, held_by_bounds
 from .._model.status import Cause, Code, Status, first_cause, passed, with_cause
 from .._model.system import System
@@ -52,8 +53,11 @@ def run_backward(
     With a lag, the loop carries the row as smoothed by each of 0, 1, … `lag` later rows.
     """
     (outputs, lag, _, paths), count = request, len(steps.measured)
-    filter = filter_for(system, method)
+    filter, dynamics = filter_for(system, method), method._dynamics(system, take(rows.interval, -1))
+    in_parallel = method._is_parallel and lag is None and nominals is None and not paths
     smoother = filter.smoother(system, paths)
+    if nominals is None and not in_parallel:
+        smoother = for_exact_sensors(smoother, filter, dynamics, steps, paths)
     steps, status = smoother.prepared(steps, status, lag)
 
     def estimate_at(filter_step: FilterStep, row: Row, later: PyTree) -> tuple[PyTree, Code]:
@@ -61,14 +65,16 @@ def run_backward(
         belief, t = smoothed.belief, row.time.rounded
         jump = None if row.event is None else jumped(system, filter, belief, t, row.u, row.event)
         results = outputs.of(belief), outputs.after(jump), smoothed.paths, smoothed.effective_size
-        own = [] if smoothed.code is None else [passed(smoothed.code)]
+        checks = [] if smoothed.code is None else [passed(smoothed.code)]
         finite = all_finite(belief.mean, belief.variances)
-        return results, first_cause(*own, (finite, Cause.SMOOTHED_COV))
+        return results, first_cause(*checks, (finite, Cause.SMOOTHED_COV))
 
     def step(later: PyTree, dynamics: Dynamics, inputs: PyTree) -> tuple[PyTree, PyTree]:
         before, after, row_before, nominal, seed = inputs
-        own = filter_for(system, method, nominal).smoother(system, paths)
-        step_back, code = own.backward_step(before, after, dynamics, seed)
+        of_row = smoother
+        if nominal is not None:
+            of_row = filter_for(system, method, nominal).smoother(system, paths)
+        step_back, code = of_row.backward_step(before, after, dynamics, seed)
         if lag is None:
             later = step_back(later)
         else:
@@ -88,8 +94,7 @@ def run_backward(
     before, rows_before, draws = take((steps, rows, draws), np.s_[:-1])
     after, intervals, nominals = take((steps, rows.interval, nominals), np.s_[1:])
     inputs = before, after, rows_before, nominals, draws
-    dynamics = method._dynamics(system, last_row.interval)
-    if method._is_parallel and lag is None and nominals is None and not paths:
+    if in_parallel:
         earlier = smooth_in_parallel(smoother, dynamics, step, rows, steps, inputs)
     else:
         _, earlier = dynamics.scan(step, later, intervals, inputs, reverse=True)

@@ -142,5 +142,5 @@ class Estimates(ByRecord[Estimate]):
             raise ValueError("A frame takes known estimates, not traced ones or a batch of them.")
         kept = np.arange(max(self._lengths)) < np.array(self._lengths)[:, None]
         columns = [(name, np.asarray(x)[kept]) for name, x in self._batch._columns()]
-        times = [ts[own] for ts, own in zip(self._batch._times.exact(), kept, strict=True)]
+        times = [ts[mask] for ts, mask in zip(self._batch._times.exact(), kept, strict=True)]
         return long_frame(self._names, times, self._clocks, columns, library)

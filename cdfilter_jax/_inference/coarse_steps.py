@@ -63,4 +63,4 @@ def _rates_times_gaps(model: Model, method: Method, data: Data) -> Float[Array, 
     variances = jnp.broadcast_to(prior.cov, prior.mean.shape) if prior.cov.ndim < 2 else prior.cov
     mean = system.bounds.linearisation_point(prior.mean.astype(intervals.duration.dtype), variances)
     jacobian = partial(drift_jacobian, system, mean=mean)
-    return jax.lax.map(lambda own: fastest_rate(jacobian(own)) * own.duration, intervals)
+    return jax.lax.map(lambda gap: fastest_rate(jacobian(gap)) * gap.duration, intervals)

@@ -53,8 +53,8 @@ def checked_records(model: Any, method: Any, data: Any) -> Records:
         check_filter(structural_model(model), method)
     records = as_records(data)
     read_anew(model)
-    for own, record in zip(_model_of_each(model, records), records.items, strict=True):
-        check_filter_call(structural_model(own), method, record)
+    for of_record, record in zip(_model_of_each(model, records), records.items, strict=True):
+        check_filter_call(structural_model(of_record), method, record)
     if has_effects(model):
         method._require(Feature.RANDOM_EFFECTS)
     return records
@@ -159,12 +159,12 @@ def map_core(
     verified: bool,
 ) -> PyTree:
     """Run the core on each record of a batch, with a `shared` model or each with its own."""
-    own, common = eqx.partition(models, lambda x: eqx.is_array(x) and not shared)
+    of_record, common = eqx.partition(models, lambda x: eqx.is_array(x) and not shared)
     keys = None if key is None else jax.random.split(key, len(batch.ys))
 
     def run(inputs: tuple[Model, Data, PRNGKeyArray | None]) -> PyTree:
-        own, record, key = inputs
-        return core(eqx.combine(own, common), method, record, key, request, verified)
+        of_record, record, key = inputs
+        return core(eqx.combine(of_record, common), method, record, key, request, verified)
 
     # On a CPU, `vmap` would make each record wait for the slowest in error control.
     in_step = (
@@ -173,7 +173,7 @@ def map_core(
         and not method._is_sampled
     )
     side_by_side = _SIDE_BY_SIDE if in_step and len(batch.ys) >= _SIDE_BY_SIDE else 1
-    return map_over_devices(run, (own, batch, keys), batch=side_by_side)
+    return map_over_devices(run, (of_record, batch, keys), batch=side_by_side)
 
 
 def _batch_of_models(
@@ -204,7 +204,9 @@ def _subject_models(
     effects: Float[Array, "subjects k"],
 ) -> Model:
     """Make each subject's model, as one whose arrays have a leading axis of subjects."""
-    return eqx.filter_vmap(lambda *own: subject_model(population, *own))(covariates, effects)
+    return eqx.filter_vmap(lambda *subject: subject_model(population, *subject))(
+        covariates, effects
+    )
 
 
 def _most_probable_effects(

@@ -23,8 +23,8 @@ def jumped(
     system: System, filter: Filter, belief: Any, t: Scalar, u: PyTree, event: Event
 ) -> JumpStep:
     """Carry a belief through the event's jump. If nothing happens, it stays exactly as it is."""
-    own = Jump(t, u, event.value, lambda x: system.jump(t, x, u, event.value))
-    jump = partial(filter.jump, system, belief, own)
+    of_row = Jump(t, u, event.value, lambda x: system.jump(t, x, u, event.value))
+    jump = partial(filter.jump, system, belief, of_row)
     after, linearisation = if_any(
         event.happens, jump, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(jump))
     )

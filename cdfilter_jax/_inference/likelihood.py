@@ -109,9 +109,9 @@ def _likelihood(
 def _report(records: Records, found: _Likelihood) -> None:
     """Raise for the first record that has failed, and warn of collapsed particles."""
     for index, record in enumerate(records.items):
-        label, own = records.label(index), take(found, index)
-        raise_on_failure(own.status, partial(_context, record), label)
-        sizes = take(own.effective_size, np.s_[: len(record.ys)])
+        label, result = records.label(index), take(found, index)
+        raise_on_failure(result.status, partial(_context, record), label)
+        sizes = take(result.effective_size, np.s_[: len(record.ys)])
         reports.warn_of_collapse(sizes, record.ys, record.channel_names, 0, label)
 
 

@@ -115,10 +115,12 @@ def smooth_in_parallel(
     later = take(prefixes(lambda x, y: joined(y, x), empty, backwards), np.s_[::-1])
     smoothed = jax.vmap(informed)(steps.filtered, later)
 
-    def take_row(last: FilterStep, solution: Any, row: Row, own: PyTree) -> PyTree:
+    def take_row(last: FilterStep, solution: Any, row: Row, row_inputs: PyTree) -> PyTree:
         no_seed: Any = None
-        carried, results = step(smoother.start(last, no_seed), _over(dynamics, row, solution), own)
-        return smoother.estimate(own[0], carried).belief, results
+        carried, results = step(
+            smoother.start(last, no_seed), _over(dynamics, row, solution), row_inputs
+        )
+        return smoother.estimate(row_inputs[0], carried).belief, results
 
     last, solutions, rows = take((steps._replace(filtered=smoothed), solutions, rows), np.s_[1:])
     beliefs, (results, codes) = jax.vmap(take_row)(last, solutions, rows, inputs)

@@ -98,8 +98,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     modules = (
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(currentframe())
     )
-    own = takewhile(lambda name: name.startswith("cdfilter_jax._"), modules)
-    warnings.warn(message, category, stacklevel=1 + len(list(own)))
+    internal = takewhile(lambda name: name.startswith("cdfilter_jax._"), modules)
+    warnings.warn(message, category, stacklevel=1 + len(list(internal)))
 
 
 def warn_of_collapse(

@@ -214,8 +214,8 @@ def _simulate(
 ) -> Simulation:
     effects = None
     if isinstance(model, Population) and has_effects(model):
-        key, own = jax.random.split(key)
-        effects = scaled_effects(model, jax.random.normal(own, (effect_count(model),)))
+        key, effects_key = jax.random.split(key)
+        effects = scaled_effects(model, jax.random.normal(effects_key, (effect_count(model),)))
     subject = subject_model(model, design.covariates, effects)
     system = bind(subject, verified, sampled=True)
     (xs, after_jump, ys), status = draw_path(system, solver, design, key, limit)

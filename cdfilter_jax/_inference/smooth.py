@@ -25,7 +25,6 @@ from .calls import key_for
 from .coarse_steps import warn_of_coarse_steps
 from .compiled import compiled
 from .driver import checked_records, is_plain, run_estimator
-from .exact_sensors import with_means_checked
 from .outputs import Keep, as_outputs
 from .results import Estimate
 from .rows import run_filter
@@ -112,11 +111,7 @@ def _smooth(
     request: SmoothingRequest,
     verified: bool,
 ) -> tuple[Estimate, Passes | None]:
-    system, data, outputs = (
-        method._bind(model, verified),
-        in_working_type(data),
-        request.outputs,
-    )
+    system, data, outputs = method._bind(model, verified), in_working_type(data), request.outputs
     n, count = system.size, method.sample_size()
     held = 4 * n * count if count else 4 * method.matrix_size(n)
     held += 0 if data.events is None else held // 2
@@ -135,8 +130,6 @@ def _smooth(
             data = eqx.tree_at(lambda x: x.ys, data, jnp.where(estimate.gated, jnp.nan, data.ys))
         found, changes = run_further_passes(system, method, data, found, seed, request)
     results, status = found
-    if request.lag is None and not iterated:
-        status = with_means_checked(system, method, rows_of(data), steps, found)
     (mean, cov, particles, weights), after_jump, paths, size = nan_unless(status.ok, results)
     if iterated and not outputs.full_cov:
         cov, after_jump = jax.tree.map(

@@ -75,8 +75,8 @@ class Call(NamedTuple):
             return [system.evaluate(name, t, x, u, *more) for name in fields]
 
         def dynamics(u: PyTree) -> PyTree:
-            own = system.dynamics_fields(t, x, u)
-            return own, values(u, "algebraic"), breakpoints_of(system, u)
+            fields = system.dynamics_fields(t, x, u)
+            return fields, values(u, "algebraic"), breakpoints_of(system, u)
 
         def sensors(u: PyTree) -> PyTree:
             y = system.sensors.measurement(t, x, u)

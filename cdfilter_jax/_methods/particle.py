@@ -197,8 +197,8 @@ def _log_densities(
     """Compute log p(y | x) at each particle, where h(x) = z."""
     t, u, y, *_ = measurement
     if system.sensors.has_density:
-        own = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, 0))
-        densities = with_absorbing_derivatives(lambda: own(t, particles, u, y, used, z))
+        of_each = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, 0))
+        densities = with_absorbing_derivatives(lambda: of_each(t, particles, u, y, used, z))
         return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:

@@ -26,15 +26,23 @@ def is_known_zero(array: Any) -> bool:
 
 def marked_if_noiseless(model: Marked) -> Marked:
     """Mark a model whose diffusion is zero, and whose prior has no variance or is a callable."""
-    own = model if isinstance(model, Model) else model.model
-    if own.quaternions or own.algebraic is not None:
+    structural = model if isinstance(model, Model) else model.model
+    if structural.quaternions or structural.algebraic is not None:
         return model
-    if not (own.dynamics._is_noiseless() if own.dynamics else is_known_zero(own.diffusion)):
+    if not (
+        structural.dynamics._is_noiseless()
+        if structural.dynamics
+        else is_known_zero(structural.diffusion)
+    ):
         return model
-    if isinstance(own.prior, Gaussian) and not is_known_zero(own.prior.cov):
+    if isinstance(structural.prior, Gaussian) and not is_known_zero(structural.prior.cov):
         return model
     marked = copy.copy(model)
-    changes = {"_is_noiseless": True} if own is model else {"model": marked_if_noiseless(own)}
+    changes = (
+        {"_is_noiseless": True}
+        if structural is model
+        else {"model": marked_if_noiseless(structural)}
+    )
     vars(marked).update(changes)
     return marked
 

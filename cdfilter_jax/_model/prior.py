@@ -110,7 +110,7 @@ def _sampler(model: Model, gaussian: Prior) -> Callable[[Seed, int], Points] | N
     if model.prior_sample is None and not (process and process._has_whole_numbers):
         return None
 
-    def own(key: PRNGKeyArray) -> Vector:
+    def draw_one(key: PRNGKeyArray) -> Vector:
         convert, shape = partial(as_array, "prior_sample"), gaussian.mean.shape
         x = jnp.atleast_1d(evaluate_field(model.prior_sample, convert, plain(model.params), key))
         if x.shape != shape:
@@ -124,7 +124,7 @@ def _sampler(model: Model, gaussian: Prior) -> Callable[[Seed, int], Points] | N
         if model.prior_sample is None:
             draws = gaussian.draw(seed, count)
         else:
-            draws = jax.vmap(own)(split_keys(seed, 0, count))
+            draws = jax.vmap(draw_one)(split_keys(seed, 0, count))
         return process._first_states(draws) if process else draws
 
     def sampler(seed: Seed, count: int) -> Points:

@@ -133,8 +133,7 @@ _MESSAGES = {
     "channel is missing there, return one value for each channel. " + _DOMAIN,
     Cause.SMOOTHED_COV: "the smoothed covariance is not positive semidefinite, or is lost in "
     "rounding, {where}.\nWith fixed steps, take more, or `RK4`. With a wide prior, narrow it. In "
-    f"either case you can also {_FORM}. With an exact sensor, start from a narrower prior, or "
-    "give the states some noise.",
+    f"either case you can also {_FORM}. With an exact sensor, give the states some noise.",
     Cause.BREAKPOINTS: "`breakpoints` is NaN {where}.\nCheck the parameters and inputs that it is "
     "built from. For a switch that never comes, give infinity.",
     Cause.JACOBIAN: "the Jacobian of `drift` is NaN or infinite at the mean {where}, though the "

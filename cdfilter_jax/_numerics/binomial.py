@@ -111,9 +111,9 @@ def _by_rejection(
 
     def log_probability(offset: _Numbers) -> _Numbers:
         """Compute log P(X = k) up to a constant, as Poisson terms of successes and failures."""
-        own = _log_poisson(successes + offset, successes + fraction, offset - fraction)
+        of_successes = _log_poisson(successes + offset, successes + fraction, offset - fraction)
         rest = _log_poisson(failures - offset, failures - fraction, fraction - offset)
-        return own + jnp.where(jnp.isinf(failures), 0, rest)
+        return of_successes + jnp.where(jnp.isinf(failures), 0, rest)
 
     std = jnp.sqrt((successes + fraction) * (1 - p))
     b = 1.15 + 2.53 * std

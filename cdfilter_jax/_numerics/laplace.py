@@ -148,8 +148,11 @@ def _direction(
         sizes = jnp.max(jnp.abs(slopes), axis=1)
         usable = jnp.isfinite(sizes) & (sizes > least)
         probe = row_at(probes, jnp.argmax(usable).astype(np.int32))
-        own, (of_H, H_size) = _longest(jax.jacfwd(log_likelihood)(probe)[:, None])[0], _longest(H.T)
-        return jnp.where(usable.any(), own, of_H), usable.any() | (H_size > 0)
+        of_density, (of_H, H_size) = (
+            _longest(jax.jacfwd(log_likelihood)(probe)[:, None])[0],
+            _longest(H.T),
+        )
+        return jnp.where(usable.any(), of_density, of_H), usable.any() | (H_size > 0)
 
     local = at_mode, jnp.array(True)
     return select(size > least, local, if_any(~(size > least), at_probe, lambda: local))

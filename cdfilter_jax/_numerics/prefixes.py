@@ -32,8 +32,8 @@ def prefixes(
         padded = jnp.concatenate([x, lax.broadcast(filler, (blocks * _BLOCK - count,))])
         return jnp.swapaxes(padded.reshape(blocks, _BLOCK, *filler.shape), 0, 1)
 
-    def extend(totals: Element, own: Element) -> tuple[Element, Element]:
-        return (totals := each(totals, own)), totals
+    def extend(totals: Element, element: Element) -> tuple[Element, Element]:
+        return (totals := each(totals, element)), totals
 
     def shifted(totals: Element, distance: Int[Array, ""] | int) -> Element:
         rolled = jax.tree.map(lambda x: jnp.roll(x, distance, axis=0), totals)

@@ -79,12 +79,12 @@ def smoother_gain_from_factors(
 
     def floor(index: Int[Array, ""], row: Vector, pivot: Scalar) -> Scalar:
         noisy = jnp.sum(row[n:] * matmul(Q, row[n:])) > _NOISY * pivot
-        own = row_at(sizes, index) * jnp.where(noisy, least, row_at(rounding, index))
+        of_row = row_at(sizes, index) * jnp.where(noisy, least, row_at(rounding, index))
         decays = pivot < (1 - 100 * eps) * jnp.sum(matmul(F.T, row[n:]) ** 2)
         of_mean = _lost_in_mean(jnp.sum(jnp.abs(row[n:] * mean)))
-        own = jnp.maximum(own, jnp.where(decays & ~noisy, of_mean, 0))
+        of_row = jnp.maximum(of_row, jnp.where(decays & ~noisy, of_mean, 0))
         in_noise = _lost_in_noise(row[None, n:], Q)[0]
-        return jnp.maximum(jnp.maximum(own, in_noise), nearly_vanished(F.dtype))
+        return jnp.maximum(jnp.maximum(of_row, in_noise), nearly_vanished(F.dtype))
 
     passed_over, rest = jnp.split(gram_schmidt(W, D, n, floor)[0], 2)
     narrowed = (smoothed > underflow(F.dtype)) & (smoothed < _NARROWED * variances[:n])

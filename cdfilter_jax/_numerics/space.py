@@ -82,8 +82,8 @@ class SpaceWithQuaternions(Space):
         """Put a function of the arrays' quaternions in the place of each quaternion of `others`."""
         pieces, end = [], 0
         for index in self.indices:
-            own = (x[..., index : index + 4] for x in arrays)
-            pieces += [others[..., end:index], function(*own)]
+            quaternions = (x[..., index : index + 4] for x in arrays)
+            pieces += [others[..., end:index], function(*quaternions)]
             end = index + 4
         return jnp.concatenate([x for x in (*pieces, others[..., end:]) if x.size], axis=-1)
 

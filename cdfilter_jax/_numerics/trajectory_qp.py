@@ -120,8 +120,8 @@ def with_sensors_for(
     With r = 0 it is an equality. A rounding error is added to r, since equalities may repeat.
     """
     r += rounding_error(std**2)
-    own = Sensors(qp.C, jnp.where(used, r * multipliers - qp.c, 0), r, used)
-    both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), qp.sensors, own)
+    penalties = Sensors(qp.C, jnp.where(used, r * multipliers - qp.c, 0), r, used)
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=1), qp.sensors, penalties)
     x, costate, forces, _ = _smoothed(qp, both)
     return Solution(x, costate, *jnp.split(forces, [qp.sensors.e.shape[1]], axis=1))
 

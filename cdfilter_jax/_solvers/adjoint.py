@@ -104,8 +104,8 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
         flags = jax.tree.leaves((False, False, in_step))
         read = [moves and flag for moves, flag in zip(moving, flags, strict=True)]
 
-        def step(position: Position, size: Scalar, stages: Any, own: list[Array]) -> Values:
-            function = jax.tree.unflatten(structure, merged(leaves, read, own))[2][name]
+        def step(position: Position, size: Scalar, stages: Any, varied: list[Array]) -> Values:
+            function = jax.tree.unflatten(structure, merged(leaves, read, varied))[2][name]
             if stages is None:
                 return function(position, size).y
             return function(position, size, stages)
@@ -116,7 +116,7 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
 
     def make_replay(arguments: PyTree) -> tuple[Callable[[PyTree], Values], Outcome]:
         sizes, ended = _step_sizes(*problem(arguments))
-        return lambda own: _replay(own[2]["attempt"], own[0], sizes), ended
+        return lambda arguments: _replay(arguments[2]["attempt"], arguments[0], sizes), ended
 
     differentiated = Differentiated(
         lambda arguments: find_steps(*problem(arguments), budget.most_reversed),
@@ -173,7 +173,7 @@ def _walk_back(
         taken, cotangent, sums = carry[0] - 1, *carry[1:]
         fraction, y, size, stages = read(ring, lax.rem(taken, np.int32(_KEPT)))
         _, pull = jax.vjp(
-            lambda y, own: step(Position(taken, fraction, y), size, stages, own), y, constants
+            lambda y, varied: step(Position(taken, fraction, y), size, stages, varied), y, constants
         )
         cotangent, terms = pull(cotangent)
         return taken, cotangent, list(map(jnp.add, sums, terms))

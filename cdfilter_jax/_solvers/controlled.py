@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._compiler import FastPath, Seed, is_unperturbed
+from .._compiler import FastPath, Seed, is_unperturbed, reads
 from .._numerics.arrays import Flag, Points, Scalar, Vector
 from .._numerics.moments import centred
 from .._numerics.random import standard_normal
@@ -151,9 +151,9 @@ class ControlledSolver(Solver):
                 return lambda residual: pack(solve(packed.unpack_change(residual)))
 
             allowed = rtol * jax.lax.stop_gradient(scale(position.y, position.taken))
-            own = partial(derivative, position, size)
+            of_step = partial(derivative, position, size)
             y, errors, stages = self._pair(
-                Step(own, position.y, allowed, newton, fast_path.reverse)
+                Step(of_step, position.y, allowed, newton, fast_path.reverse)
             )
             return Attempt(finished(position.fraction + size, y), above_rounding(errors, y), stages)
 
@@ -166,7 +166,9 @@ class ControlledSolver(Solver):
                 mean=lambda y: probed.mean(unpack(y)), certain=lambda y: probed.certain(unpack(y))
             )
             probe_step = partial(self._probe_step, ode, rtol)
-            probe = make_probe(ode.drift, in_vector, first, probe_step, fast_path)
+            drift, x = ode.drift, probed.mean(start)
+            forced = reads(lambda fraction: drift(fraction, x), ode.duration)
+            probe = make_probe(drift, in_vector, first, probe_step, fast_path, covers_all=forced)
             scheme = scheme._replace(probe=probe)
         end, accurate = _run(scheme, first, ode.duration, fast_path)
         return unpack(end), accurate
@@ -180,8 +182,8 @@ class ControlledSolver(Solver):
             return size * ode.duration * rates(fraction + node * size, pair)
 
         def newton(gamma: float) -> Callable[[Pair], Pair]:
-            own = Ode(rates, None, ode.duration, ode.resolution)
-            return newton_solver(own, fraction, pair, gamma * size * ode.duration)
+            of_pair = Ode(rates, None, ode.duration, ode.resolution)
+            return newton_solver(of_pair, fraction, pair, gamma * size * ode.duration)
 
         return self._pair(Step(derivative, pair, rtol * jnp.abs(pair), newton, reverse=False))[:2]
 

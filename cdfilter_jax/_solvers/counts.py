@@ -47,13 +47,13 @@ class Network(NamedTuple):
 
     def capacity(self, reaction: int, x: Sequence[_PerPath] | Columns) -> _PerPath:
         """Count how often a reaction can happen before a state runs out, which may be never."""
-        own = enumerate(self.consumed[reaction].tolist())
+        uses = enumerate(self.consumed[reaction].tolist())
         x = (
             x
             if self.lower is None
             else [row - least for row, least in zip(x, self.lower, strict=True)]
         )
-        limits = [x[i] if used == 1 else jnp.floor((x[i] + 0.5) / used) for i, used in own if used]
+        limits = [x[i] if used == 1 else jnp.floor((x[i] + 0.5) / used) for i, used in uses if used]
         return reduce(jnp.minimum, limits) if limits else jnp.full_like(x[0], jnp.inf)
 
     def after(self, x: Columns, events: Sequence[_PerPath]) -> Columns:
@@ -114,8 +114,8 @@ def euler_multinomial_paths(
         rates = once(network.rates(index.astype(dt.dtype) / steps, x))
         chances: dict[int, _Chance] = {}
         for group in groups:
-            own = _chances([rates[j] * dt for j in group], network.capacity(group[0], x))
-            chances.update(zip(group, own, strict=True))
+            of_group = _chances([rates[j] * dt for j in group], network.capacity(group[0], x))
+            chances.update(zip(group, of_group, strict=True))
         left = list(x)
         events: dict[int, _PerPath] = {}
         for number, stage in enumerate(_stages(groups, consumed)):
@@ -161,6 +161,6 @@ def _chances(expected: list[_PerPath], capacity: _PerPath) -> list[_Chance]:
         return [(reacts, stays)]
     weights = [remaining[0] * stays + reacts * x for x in (*remaining, jnp.zeros_like(hazard))]
     return [
-        (jnp.where(own == 0, 0, reacts * own / weight), later / weight)
-        for own, weight, later in zip(expected, weights, weights[1:], strict=False)
+        (jnp.where(mean == 0, 0, reacts * mean / weight), later / weight)
+        for mean, weight, later in zip(expected, weights, weights[1:], strict=False)
     ]

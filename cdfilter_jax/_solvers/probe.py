@@ -7,7 +7,8 @@ steps, if its direction (v(0), w) has a part in every state and in every paramet
     dx/dt = f(x, θ)            dv/dt = (∂f/∂x) v + (∂f/∂θ) w
 
 The probe covers the states that are certain. The errors of the others show in their covariance, or
-in the spread of their sample.
+in the spread of their sample. But a forcing term whose coefficient is zero shows in neither, so the
+probe covers all the states of a drift that changes within the interval.
 """
 
 from collections.abc import Callable
@@ -51,6 +52,8 @@ def make_probe(
     start: Values,
     step: Callable[[Callable[[Scalar, Pair], Pair], Scalar, Scalar, Pair], tuple[Pair, Pair]],
     fast_path: FastPath,
+    *,
+    covers_all: bool = False,
 ) -> Probe:
     """Make the probe for a solver whose `step(rates, fraction, size, pair)` gives end and error."""
     x = states.mean(lax.stop_gradient(start))
@@ -67,10 +70,11 @@ def make_probe(
             return jax.tree.unflatten(structure, leaves)(fraction, x)
 
         x, v = jnp.split(pair, 2)
-        v = jnp.where(certain, states.speed * v, 0)
+        v = jnp.where(certain, states.speed * v, v if covers_all else 0)
         f, change = jax.jvp(f_of, (x, parameters), (v, directions))
         # An infinite slope is for the true derivative to report, since it may not be in its way.
-        return jnp.concatenate([f, jnp.where(certain & jnp.isfinite(change), change, 0)])
+        counts = (certain | covers_all) & jnp.isfinite(change)
+        return jnp.concatenate([f, jnp.where(counts, change, 0)])
 
     compiled = fast_path.unlisted().function("probe", rates, fraction, jnp.tile(x, 2), certain)
 
@@ -93,6 +97,8 @@ def make_probe(
             error = largest(jnp.where(jnp.isfinite(error), error, 1))
             return jnp.stack([after, jnp.maximum(peak, jnp.abs(after))]), error
 
+        if covers_all:
+            return advance()
         return if_any(jnp.any(certain), advance, lambda: (memory, jnp.zeros_like(size)))
 
     return Probe(jnp.stack([_direction(x, 0)] * 2), attempt)

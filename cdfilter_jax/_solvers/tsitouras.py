@@ -88,8 +88,8 @@ def from_stages(derivative: Callable[[Scalar, Vector], Vector], start: Vector, k
         def stage(carry: tuple[Stages, list[Array]], row: PyTree) -> PyTree:
             (cotangents, sums), (index, node, earlier, later) = carry, row
 
-            def rate(y: Vector, own: list[Array]) -> Vector:
-                return jax.tree.unflatten(structure, merged(leaves, moving, own))(node, y)
+            def rate(y: Vector, varied: list[Array]) -> Vector:
+                return jax.tree.unflatten(structure, merged(leaves, moving, varied))(node, y)
 
             pull = jax.vjp(rate, start + weighted_sum(earlier, k), chosen(leaves, moving))[1]
             of_y, terms = pull(once(weighted_sum(later, cotangents)))

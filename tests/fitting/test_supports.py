@@ -99,6 +99,11 @@ def test_an_angle_s_draws_go_round_the_circle(start, limits):
     weights = np.exp(4 * np.cos(grid - 3.1) - misfit / 0.5)
     assert found.converged
     assert_follows(np.mod(found.draws, 2 * np.pi), grid, weights / weights.sum())
+    mean = np.average(grid, weights=weights)
+    std = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    (summary,) = found.to_frame("pandas", summary=True).itertuples()
+    assert summary.std == pytest.approx(std, rel=0.15)
+    assert np.mod(summary.mean, 2 * np.pi) == pytest.approx(mean, abs=0.2 * std)
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from linear import KEY, METHODS, over, slow
+from scipy.integrate import simpson
 from scipy.special import j0
 
 import cdfilter_jax as cdf
@@ -128,6 +129,28 @@ def test_a_state_on_its_bound_moves_with_that_bound():
 
     slope = jax.jit(jax.grad(level))
     assert (slope(2.0), slope(5.0)) == (1, 0)
+
+
+FORCINGS = {
+    "a sine of a ramp": lambda t, u: jnp.sin(u),
+    "a saturating ramp": lambda t, u: u / (0.5 + u),
+    "a wave inside another function": lambda t, u: jnp.exp(jnp.sin(50 * t)),
+}
+
+
+@pytest.mark.parametrize("name", [*list(FORCINGS)[:1], *map(slow, list(FORCINGS)[1:])])
+def test_a_forcing_term_of_zero_has_its_effect_on_an_uncertain_state(name):
+    """The input ramps from 0 to 40. The mean's derivative is the forcing's integral."""
+    forcing = FORCINGS[name]
+
+    def end(effect):
+        drift = lambda t, x, u, p: p * forcing(t, u) - 0.1  # noqa: E731
+        model = cdf.Model(drift, 0.1, first, 1, cdf.Gaussian([1.0], 1), effect)
+        return last_mean(model, cdf.EKF(), jnp.array([0.0, 4]), jnp.array([0.0, 40]), "linear")[0]
+
+    times = np.linspace(0, 4, 400_001)
+    expected = simpson(forcing(times, 10 * times), x=times)
+    assert jax.jit(jax.grad(end))(0.0) == pytest.approx(expected, rel=1e-5)
 
 
 def decay(t, x, u, p):

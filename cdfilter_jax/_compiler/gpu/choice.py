@@ -88,7 +88,7 @@ def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Defer
     real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in deferred.kinds]
 
     def of_moving(fixed: _Arrays) -> Callable[..., _Arrays]:
-        return restricted(lambda own: chosen(deferred.function(own), real), fixed, moving)
+        return restricted(lambda inputs: chosen(deferred.function(inputs), real), fixed, moving)
 
     def push(fixed: _Arrays, changes: _Arrays) -> _Arrays:
         return jax.jvp(of_moving(fixed), chosen(fixed, moving), list(changes))[1]
@@ -97,16 +97,16 @@ def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Defer
         return list(jax.vjp(of_moving(fixed), *chosen(fixed, moving))[1](list(cotangents)))
 
     changes = chosen(tangents, moving)
-    own = deferred.as_linear_map(push, chosen(deferred.kinds, real))
+    direct = deferred.as_linear_map(push, chosen(deferred.kinds, real))
     transposed = deferred.as_linear_map(pull, kinds_of(changes))
     zeros = [ad.Zero(x.to_tangent_aval()) for x in deferred.kinds]
-    return deferred(primals), merged(zeros, real, linear_map(own, transposed, primals, changes))
+    return deferred(primals), merged(zeros, real, linear_map(direct, transposed, primals, changes))
 
 
 def _deferred_batch(arrays: _Arrays, axes: Sequence[Any], *, deferred: _Deferred) -> Any:
     size = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
     kinds = tuple(jax.core.ShapedArray((size, *x.shape), x.dtype) for x in deferred.kinds)
-    mapped = jax.vmap(lambda *own: deferred.function(own), tuple(axes))
+    mapped = jax.vmap(lambda *inputs: deferred.function(inputs), tuple(axes))
     return replace(deferred, function=lambda x: mapped(*x), kinds=kinds)(arrays), [0] * len(kinds)
 
 

@@ -91,5 +91,5 @@ def in_batches(scan: Scan, most: int, call: Callable[..., PyTree]) -> _Arrays:
     one = partial(scan.step, list(map(jnp.zeros_like, scan.start)))
     size = equal_share(scan.length, most)
     terms, results = map_over_chunks(partial(call, jax.vmap(one)), scan.rows, size)
-    sums = [x + jnp.sum(own, axis=0) for x, own in zip(scan.start, terms, strict=True)]
+    sums = [x + jnp.sum(rows, axis=0) for x, rows in zip(scan.start, terms, strict=True)]
     return [*sums, *results]

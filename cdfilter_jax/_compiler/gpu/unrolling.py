@@ -102,8 +102,8 @@ def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
     if not is_plain or len(ahead.eqns) < len(rest.eqns):
         return _in_turn(scan, rounds)
 
-    def draw(carry: _Arrays, *own: Array) -> _Arrays:
-        return jax.core.eval_jaxpr(ahead, (), *scan.fixed, *merged(carry, counters, own))
+    def draw(carry: _Arrays, *counts: Array) -> _Arrays:
+        return jax.core.eval_jaxpr(ahead, (), *scan.fixed, *merged(carry, counters, counts))
 
     def block(carry: _Arrays, _: None) -> tuple[_Arrays, None]:
         counts = [chosen(carry, counters)]
@@ -112,8 +112,8 @@ def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
         stacked = map(jnp.stack, zip(*counts[:-1], strict=True))
         drawn = jax.vmap(partial(draw, carry), axis_size=rounds)(*stacked)
         for index in range(rounds):
-            own = [x[index] for x in drawn]
-            carry = jax.core.eval_jaxpr(rest, (), *scan.fixed, *carry, *own)
+            draws = [x[index] for x in drawn]
+            carry = jax.core.eval_jaxpr(rest, (), *scan.fixed, *carry, *draws)
             carry = merged(carry, counters, counts[index + 1])
         return carry, None
 
@@ -131,13 +131,13 @@ def _with_results_afterwards(scan: Scan, rounds: int) -> _Arrays:
     padded = [jnp.concatenate([x, x[: blocks * rounds - length]]) for x in rows]
     in_blocks = [x.reshape(blocks, rounds, *x.shape[1:]) for x in padded]
 
-    def block(carry: _Arrays, own: _Arrays) -> tuple[_Arrays, _Arrays]:
+    def block(carry: _Arrays, items: _Arrays) -> tuple[_Arrays, _Arrays]:
         for index in range(rounds):
-            carry = scan.step(carry, [x[index] for x in own])[0]
+            carry = scan.step(carry, [x[index] for x in items])[0]
         return carry, []
 
-    def one_of_each(carry: _Arrays, own: _Arrays) -> tuple[_Arrays, _Arrays]:
-        return jax.vmap(scan.step)(carry, own)[0], []
+    def one_of_each(carry: _Arrays, items: _Arrays) -> tuple[_Arrays, _Arrays]:
+        return jax.vmap(scan.step)(carry, items)[0], []
 
     across = replace(scan, rows=[x[:-1] for x in in_blocks], length=blocks - 1, reverse=False)
     starts = _on_vectors(across.with_body(block), _every_carry)

@@ -64,8 +64,10 @@ def _partials(
 
     def table(*inputs: jax.Array) -> jax.Array:
         def of_moving(vector: jax.Array) -> jax.Array:
-            own = [x.astype(y.dtype) for x, y in zip(vector, chosen(inputs, moving), strict=True)]
-            return jnp.array([x.astype(float) for x in operation(*merged(inputs, moving, own))])
+            varied = [
+                x.astype(y.dtype) for x, y in zip(vector, chosen(inputs, moving), strict=True)
+            ]
+            return jnp.array([x.astype(float) for x in operation(*merged(inputs, moving, varied))])
 
         return jacobian(of_moving)(jnp.array([x.astype(float) for x in chosen(inputs, moving)]))
 

@@ -36,8 +36,8 @@ def while_loop(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
         ]
 
     def test(*scalars: Sequence[Any]) -> Any:
-        own = rebuilt(*scalars)
-        return _evaluated(params["cond_jaxpr"], *own[:tested], *own[fixed:])
+        operands = rebuilt(*scalars)
+        return _evaluated(params["cond_jaxpr"], *operands[:tested], *operands[fixed:])
 
     def body(*scalars: Sequence[Any]) -> Any:
         return _evaluated(params["body_jaxpr"], *rebuilt(*scalars)[tested:])

@@ -109,8 +109,8 @@ def _custom(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
     elif name == "custom_linear_solve":
         lengths = params["const_lengths"]
         first = lengths.matvec + lengths.vecmat
-        own = *args[first : first + lengths.solve], *args[sum(lengths) :]
-        found = _inline(graph, params["jaxprs"].solve, *own)
+        needed = *args[first : first + lengths.solve], *args[sum(lengths) :]
+        found = _inline(graph, params["jaxprs"].solve, *needed)
     else:
         found = _inline(graph, params["call_jaxpr"], *args)
     results = [as_elements(x) for x in found]

@@ -58,12 +58,12 @@ def _costs(
     """Give the cost at each draw of v, and how large each state gets there."""
     subjects = _subjects(problem, z)
 
-    def one(own: tuple[Data, Float[Array, "draws k"]]) -> tuple[Array, Array]:
+    def one(inputs: tuple[Data, Float[Array, "draws k"]]) -> tuple[Array, Array]:
         def at(white: Array) -> tuple[Scalar, Array]:
-            cost, estimate = cost_at(subjects._replace(record=own[0]), white)
+            cost, estimate = cost_at(subjects._replace(record=inputs[0]), white)
             return cost, jnp.max(jnp.abs((estimate.after_jump or estimate).mean), axis=0)
 
-        return lax.map(at, own[1])
+        return lax.map(at, inputs[1])
 
     return FastPath(subjects.population.model.fast_path).map(one, (subjects.record, draws))
 
@@ -84,11 +84,11 @@ def _scores(
 ) -> tuple[Float[Array, "subjects parameters"], _Z]:
     """Give the gradient of each subject's term, and that of the log prior."""
 
-    def one(own: tuple[Data, Array, Array]) -> _Z:
+    def one(inputs: tuple[Data, Array, Array]) -> _Z:
         def subject_at(z: _Z) -> Subject:
-            return _subjects(problem, z)._replace(record=own[0])
+            return _subjects(problem, z)._replace(record=inputs[0])
 
-        return sensitivity(subject_at, jnp.asarray(z), *own[1:]).marginal_cost
+        return sensitivity(subject_at, jnp.asarray(z), *inputs[1:]).marginal_cost
 
     fast_path = FastPath(structural_model(problem.model).fast_path)
     prior = jax.jacfwd(lambda z: log_prior_of(problem, problem.model_at(z)))(z)

@@ -51,14 +51,14 @@ def individual_curves(fit: Fit, indices: list[int], key: PRNGKeyArray | None) ->
     """Smooth those records on a fine grid, and run a typical subject there without measurements."""
     (names, items, *_), method = fit._objective.records, fit._objective.method
     records = [_densely(items[index]) for index in indices]
-    own = [fit.models[names.keys[index]] for index in indices]
+    subjects = [fit.models[names.keys[index]] for index in indices]
     is_population = isinstance(fit.model, Population)
     typical = [
         fit.model.subject(None, x.covariates) if is_population else fit.model for x in records
     ]
     blank = [replaced(x, ys=jax.device_put(np.nan * np.asarray(x.ys))) for x in records]
     runs: Any = (
-        (own, smooth(own, method, records, key=key)),
+        (subjects, smooth(subjects, method, records, key=key)),
         (typical, filter(typical, method, blank, key=key)),
     )
     batch = Data.stack([without_clock(x) for x in records])
@@ -88,7 +88,9 @@ def predictive_checks(
     records, solver = fit._objective.records, fit._objective.solver
     batch = records.batch()
     keys = jax.random.split(key, replicates)
-    draws = np.stack([simulate_many(fit.model, solver, records, batch, own).ys for own in keys])
+    draws = np.stack(
+        [simulate_many(fit.model, solver, records, batch, draw_key).ys for draw_key in keys]
+    )
 
     def check(channel: int) -> PredictiveCheck:
         values = np.asarray(batch.ys)[..., channel]

@@ -68,8 +68,8 @@ def _advance(
 
     def transition(index: Int[Array, ""], carry: tuple[Chain, Draw]) -> tuple[Chain, Draw]:
         (last, shape, step_size, tuning, number), draws = carry
-        own = jax.random.fold_in(jax.random.fold_in(key, number), stretch.first + index)
-        draw = like(sampler.step(target, last, own, shape, step_size, stretch.early), last)
+        step_key = jax.random.fold_in(jax.random.fold_in(key, number), stretch.first + index)
+        draw = like(sampler.step(target, last, step_key, shape, step_size, stretch.early), last)
         tuning = select(tunes, like(tune(tuning, draw.acceptance), tuning), tuning)
         step_size = jnp.where(tunes, jnp.exp(tuning.log_step_size), step_size)
         draws = jax.tree.map(lambda rows, row: rows.at[index].set(row), draws, draw)
@@ -170,14 +170,14 @@ class Chains:
         levels = np.nan_to_num(recent.log_density.mean(axis=1), nan=-np.inf)
         with np.errstate(divide="ignore"):
             masses = levels + np.log(recent.position.std(axis=1)).sum(axis=1)
-        margin, own = _NEGLIGIBLE + self.target.size, self._chains.number
+        margin, numbers = _NEGLIGIBLE + self.target.size, self._chains.number
         best = np.argmax(masses if np.isfinite(masses).any() else levels)
         origin = np.zeros((1, self.target.size))
         given = self._at(origin, _FIRST_STEP_SIZE)._replace(last=self.evaluate(origin))
-        sources = np.where(masses < masses[best] - margin, best, own)
+        sources = np.where(masses < masses[best] - margin, best, numbers)
         if given.last.log_density[0] > levels.max() + 5 * margin:
             sources = np.full(self.count, self.count)
-        self._chains = take(_joined([self._chains, given], 0), sources)._replace(number=own)
+        self._chains = take(_joined([self._chains, given], 0), sources)._replace(number=numbers)
 
     def _refit(self, window: Draw) -> None:
         chains = self._chains
@@ -216,8 +216,8 @@ class Chains:
         self._transitions += count
 
         def run(part: slice) -> tuple[Chain, Draw]:
-            own = take(chains, part)
-            return jax.device_get(_advance(self.target, self.sampler, self.key, own, stretch))
+            some = take(chains, part)
+            return jax.device_get(_advance(self.target, self.sampler, self.key, some, stretch))
 
         together = 1 if can_use_threads() else self.count
         parts = [slice(first, first + together) for first in range(0, len(chains.number), together)]

@@ -228,7 +228,9 @@ class Posterior(Tabulated):
                 **({} if target.problem.method._has_noisy_likelihood else {"energy": draws.energy}),
             },
             "log_likelihood": {
-                "ys": np.concatenate([terms[i][..., own] for i, own in enumerate(rows)], axis=2)
+                "ys": np.concatenate(
+                    [terms[i][..., measured] for i, measured in enumerate(rows)], axis=2
+                )
             },
         }
         if int(arviz.__version__.split(".")[0]) < 1:  # which Python 3.11 gets
@@ -257,6 +259,11 @@ class Posterior(Tabulated):
     def _statistics(self) -> dict[str, _Numbers]:
         values = self.values.reshape(-1, len(self.names)).astype(float)
         values = values if len(values) else np.full((1, len(self.names)), np.nan)
+        # An angle's draws may lie at both its limits, so they are unwrapped about their mean.
+        centre = np.angle(np.exp(1j * values).mean(axis=0))
+        nearest = values[np.argmax(np.cos(values - centre), axis=0), np.arange(len(centre))]
+        turns = np.round((values - nearest) / (2 * np.pi))
+        values = values - np.where([x.is_angle for x in self._parameters], 2 * np.pi * turns, 0)
         low, median, high = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
         return {
             **{"mean": values.mean(axis=0), "std": values.std(axis=0)},

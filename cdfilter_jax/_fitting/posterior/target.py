@@ -68,16 +68,15 @@ class Target(NamedTuple):
         """Filter every record, and stack what `read` takes, batch by batch."""
         model, effects = self.unpacked(position)
         problem = self.problem._replace(key=key if self.problem.method.draws else None)
-        own = [effects[np.array(group)] for group in self.groups]
-        return filter_batches(problem, model, read, reverse=True, effects=own)
+        by_group = [effects[np.array(group)] for group in self.groups]
+        return filter_batches(problem, model, read, reverse=True, effects=by_group)
 
     def log_density(self, position: Position, key: PRNGKeyArray) -> Scalar:
         """Evaluate the equation above. It is NaN where the filter fails."""
         results = self.filtered(position, key, attrgetter("log_likelihood", "status._code"))
         terms, codes = (jnp.concatenate(x) for x in zip(*results, strict=True))
-        if (
-            self.problem.method._has_noisy_likelihood
-        ):  # that no particle fits is an estimate, and no failure
+        # That no particle fits is an estimate of zero, and no failure.
+        if self.problem.method._has_noisy_likelihood:
             terms = jnp.where(codes == Cause.NO_DENSITY.value, -jnp.inf, terms)
         prior = self.log_prior(position)
         return jnp.where(prior > -jnp.inf, prior + jnp.sum(terms), -jnp.inf)
@@ -94,7 +93,7 @@ def _check_proper(problem: Problem) -> None:
 
     def is_in_log_prior(index: int) -> bool:
         def at(value: Array) -> Any:
-            values = [value if i == index else own for i, (*_, own) in enumerate(found)]
+            values = [value if i == index else other for i, (*_, other) in enumerate(found)]
             assert problem.log_prior is not None
             return problem.log_prior(plain(with_values(problem.model.params, values)))
 

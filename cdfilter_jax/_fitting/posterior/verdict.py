@@ -48,7 +48,7 @@ def mixing_of(values: _Values) -> Mixing:
     """Compute the diagnostics one number at a time, so that every model shares one compilation."""
     if values.shape[1] < LEAST_DRAWS:
         return Mixing(*np.full((3, values.shape[2]), np.nan))
-    return Mixing(*np.array([_mixing(own) for own in np.moveaxis(values, 2, 0)], float).T)
+    return Mixing(*np.array([_mixing(column) for column in np.moveaxis(values, 2, 0)], float).T)
 
 
 def likelihood_noise(chains: Chains, draws: Draw) -> float:

@@ -95,8 +95,8 @@ def find_mode(subject: Subject, start: Effects) -> Modes:
 
         def going_on(here: Expansion, other: Expansion, B: Matrix) -> _Search:
             sides = select(crosses, with_far_side(far, step.weights, other, B), far)
-            own = step_from(here, sides, B, B if is_exact else here.information)
-            return _Search(here, sides, B, own, jnp.ones_like(length), attempts + 1)
+            next_step = step_from(here, sides, B, B if is_exact else here.information)
+            return _Search(here, sides, B, next_step, jnp.ones_like(length), attempts + 1)
 
         hessian = _positive(there.information) if is_exact else _updated_hessian(search, there)
         accepted = going_on(there, here, jnp.where(crosses, B, hessian))
@@ -154,8 +154,8 @@ def find_modes(batch: Subject, starts: Float[Array, "subjects k"]) -> Modes:
     which on a CPU takes three times as long.
     """
 
-    def one(own: tuple[Data, Effects]) -> Modes:
-        record, start = own
+    def one(inputs: tuple[Data, Effects]) -> Modes:
+        record, start = inputs
         return find_mode(batch._replace(record=record), start)
 
     return FastPath(batch.population.model.fast_path).map(one, (batch.record, starts))

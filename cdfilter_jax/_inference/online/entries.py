@@ -45,8 +45,8 @@ def entries(node: Any, name: str = "") -> dict[str, Any]:
     if isinstance(node, KeptArgument):
         leaves, structure = jax.tree.flatten(node.value)
         outline = _outline(jax.tree.unflatten(structure, range(len(leaves))))
-        own = {f"{name}.{index}": leaf for index, leaf in enumerate(leaves)}
-        return own | {f"{name}.structure": json.dumps(outline)}
+        numbered = {f"{name}.{index}": leaf for index, leaf in enumerate(leaves)}
+        return numbered | {f"{name}.structure": json.dumps(outline)}
     if isinstance(node, tuple):
         found = {k: v for field, x in _fields(node, name) for k, v in entries(x, field).items()}
         return found | ({f"{name}.measured": _has_values(node)} if isinstance(node, Window) else {})

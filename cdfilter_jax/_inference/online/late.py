@@ -120,8 +120,8 @@ def late_update(
             now = time_update(filter, method._dynamics(system, end.interval), now, end)
         now, info = measured(now, row.past)
         if event is not None:
-            own = Event(event, row.past.has_event, jnp.array(True))
-            now, _ = jump_update(system, filter, now, u_event, own)
+            row_event = Event(event, row.past.has_event, jnp.array(True))
+            now, _ = jump_update(system, filter, now, u_event, row_event)
 
         active, own_age = goes_on(index, last), age - index
         done = row._replace(log_likelihood=info.log_likelihood)

@@ -89,9 +89,11 @@ def compiled_update(
 @compiled
 def compiled_jump(model: Model, method: Method, state: State, event: PyTree, u: PyTree) -> State:
     """Apply an event."""
-    own = take(events_by_row(take(event, None), 1), 0)
-    call = Call() if own is None else Call(jump=(u, own.value))
+    row_event = take(events_by_row(take(event, None), 1), 0)
+    call = Call() if row_event is None else Call(jump=(u, row_event.value))
     system, filter, state = resumed(model, method, state)
     state, new = preallocated(system, filter, state, call)
-    after = jump_update(system, filter, state, u, own)[0]
-    return nan_if_failed(after if own is None else noted(state, after, new, own.happens))
+    after = jump_update(system, filter, state, u, row_event)[0]
+    return nan_if_failed(
+        after if row_event is None else noted(state, after, new, row_event.happens)
+    )

@@ -60,32 +60,34 @@ class AlgebraicFilter(ChartFilter):
         prior, code = checked_prior(system.model, system.prior, verified=system.verified)
         t, u = row.time.rounded, row.u
         prior = prior._replace(roots=algebraic_count(system, t, prior.mean, u))
-        belief, own = self.solve_algebraic_states(system, self.start(system, prior, seed), t, u)
+        belief, root_code = self.solve_algebraic_states(
+            system, self.start(system, prior, seed), t, u
+        )
         belief = self.preallocated(system, belief, Call.for_row(row))
-        return belief, first_cause(passed(code), passed(own))
+        return belief, first_cause(passed(code), passed(root_code))
 
     def time_update(
         self, dynamics: Dynamics, belief: ChartBelief, row: Row, seed: Seed
     ) -> tuple[Belief, Code]:
         predicted, code = super().time_update(dynamics, belief, row, seed)
-        found, own = self.solve_algebraic_states(
+        found, root_code = self.solve_algebraic_states(
             dynamics.system, predicted, row.time.rounded, row.u
         )
-        return found, first_cause(passed(code), passed(own))
+        return found, first_cause(passed(code), passed(root_code))
 
     def update(
         self, system: System, belief: ChartBelief, measurement: Measurement, seed: Seed
     ) -> tuple[ChartBelief, UpdateResult]:
         t, u, *_ = measurement
         updated, result = super().update(system, belief, measurement, seed)
-        updated, own = self.solve_algebraic_states(system, updated, t, u)
+        updated, root_code = self.solve_algebraic_states(system, updated, t, u)
         if result.before_resampling is not None:
             weighted = self.solve_algebraic_states(system, result.before_resampling, t, u)[0]
             result = result._replace(before_resampling=weighted)
         # If h is finite where the last root stands, it was a new one that was missing.
         is_finite = all_finite(system.sensors.measurement(t, belief.mean, u))
         no_root = is_finite & (result.code == Cause.MEASUREMENT.value)
-        code = first_cause((~no_root, Cause.NO_ROOT), passed(result.code), passed(own))
+        code = first_cause((~no_root, Cause.NO_ROOT), passed(result.code), passed(root_code))
         return updated, result._replace(code=code)
 
     def jump(

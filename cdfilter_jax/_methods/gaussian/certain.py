@@ -37,13 +37,13 @@ class CertainFilter(Filter):
     def predict_measurement(
         self, system: System, belief: Normal, measurement: Measurement
     ) -> tuple[Channels, Matrix]:
-        predicted, R, _ = _sensor(system, belief, measurement)
+        predicted, R, _ = sensor(system, belief, measurement)
         return predicted, dense(R)
 
     def update(
         self, system: System, belief: Normal, measurement: Measurement, seed: Seed
     ) -> tuple[Normal, UpdateResult]:
-        (t, u, y, *_), (predicted, R, code) = measurement, _sensor(system, belief, measurement)
+        (t, u, y, *_), (predicted, R, code) = measurement, sensor(system, belief, measurement)
         statistics = self.gates.statistics(system, measurement, predicted, dense(R))
         used = statistics.used
         if system.sensors.has_density:
@@ -64,7 +64,7 @@ class CertainFilter(Filter):
         return _AsFiltered(paths)
 
 
-def _sensor(
+def sensor(
     system: System, belief: Normal, measurement: Measurement
 ) -> tuple[Channels, FullOrDiagonal, Code]:
     """Give h, R and why R is not valid."""

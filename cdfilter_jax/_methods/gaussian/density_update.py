@@ -30,7 +30,7 @@ class DensityFilter(KalmanFilter):
     def update(
         self, system: System, belief: Normal, measurement: Measurement, seed: Seed
     ) -> tuple[Normal, UpdateResult]:
-        sensor = self._sensor(system, belief, measurement)
+        sensor = self.sensor(system, belief, measurement)
         statistics = self.gates.statistics(system, measurement, sensor.predicted, sensor.S)
         posterior, result = _update(system, belief, measurement, sensor, statistics)
         return select(jnp.any(statistics.used), posterior, belief), result

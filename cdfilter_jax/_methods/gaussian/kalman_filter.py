@@ -76,13 +76,13 @@ class KalmanFilter(Filter):
     def predict_measurement(
         self, system: System, belief: Normal, measurement: Measurement
     ) -> tuple[Channels, FullOrDiagonal]:
-        sensor = self._sensor(system, belief, measurement)
+        sensor = self.sensor(system, belief, measurement)
         return sensor.predicted, sensor.S
 
     def update(
         self, system: System, belief: Normal, measurement: Measurement, seed: Seed
     ) -> tuple[Normal, UpdateResult]:
-        sensor = self._sensor(system, belief, measurement)
+        sensor = self.sensor(system, belief, measurement)
         statistics = self.gates.statistics(system, measurement, sensor.predicted, sensor.S)
 
         def condition() -> tuple[Posterior, Flag]:
@@ -109,7 +109,7 @@ class KalmanFilter(Filter):
     def smoother(self, system: System, paths: int) -> Smoother:
         return RauchTungStriebel(system, paths, self.rule)
 
-    def _sensor(self, system: System, belief: Normal, measurement: Measurement) -> LinearSensor:
+    def sensor(self, system: System, belief: Normal, measurement: Measurement) -> LinearSensor:
         """Compute ŷ, H and S = H P Hᵀ + R."""
         t, u, _, observed, _ = measurement
         moments = Moments(belief.mean, belief.cov)

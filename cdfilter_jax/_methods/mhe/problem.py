@@ -53,8 +53,10 @@ def _jump(system: System, x: Vector, row: Window) -> Linearisation:
     if (event := row.past.arguments.event) is None:
         return still
     u, free = value_of(row.past.arguments.u_event), system.without_bounds()
-    own = value_and_jacobian(lambda x: system.bounds.clip(free.jump(row.t, x, u, event.value)), x)
-    return select(row.past.has_event, own._replace(error_cov=still.error_cov), still)
+    jumped = value_and_jacobian(
+        lambda x: system.bounds.clip(free.jump(row.t, x, u, event.value)), x
+    )
+    return select(row.past.has_event, jumped._replace(error_cov=still.error_cov), still)
 
 
 @dataclass(frozen=True)

@@ -145,7 +145,7 @@ def most_probable_path(problem: WindowProblem) -> Optimum:
     start = jax.vmap(system.bounds.linearisation_point)(window.x, window.std**2)
 
     def optimum(x: Path, here: Linearised, kalman: Filtered, codes: Array, about: Path) -> Optimum:
-        predicted, filtered = (own._replace(mean=about + own.mean) for own in kalman[:2])
+        predicted, filtered = (offset._replace(mean=about + offset.mean) for offset in kalman[:2])
         moments = Filtered(predicted, filtered, None)  # type: ignore[arg-type]
         return Optimum(x, moments, here.qp.transition, here.qp.Q, codes)
 

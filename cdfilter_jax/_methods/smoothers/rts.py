@@ -23,7 +23,7 @@ from ..._numerics.square_root import LDL, factorise_product
 from .base import FilterStep, SmoothedEstimate, Smoother
 
 
-class _Smoothed(NamedTuple):
+class Smoothed(NamedTuple):
     """A smoothed belief, and the drawn paths less its mean."""
 
     belief: Normal
@@ -50,19 +50,19 @@ class RauchTungStriebel(Smoother):
     def _draw(self, seed: Seed, cov: Matrix) -> Float[Array, "paths n"] | None:
         return draw_normal(seed, jnp.zeros_like(cov[0]), cov, self.paths) if self.paths else None
 
-    def start(self, last: FilterStep, seed: Seed) -> _Smoothed:
-        return _Smoothed(last.filtered, self._draw(seed, last.filtered.cov))
+    def start(self, last: FilterStep, seed: Seed) -> Smoothed:
+        return Smoothed(last.filtered, self._draw(seed, last.filtered.cov))
 
     def backward_step(
         self, before: FilterStep, after: FilterStep, dynamics: GaussianDynamics, seed: Seed
-    ) -> tuple[Callable[[_Smoothed], _Smoothed], Code]:
+    ) -> tuple[Callable[[Smoothed], Smoothed], Code]:
         start = before.filtered if before.jump is None else before.jump.belief
         moments, L = Moments(start.mean, start.cov), form_of(start).square_root(start)
         (_, propagated, Q), accurate = dynamics.transition(self.rule, moments, L)
         assert Q is not None
         error = dynamics.truncation_error(matmul(propagated, propagated.T) + Q, after.predicted.cov)
 
-        def step(later: _Smoothed) -> _Smoothed:
+        def step(later: Smoothed) -> Smoothed:
             earlier = self._back(start, after.predicted, (L, propagated, Q), seed, later, error)
             earlier = select(dynamics.is_skipped, later, earlier)
             return self._before_jump(before, seed, earlier)
@@ -75,9 +75,9 @@ class RauchTungStriebel(Smoother):
         predicted: Normal,
         transition: tuple[Matrix, Matrix, Matrix],
         seed: Seed,
-        carried: _Smoothed,
+        carried: Smoothed,
         truncation_error: Matrix | None = None,
-    ) -> _Smoothed:
+    ) -> Smoothed:
         """Take the equations' step, given a square root L of P, Φ L and Q."""
         (later, offsets), (L, propagated, Q) = carried, transition
         J, W, D = smoother_gain_from_factors(L, propagated, Q, later.variances, later.mean)
@@ -93,9 +93,9 @@ class RauchTungStriebel(Smoother):
             smoothed = Moments(mean, without_vanished(cov, filtered.variances))
         if offsets is not None and (fresh := self._draw(seed, conditional_cov)) is not None:
             offsets = matmul(offsets, J.T) + fresh
-        return _Smoothed(smoothed, offsets)
+        return Smoothed(smoothed, offsets)
 
-    def _before_jump(self, step: FilterStep, seed: Seed, later: _Smoothed) -> _Smoothed:
+    def _before_jump(self, step: FilterStep, seed: Seed, later: Smoothed) -> Smoothed:
         """Step back over the row's jump, as over a transition that takes no time."""
         if step.jump is None or step.jump.linearisation is None:
             return later
@@ -106,7 +106,7 @@ class RauchTungStriebel(Smoother):
         earlier = self._back(step.filtered, step.jump.belief, transition, seed, later)
         return select(step.jump.happens, earlier, later)
 
-    def estimate(self, step: FilterStep, carried: _Smoothed) -> SmoothedEstimate:
+    def estimate(self, step: FilterStep, carried: Smoothed) -> SmoothedEstimate:
         belief, offsets = carried
         paths = None if offsets is None else self.system.bounds.clip(belief.mean[None] + offsets)
         # Errors come in at the size of the filter's covariance, so they are judged against that.

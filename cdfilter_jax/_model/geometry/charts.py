@@ -102,8 +102,8 @@ class ErrorChart(Chart):
 
     def state_rate(self, t: Scalar, rate: Vector, u: PyTree) -> Vector:
         space, x = self.space.to_first_order(), self._unscaled
-        zero, own = jnp.zeros_like(x), self.flat.equation.drift(t, self.reference, u)
-        turning = space.quaternions_alone(space.tangent(x, own))
+        zero, at_reference = jnp.zeros_like(x), self.flat.equation.drift(t, self.reference, u)
+        turning = space.quaternions_alone(space.tangent(x, at_reference))
         return turning + jax.jvp(lambda error: space.plus(x, error), (zero,), (rate,))[1]
 
 
@@ -136,8 +136,8 @@ class _ErrorSystem(System):
     def shrinkage(self, centre: Vector, offsets: Matrix) -> Vector:
         """Keep the points within a right angle of their centre, as well as within the bounds."""
         squares = jnp.maximum(self.chart.space.squared_angles(offsets.T), _WIDEST_ANGLE**2)
-        factors, own = _WIDEST_ANGLE / jnp.sqrt(squares), super().shrinkage(centre, offsets)
-        return factors if own is None else jnp.minimum(factors, own)
+        factors, for_bounds = _WIDEST_ANGLE / jnp.sqrt(squares), super().shrinkage(centre, offsets)
+        return factors if for_bounds is None else jnp.minimum(factors, for_bounds)
 
 
 @dataclass(frozen=True)

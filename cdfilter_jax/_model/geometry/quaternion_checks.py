@@ -33,19 +33,19 @@ def space_of(indices: tuple[int, ...]) -> Space:
 def check_quaternions(indices: tuple[int, ...], mean: Vector, bounds: Limits | None) -> None:
     """Refuse quaternions that lie beyond the state, or are known to be zero or bounded."""
     for index in indices:
-        own = np.s_[index : index + 4]
+        entries = np.s_[index : index + 4]
         if index + 4 > len(mean):
             raise ValueError(
                 f"`quaternions` must each have four states; got one that starts at {index}, "
                 f"and the prior has {len(mean)} state(s)."
             )
-        if not is_traced(mean) and not np.asarray(mean)[own].any():
+        if not is_traced(mean) and not np.asarray(mean)[entries].any():
             raise ValueError(
                 f"`prior` has a quaternion of length zero at x[{index}:{index + 4}], which is no "
                 "attitude. For no rotation, give (1, 0, 0, 0)."
             )
         limits = [np.asarray(x) for x in bounds or () if not is_traced(x)]
-        if any(np.isfinite(x[own] if x.ndim else x).any() for x in limits):
+        if any(np.isfinite(x[entries] if x.ndim else x).any() for x in limits):
             raise ValueError(
                 f"`bounds` must be infinite at the quaternion x[{index}:{index + 4}], which is "
                 "kept on its sphere. Give a bound for each state."
