@@ -11,9 +11,18 @@ from .absorbing import (
     with_absorbing_zeros,
 )
 from .adjoint import Differentiated, kept_for_gradient, with_adjoint
-from .arithmetic import divide, largest, matmul, matvec, quotient, rounded_sum
+from .arithmetic import (
+    divide,
+    fusion_barrier,
+    fusion_barrier_on_pair,
+    largest,
+    matmul,
+    matvec,
+    quotient,
+    rounded_sum,
+)
 from .blocks import Block, in_blocks
-from .dependence import is_affine, is_trigonometric_polynomial, reads
+from .dependence import highest_frequency, is_affine, is_trigonometric_polynomial, reads
 from .derivatives import (
     as_pytree,
     is_unperturbed,
@@ -25,11 +34,10 @@ from .derivatives import (
     with_surrogate_derivative,
     without_derivative,
 )
-from .devices import MAX_BYTES, map_over_devices, spare_devices, use_all_cores
+from .devices import MAX_BYTES, map_over_devices, replicated, sharded, spare_devices, use_all_cores
 from .failed_runs import with_failure_derivatives
 from .fast_path import FastPath
-from .foreign_code import as_written
-from .integers import without_overflow
+from .foreign_code import call_user_function
 from .jacobian import Jacobian
 from .jit import Function, Source, jit, read_anew
 from .loops import (
@@ -41,17 +49,14 @@ from .loops import (
     map_over_chunks,
     skipped_unless,
 )
-from .once import once, once_together
 from .one_sided import at_edge
 from .precision import in_float64
 from .random import Seed, Words, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
 from .scalar.program import known_zeros
-from .sharding import replicated, sharded
 from .threads import can_use_threads, map_in_threads
-from .tracing import chosen, merged, perturbed
-from .versions import checked_indices, prefers_lapack, waiting_for
-from .waves import highest_frequency
+from .tracing import perturbed, replace_by_mask, select_by_mask
+from .versions import add_data_dependency, checked_indices, prefers_lapack
 
 __all__ = [
     "MAX_BYTES",
@@ -68,7 +73,7 @@ __all__ = [
     "can_use_threads",
     "checked_indices",
     "checkpointed",
-    "chosen",
+    "select_by_mask",
     "divide",
     "highest_frequency",
     "is_finite_derivative",
@@ -87,10 +92,10 @@ __all__ = [
     "map_over_devices",
     "matmul",
     "matvec",
-    "merged",
+    "replace_by_mask",
     "perturbed",
-    "once",
-    "once_together",
+    "fusion_barrier",
+    "fusion_barrier_on_pair",
     "prefers_lapack",
     "quotient",
     "reads",
@@ -105,7 +110,7 @@ __all__ = [
     "threefry",
     "use_all_cores",
     "vectorised_length",
-    "waiting_for",
+    "add_data_dependency",
     "has_singularities",
     "with_absorbing_derivatives",
     "with_absorbing_zeros",
@@ -113,7 +118,7 @@ __all__ = [
     "read_anew",
     "Function",
     "Source",
-    "as_written",
+    "call_user_function",
     "with_adjoint",
     "with_derivative_if",
     "with_failure_derivatives",
@@ -122,5 +127,4 @@ __all__ = [
     "with_pull_back",
     "with_surrogate_derivative",
     "without_derivative",
-    "without_overflow",
 ]

@@ -20,7 +20,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from .tracing import Traced, chosen, contains, merged, perturbed, trace
+from .tracing import Traced, contains, perturbed, replace_by_mask, select_by_mask, trace
 
 _Array = Float[Array, "*shape"]
 
@@ -64,15 +64,15 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
         moving = perturbed(tangents)
 
         def of_moving(*arrays: Array) -> tuple[list[Array], list[Array]]:
-            outputs = flat(merged(primals, moving, arrays))
-            return chosen(outputs, real), outputs
+            outputs = flat(replace_by_mask(primals, moving, arrays))
+            return select_by_mask(outputs, real), outputs
 
         linear, outputs = with_absorbing_derivatives(
-            lambda: jax.linearize(of_moving, *chosen(primals, moving), has_aux=True)[1:]
+            lambda: jax.linearize(of_moving, *select_by_mask(primals, moving), has_aux=True)[1:]
         )
-        changes = with_absorbing_zeros(lambda: linear(*chosen(tangents, moving)))
+        changes = with_absorbing_zeros(lambda: linear(*select_by_mask(tangents, moving)))
         zeros = [SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in outputs]
-        return outputs, merged(zeros, real, changes)
+        return outputs, replace_by_mask(zeros, real, changes)
 
     return traced.unflatten(run(*closure))
 

@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .derivatives import with_surrogate_derivative
 from .fold import folded
-from .tracing import chosen, merged, perturbed, sparse_jvp
+from .tracing import perturbed, replace_by_mask, select_by_mask, sparse_jvp
 from .versions import define_batching
 
 KEPT_FOR_GRADIENT = "kept for the gradient"
@@ -65,25 +65,31 @@ def with_adjoint(
         moving, count = perturbed(tangents), len(primals)
 
         def searched(fixed: _Arrays) -> Callable[..., Array]:
-            return lambda *varied: forward(rebuilt(merged(fixed[:count], moving, varied)))[0]
+            return lambda *varied: forward(rebuilt(replace_by_mask(fixed[:count], moving, varied)))[
+                0
+            ]
 
         def surrogate(fixed: _Arrays) -> Callable[..., Array]:
             whole = make_surrogate(rebuilt(lax.stop_gradient(fixed[:count])))[0]
-            return lambda *varied: whole(rebuilt(merged(fixed[:count], moving, varied)))
+            return lambda *varied: whole(rebuilt(replace_by_mask(fixed[:count], moving, varied)))
 
         def push(through: Any, fixed: _Arrays, changes: _Arrays) -> _Arrays:
-            return [jax.jvp(through(fixed), chosen(fixed[:count], moving), list(changes))[1]]
+            return [
+                jax.jvp(through(fixed), select_by_mask(fixed[:count], moving), list(changes))[1]
+            ]
 
         def pull(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
             found = pull_back(rebuilt(fixed[:count]), tuple(fixed[count:]), cotangents[0], moving)
-            pairs = zip(found, chosen(fixed[:count], moving), strict=True)
+            pairs = zip(found, select_by_mask(fixed[:count], moving), strict=True)
             return [jnp.zeros_like(x) if term is None else term for term, x in pairs]
 
         def pull_through_surrogate(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
-            return list(jax.vjp(surrogate(fixed), *chosen(fixed[:count], moving))[1](cotangents[0]))
+            return list(
+                jax.vjp(surrogate(fixed), *select_by_mask(fixed[:count], moving))[1](cotangents[0])
+            )
 
         found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
-        (result, extras), changes = kept_for_gradient(found), chosen(tangents, moving)
+        (result, extras), changes = kept_for_gradient(found), select_by_mask(tangents, moving)
         direct = LinearMap(partial(push, searched), partial(push, surrogate), kinds_of([result]))
         transposed = LinearMap(pull, pull_through_surrogate, kinds_of(changes))
         (tangent,) = linear_map(direct, transposed, [*primals, *extras], changes)

@@ -15,7 +15,7 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .dependence import is_continuous
-from .tracing import chosen, perturbed, restricted, sparse_jvp, trace
+from .tracing import perturbed, restricted, select_by_mask, sparse_jvp, trace
 from .versions import define_batching
 
 _Arrays = Sequence[Float[Array, "..."]]
@@ -118,7 +118,7 @@ def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = perturbed(tangents)
         of_moving = restricted(traced, primals, moving)
-        if not is_continuous(lambda varied: of_moving(*varied), chosen(primals, moving)):
+        if not is_continuous(lambda varied: of_moving(*varied), select_by_mask(primals, moving)):
             raise TypeError(problem)
         return sparse_jvp(traced, primals, tangents)
 

@@ -1,4 +1,4 @@
-"""Makes each core a device, and spreads a loop over the devices."""
+"""Makes each core a device, and spreads a loop or an array over the devices."""
 
 import traceback
 from collections.abc import Callable, Iterator, Sequence
@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec, get_abstract_mesh
 from jaxtyping import PyTree
 
@@ -111,3 +112,24 @@ def map_over_devices(
     if sharding is None or len(jax.tree.leaves(items)[0]) == 1:
         return loop(items)
     return in_parts(loop, items, sharding)
+
+
+def sharded(tree: PyTree, sharding: NamedSharding | None) -> PyTree:
+    """Split arrays over devices. XLA then splits the work around them to match."""
+    if sharding is None:
+        return tree
+    if get_abstract_mesh().explicit_axes:
+        raise ValueError(
+            "`sharding` cannot be used under `jax.set_mesh` with explicit axes. Leave `set_mesh` "
+            "out, or make the mesh with `axis_types` of `AxisType.Auto`."
+        )
+    return lax.with_sharding_constraint(tree, sharding)
+
+
+def replicated(tree: PyTree, sharding: NamedSharding | None) -> PyTree:
+    """Put a whole copy on each device of the mesh.
+
+    This is for work that is too small to split, and for a cumulative sum, over which XLA takes
+    quadratic time when it is split.
+    """
+    return sharded(tree, sharding and NamedSharding(sharding.mesh, PartitionSpec()))

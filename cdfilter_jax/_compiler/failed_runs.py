@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from .absorbing import is_finite_derivative
 from .adjoint import LinearMap, kinds_of, linear_map
-from .tracing import chosen, contains, merged, perturbed, restricted, trace
+from .tracing import contains, perturbed, replace_by_mask, restricted, select_by_mask, trace
 
 _Arrays = Sequence[Array]
 
@@ -51,7 +51,9 @@ def with_failure_derivatives(
     def guarded(*inputs: Array) -> list[Array]:
         # Under `vmap`, a result must be mapped wherever its tangent is.
         results, mapped = run(*inputs), _false_for_each_run(inputs)
-        return merged(results, judged, [jnp.where(mapped, x, x) for x in chosen(results, judged)])
+        return replace_by_mask(
+            results, judged, [jnp.where(mapped, x, x) for x in select_by_mask(results, judged)]
+        )
 
     @partial(guarded.defjvp, symbolic_zeros=True)
     def differentiate(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -59,21 +61,23 @@ def with_failure_derivatives(
 
         def push(changes: _Arrays) -> tuple[list[Array], list[Array | None]]:
             of_moving = restricted(lambda inputs: run(*inputs), primals, moving)
-            return _jvp_of_reached(of_moving, chosen(primals, moving), changes)
+            return _jvp_of_reached(of_moving, select_by_mask(primals, moving), changes)
 
-        *changes, verdict = _entered(primals, chosen(tangents, moving))
+        *changes, verdict = _entered(primals, select_by_mask(tangents, moving))
         results, found = push(changes)
         ok = succeeded(jax.tree.unflatten(structure, results))
-        if any(x is not None for x in chosen(found, exempt)):
-            found = merged(found, exempt, chosen(push(chosen(tangents, moving))[1], exempt))
-        found = merged(found, passed_on, [None] * sum(passed_on))
-        pairs = zip(chosen(results, judged), chosen(found, judged), strict=True)
-        found = merged(found, judged, [_left(ok, *pair, verdict) for pair in pairs])
+        if any(x is not None for x in select_by_mask(found, exempt)):
+            found = replace_by_mask(
+                found, exempt, select_by_mask(push(select_by_mask(tangents, moving))[1], exempt)
+            )
+        found = replace_by_mask(found, passed_on, [None] * sum(passed_on))
+        pairs = zip(select_by_mask(results, judged), select_by_mask(found, judged), strict=True)
+        found = replace_by_mask(found, judged, [_left(ok, *pair, verdict) for pair in pairs])
         zeros = (SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in results)
         return results, [zero if x is None else x for x, zero in zip(found, zeros, strict=True)]
 
-    originals = [given[id(var)] for var in chosen(traced.jaxpr.outvars, passed_on)]
-    return jax.tree.unflatten(structure, merged(guarded(*inputs), passed_on, originals))
+    originals = [given[id(var)] for var in select_by_mask(traced.jaxpr.outvars, passed_on)]
+    return jax.tree.unflatten(structure, replace_by_mask(guarded(*inputs), passed_on, originals))
 
 
 def _linear(

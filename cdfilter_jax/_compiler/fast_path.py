@@ -1,6 +1,7 @@
 """The fast path: small array code is replayed on scalars, and its loops become single kernels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,6 +36,7 @@ class FastPath:
 
     def __init__(self, enabled: bool, *, reverse: bool = True) -> None:
         self.enabled, self.reverse = enabled, reverse
+        self._asks_to_fold = OLD_COMPILER and enabled and reverse  # jax 0.12 folds unasked
         self.operations: dict[str, int] = {}
         self.refusals: dict[str, str] = {}
 
@@ -89,7 +91,7 @@ class FastPath:
 
     def call(self, function: Callable[[], PyTree]) -> PyTree:
         """Compute `function()`, as one kernel if that is safe."""
-        return folded(function) if self.enabled and self.reverse else function()
+        return folded(function) if self._asks_to_fold else function()
 
     def map(self, function: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
         """Compute `lax.map`, on any spare devices."""
@@ -101,7 +103,8 @@ class FastPath:
         self, step: Callable[..., PyTree], start: PyTree, inputs: PyTree, *, reverse: bool = False
     ) -> tuple[PyTree, PyTree]:
         """Compute `lax.scan`. A gradient keeps each step's carry, and takes the step again."""
-        return self.call(lambda: lax.scan(checkpointed(step), start, inputs, reverse=reverse))
+        loop = partial(lax.scan, checkpointed(step), start, inputs, reverse=reverse)
+        return folded(loop) if self._asks_to_fold else loop()
 
     def repeat(
         self,

@@ -21,7 +21,7 @@ from jaxtyping import Array, PyTree
 
 from .scalar.elements import DTYPES, ELEMENTWISE
 from .scalar.movement import MOVES
-from .tracing import Traced, chosen, merged, perturbed, trace
+from .tracing import Traced, perturbed, replace_by_mask, select_by_mask, trace
 from .versions import OLD_COMPILER, define_batching
 
 _ARITHMETIC = ELEMENTWISE | {"absorbing_div", "absorbing_mul", "add_any"}
@@ -32,8 +32,8 @@ _MOVEMENT = {
     "dynamic_update_slice",
     "iota",
     "name",
-    "once",
-    "picked",
+    "fusion_barrier",
+    "gather_entries",
     "unperturbed",
     "unvmap_any",
 }
@@ -91,9 +91,9 @@ def _as_small_call(*closure: Array, body: Traced) -> list[Array]:
     def call(*arrays: Array) -> tuple[list[Array], Array]:
         receipt = sum((x.ravel()[0].astype(np.float32) for x in arrays), jnp.float32(0))
         blanks = [jnp.zeros(x.shape, x.dtype) if x.size == 0 else None for x in closure]
-        return body(merged(blanks, filled, arrays)), receipt
+        return body(replace_by_mask(blanks, filled, arrays)), receipt
 
-    outputs, receipt = jax.jit(call)(*lax.optimization_barrier(chosen(closure, filled)))
+    outputs, receipt = jax.jit(call)(*lax.optimization_barrier(select_by_mask(closure, filled)))
     receipt = set_xla_metadata(receipt, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((outputs, receipt))[0]
 
@@ -111,29 +111,34 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, body: Traced) -> 
     real = [jnp.issubdtype(x.dtype, jnp.floating) for x in body.result]
 
     def of_moving(*arrays: Array) -> tuple[list[Array], list[Array]]:
-        outputs = body(merged(primals, moving, arrays))
-        return chosen(outputs, real), outputs
+        outputs = body(replace_by_mask(primals, moving, arrays))
+        return select_by_mask(outputs, real), outputs
 
     def linearise() -> tuple[Callable[..., list[Array]], list[Array]]:
-        return jax.linearize(of_moving, *chosen(primals, moving), has_aux=True)[1:]
+        return jax.linearize(of_moving, *select_by_mask(primals, moving), has_aux=True)[1:]
 
     linear, outputs = folded(linearise)
     zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in outputs]
-    return outputs, merged(zeros, real, folded(lambda: linear(*chosen(tangents, moving))))
+    return outputs, replace_by_mask(
+        zeros, real, folded(lambda: linear(*select_by_mask(tangents, moving)))
+    )
 
 
 def _transpose(cotangents: Sequence[Any], *closure: Any, body: Traced) -> list[Any]:
     linear = [ad.is_undefined_primal(x) for x in closure]
     used = perturbed(cotangents)
-    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in chosen(closure, linear)]
+    shapes = [
+        jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in select_by_mask(closure, linear)
+    ]
 
     def pull_back() -> tuple[Array, ...]:
         transposed = jax.linear_transpose(
-            lambda *arrays: chosen(body(merged(closure, linear, arrays)), used), *shapes
+            lambda *arrays: select_by_mask(body(replace_by_mask(closure, linear, arrays)), used),
+            *shapes,
         )
-        return transposed(chosen(cotangents, used))
+        return transposed(select_by_mask(cotangents, used))
 
-    return merged([None] * len(closure), linear, folded(pull_back))
+    return replace_by_mask([None] * len(closure), linear, folded(pull_back))
 
 
 def _batch(closure: Sequence[Array], axes: Sequence[Any], *, body: Traced) -> tuple[Any, Any]:
@@ -147,8 +152,8 @@ def _prune(used: list[bool], eqn: JaxprEqn) -> tuple[list[bool], JaxprEqn | None
         return [False] * len(eqn.invars), None
     body = eqn.params["body"]
     jaxpr, needed = partial_eval.dce_jaxpr(body.jaxpr, used)
-    pruned = Traced(jaxpr, chosen(body.result, used))
-    invars, outvars = chosen(eqn.invars, needed), chosen(eqn.outvars, used)
+    pruned = Traced(jaxpr, select_by_mask(body.result, used))
+    invars, outvars = select_by_mask(eqn.invars, needed), select_by_mask(eqn.outvars, used)
     return needed, eqn.replace(invars=invars, outvars=outvars, params={"body": pruned})
 
 

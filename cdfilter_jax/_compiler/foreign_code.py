@@ -1,6 +1,7 @@
 """Runs a function from outside the library, so that `vmap` and `jit` keep its meaning."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -11,33 +12,39 @@ from jax import lax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool, PyTree
 
+from .integers import has_integers, without_overflow
 from .tracing import arrays_apart, contains, evaluated, interpreted, parts_of_while, trace
 
 
-def as_written(function: Callable[[], PyTree]) -> PyTree:
-    """Compute `function()`, from the present values of its constants and with its guards kept.
+def call_user_function(function: Callable[[], PyTree], arguments: PyTree) -> PyTree:
+    """Compute `function()`, which reads the `arguments`, as its author would expect.
 
-    JAX reuses the float32 form of a NumPy array for as long as any trace holds that form, even
-    after the array has been changed in place. So the cache of compiled code is given copies.
-
-    Under `vmap` a `cond` runs both its branches, and a loop that the other branch was guarding
-    against may never end. So each loop also tests whether its branch is taken.
-
-    A GPU rounds the factors of a float32 matrix product to three digits, unless it is told not to.
+    - Arithmetic on the arguments' integers does not wrap around.
+    - A GPU keeps float32 matrix products precise, whose factors it would round to three digits.
+    - A NumPy array counts with its present values. JAX reuses its float32 form for as long as any
+      trace holds that form, even after an edit in place, so the trace is given a copy.
+    - A loop in a branch runs only if that branch is taken. Under `vmap` a `cond` runs both, and a
+      loop that the condition was guarding against might never end.
     """
-    if jax.config.jax_default_matmul_precision is None and not jax.config.jax_enable_x64:
-        with jax.default_matmul_precision("highest"):
-            return as_written(function)
-    if not isinstance(lax.iota(np.int32, 1), jax.core.Tracer):
-        return function()  # nothing is being compiled, and known values should stay known
+    is_compiling = isinstance(lax.iota(np.int32, 1), jax.core.Tracer)
     arrays_alone, completed = arrays_apart(function)
-    traced, closure = trace(arrays_alone)
+    with _precise_products():
+        if not (is_compiling or has_integers(arguments)):
+            return function()  # known values should stay known
+        traced, closure = trace(arrays_alone)
     closure = [np.array(x) if isinstance(x, np.ndarray) else x for x in closure]
-    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond" and _has_loop(eqn)):
-        arrays = traced.unflatten(_guarded(jnp.array(True), traced.jaxpr, *closure))
-    else:
-        arrays = traced(closure)
-    return completed(arrays)
+
+    def run() -> PyTree:
+        if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond" and _has_loop(eqn)):
+            return traced.unflatten(_guarded(jnp.array(True), traced.jaxpr, *closure))
+        return traced(closure)
+
+    return completed(without_overflow(run) if has_integers(arguments) else run())
+
+
+def _precise_products() -> AbstractContextManager[None]:
+    is_settled = jax.config.jax_default_matmul_precision is not None or jax.config.jax_enable_x64
+    return nullcontext() if is_settled else jax.default_matmul_precision("highest")
 
 
 def _has_loop(eqn: JaxprEqn) -> bool:

@@ -70,10 +70,13 @@ def _are_exact(operands: Sequence[Any]) -> Bool[Array, ""]:
     return reduce(jnp.logical_and, checks, jnp.array(True))
 
 
-def without_overflow(function: Callable[[], PyTree], arguments: PyTree) -> PyTree:
-    """`function()`, which reads the `arguments`. Unless they hold integers, it is just called."""
-    if not any(map(_is_integer, jax.tree.leaves(arguments))):
-        return function()
+def has_integers(tree: PyTree) -> bool:
+    """Test whether any leaf is an array of integers."""
+    return any(map(_is_integer, jax.tree.leaves(tree)))
+
+
+def without_overflow(function: Callable[[], PyTree]) -> PyTree:
+    """Compute `function()`, with a float shadow for the integers that it closes over."""
     traced, closure = trace(function)
     inputs = [_Whole(x) if _is_integer(x) else x for x in closure]
     return traced.unflatten([_value(x) for x in _run(traced.jaxpr, *inputs)])

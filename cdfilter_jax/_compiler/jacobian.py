@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import jax
 from jaxtyping import Array, Float
 
-from .arithmetic import matmul
-from .once import once
+from .arithmetic import fusion_barrier, matmul
 from .scalar.program import Program
 
 # Up to here, scalar code gains more from the zeros in the matrix.
@@ -38,5 +37,5 @@ class Jacobian:
             return matmul(self.matrix, other)
         linear = jax.linearize(self.function, self.point)[1]
         if isinstance(self.function, Program):  # each state's row is then one vector
-            return once(jax.vmap(linear, 1, 1)(other))
-        return once(jax.vmap(linear)(other.T)).T
+            return fusion_barrier(jax.vmap(linear, 1, 1)(other))
+        return fusion_barrier(jax.vmap(linear)(other.T)).T

@@ -14,7 +14,7 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Float, PyTree
 
 from .fold import is_safe
-from .tracing import chosen, merged, sparse_jvp, trace
+from .tracing import replace_by_mask, select_by_mask, sparse_jvp, trace
 from .versions import define_batching
 
 _Flat = Callable[..., list[Array]]
@@ -60,8 +60,10 @@ def _as_given(*arrays: Array, function: _Flat, **_: Any) -> list[Array]:
 def _jvp(primals: Sequence[Array], tangents: Sequence[Any], **params: Any) -> tuple[Any, Any]:
     results = _IN_FLOAT64.bind(*primals, **params)
     real = [eqx.is_inexact_array(x) for x in results]
-    _, changes = sparse_jvp(lambda x: chosen(params["function"](*x), real), primals, tangents)
-    return results, merged(
+    _, changes = sparse_jvp(
+        lambda x: select_by_mask(params["function"](*x), real), primals, tangents
+    )
+    return results, replace_by_mask(
         [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results], real, changes
     )
 

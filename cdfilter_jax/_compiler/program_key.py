@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from .tracing import arrays_apart, chosen, evaluated, merged
+from .tracing import arrays_apart, evaluated, replace_by_mask, select_by_mask
 
 _RULE_ORDER = 2  # a rule may call a function that has a rule, and a Hessian runs both
 _MOST_NESTED = 8  # a callback may refer to itself
@@ -113,9 +113,9 @@ def _of_rule(body: Jaxpr, eqn: JaxprEqn, order: int) -> Hashable:
 
     def differentiated(*operands: Any) -> PyTree:
         def call(*point: Any) -> PyTree:
-            return evaluated(body, eqn, merged(operands, varied, point))
+            return evaluated(body, eqn, replace_by_mask(operands, varied, point))
 
-        point = chosen(operands, varied)
+        point = select_by_mask(operands, varied)
         if eqn.primitive.name == "custom_jvp_call":
             return jax.jvp(call, point, point)
         results, pull_back = jax.vjp(call, *point)

@@ -65,12 +65,12 @@ def without_dead_code(function: Callable[..., PyTree], *args: PyTree) -> Callabl
     return partial(Traced(needed, traced.result), closure)
 
 
-def chosen(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+def select_by_mask(values: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
     """The values at which `mask` is true."""
     return [value for value, keep in zip(values, mask, strict=True) if keep]
 
 
-def merged(values: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+def replace_by_mask(values: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list[Any]:
     """`values`, with the items of `new` put in where `mask` is true."""
     items = iter(new)
     return [next(items) if swap else value for value, swap in zip(values, mask, strict=True)]
@@ -85,7 +85,7 @@ def restricted(
     function: Callable[[list[Any]], PyTree], values: Sequence[Any], mask: Sequence[bool]
 ) -> Callable[..., PyTree]:
     """Make a function of a list into one of its masked items, with the others held at `values`."""
-    return lambda *masked: function(merged(values, mask, masked))
+    return lambda *masked: function(replace_by_mask(values, mask, masked))
 
 
 def sparse_jvp(
@@ -94,7 +94,9 @@ def sparse_jvp(
     """Do as `jax.jvp` for a function of a list, some of whose tangents are symbolic zeros."""
     mask = perturbed(tangents)
     return jax.jvp(
-        restricted(function, primals, mask), chosen(primals, mask), chosen(tangents, mask)
+        restricted(function, primals, mask),
+        select_by_mask(primals, mask),
+        select_by_mask(tangents, mask),
     )
 
 

@@ -26,7 +26,9 @@ def prefers_lapack(size: int) -> bool:
     return size > _MOST_INLINE_PIVOTS and not OLD_COMPILER
 
 
-def waiting_for(earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]) -> UInt32[Array, " 2"]:
+def add_data_dependency(
+    earlier: Float[Array, "..."], seed: UInt32[Array, " 2"]
+) -> UInt32[Array, " 2"]:
     """Return the seed, but only after `earlier` has been computed.
 
     On jax 0.10, two batched LAPACK calls at once can each wait for the other's thread without end.

@@ -115,8 +115,8 @@ def _events(streams: Sequence[Stream], owned: list[Rows], ts: Float[np.ndarray, 
         merged = blank if merged is None else merged
         if (shapes := jax.tree.map(np.shape, blank)) != (first := jax.tree.map(np.shape, merged)):
             raise ValueError(
-                f"The streams' events must be shaped alike; stream {index} would give {shapes}, and "
-                f"an earlier one {first}."
+                f"The streams' events must be shaped alike; stream {index} would give {shapes}, "
+                f"and an earlier one {first}."
             )
         happens = rows_with_events(stream.events, len(rows))
         if (clashes := rows[happens & taken[rows]]).size:

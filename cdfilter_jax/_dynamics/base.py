@@ -16,10 +16,9 @@ from .._model.rule import Rule
 from .._model.status import Cause, Code, finite_inputs, first_cause, passed
 from .._model.system import System
 from .._numerics.arrays import Flag, Matrix, Points, Vector, all_finite
-from .._numerics.belief import Belief
 from .._numerics.forms import Normal, form_of
 from .._numerics.linearisation import Linearisation
-from .._numerics.moments import Moments
+from .._numerics.moments import Belief, Moments
 from .._numerics.rounding import is_valid
 
 RowStep = Callable[[PyTree, Any, PyTree], tuple[PyTree, PyTree]]

@@ -10,7 +10,7 @@ from .._model.rule import Rule, TaylorRule
 from .._model.status import Cause, Code
 from .._model.system import System
 from .._numerics.arrays import Flag, Matrix, Vector, all_finite
-from .._numerics.belief import Belief
+from .._numerics.moments import Belief
 from .._solvers.base import MEAN_WEIGHT
 
 _MOST_STATES = 64  # the test takes the whole Jacobian

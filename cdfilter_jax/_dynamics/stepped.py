@@ -31,10 +31,9 @@ from .._model.rule import Rule
 from .._model.status import Cause, Code
 from .._model.system import System
 from .._numerics.arrays import Flag, Matrix, Points, Scalar, Vector, dense, symmetric
-from .._numerics.belief import Belief
 from .._numerics.forms import Normal
 from .._numerics.linearisation import LinearDynamics, Linearisation
-from .._numerics.moments import Moments
+from .._numerics.moments import Belief, Moments
 from .._numerics.rounding import is_valid, without_vanished
 from .._numerics.square_root import LDL
 from .._numerics.transition import TransitionState, error_scales, standard_deviations

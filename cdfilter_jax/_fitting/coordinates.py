@@ -94,7 +94,7 @@ class _Entries(eqx.Module):
         return list(np.ndindex(self.start.shape))
 
     def ends(self) -> tuple[Mask, Mask]:
-        return np.isfinite(self.lower).ravel(), np.isfinite(self.upper).ravel()
+        return np.isfinite(np.ravel(self.lower)), np.isfinite(np.ravel(self.upper))
 
 
 @final

@@ -103,7 +103,7 @@ def fit(
     check_model(structural_model(model))
     records = checked_records(model, method, data)
     check_fittable("fit", model, method, records, log_prior)
-    if all(np.isnan(record.ys).all() for record in records.items):
+    if all(np.isnan(np.asarray(record.ys)).all() for record in records.items):
         raise ValueError("`data` must hold at least one measurement; got only NaN.")
     if optimizer is not None:
         check_type("optimizer", optimizer, tuple, "an optax optimiser such as `optax.adam(0.05)`")

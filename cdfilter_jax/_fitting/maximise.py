@@ -70,7 +70,7 @@ class Maximisation:
     def _needs_another_search(self, check_solver: bool) -> bool:
         """Check the best attempt. A fault that can be cured changes the objective."""
         objective, best = self._objective, self.best
-        if objective.reconsider(best.z):
+        if objective.restart_mode_search(best.z):
             best.why_not_converged = _OTHER_MODES
             self._reconsidered += 1
             return self._reconsidered <= _MOST_RECONSIDERED

@@ -172,7 +172,7 @@ class Objective:
         """Give second derivatives that are good enough to steer a search."""
         return self.hessian(z)
 
-    def reconsider(self, z: Point) -> bool:
+    def restart_mode_search(self, z: Point) -> bool:
         """Look again at any inner search at z, and say whether that has changed the cost."""
         return False
 

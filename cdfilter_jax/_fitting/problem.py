@@ -13,8 +13,7 @@ from .._compiler import FastPath
 from .._data.checks import check_type, describe, is_traced, working_dtype
 from .._data.data import Data
 from .._data.records import Groups, Records
-from .._inference.limits import as_limit
-from .._inference.outputs import Outputs
+from .._inference.outputs import Outputs, as_limit
 from .._inference.results import Estimate
 from .._inference.rows import run_filter
 from .._methods.base import Method

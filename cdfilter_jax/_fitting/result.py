@@ -103,7 +103,9 @@ class Fit(Tabulated):
         self.at_bound = self._named(self._best.on_limit)
         self.effects: Float[np.ndarray, "subjects k"] = objective.effects(self._best.z)
         self.history = [-np.array(attempt.costs) for attempt in search.attempts]
-        measured = sum(int(np.isfinite(record.ys).sum()) for record in objective.records.items)
+        measured = sum(
+            int(np.isfinite(np.asarray(record.ys)).sum()) for record in objective.records.items
+        )
         self.aic = 2 * len(self.names) - 2 * self.log_likelihood
         self.bic = float(np.log(measured)) * len(self.names) - 2 * self.log_likelihood
 
@@ -179,7 +181,9 @@ class Fit(Tabulated):
         Near 1, the data say little of each subject, and its effect is mostly the prior's zero.
         It is the sample standard deviation, over the subjects that have a measurement.
         """
-        effects = self.effects[[np.isfinite(x.ys).any() for x in self._objective.records.items]]
+        effects = self.effects[
+            [np.isfinite(np.asarray(x.ys)).any() for x in self._objective.records.items]
+        ]
         if not has_effects(self.model) or len(effects) < 2:
             return np.full(self.effects.shape[1], np.nan)
         std = np.sqrt(np.diag(effects_cov(self.model)))

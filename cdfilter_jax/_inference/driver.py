@@ -14,8 +14,7 @@ from .._compiler import jit, map_over_devices, read_anew
 from .._data.checks import is_traced, working_dtype
 from .._data.data import Data
 from .._data.records import Records, as_records
-from .._methods.base import Method
-from .._methods.refusals import Feature
+from .._methods.base import Feature, Method
 from .._model.model import Model
 from .._model.noiseless import marked_if_noiseless
 from .._model.population import (

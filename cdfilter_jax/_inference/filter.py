@@ -10,9 +10,8 @@ from .._data.data import Data
 from .._methods.base import Method
 from .._model.model import Model
 from . import reports
-from .calls import key_for
+from .calls import compiled, key_for
 from .coarse_steps import warn_of_coarse_steps
-from .compiled import compiled
 from .driver import checked_records, is_plain, run_estimator
 from .outputs import Keep, Outputs, as_outputs
 from .results import Estimate

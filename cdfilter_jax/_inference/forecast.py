@@ -32,8 +32,7 @@ from .._model.status import (
 from .._numerics.arrays import all_finite, diagonal, take
 from .._numerics.rounding import is_valid
 from . import reports
-from .calls import check_filter, check_state
-from .compiled import compiled
+from .calls import check_filter, check_state, compiled
 from .jumps import jump_update
 from .online.resuming import noted, preallocated, resumed
 from .outputs import Keep, Outputs, as_outputs

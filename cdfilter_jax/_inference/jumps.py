@@ -15,7 +15,7 @@ from .._methods.smoothers.base import JumpStep
 from .._model.status import Cause, finite_inputs, first_cause, with_cause
 from .._model.system import System
 from .._numerics.arrays import Scalar, select
-from .._numerics.belief import is_valid_belief
+from .._numerics.moments import is_valid_belief
 from .state import State
 
 

@@ -19,15 +19,13 @@ from .._model.population import check_effects, has_effects
 from .._model.status import Status, raise_on_failure
 from .._numerics.arrays import Scalar, take
 from . import reports
-from .calls import key_for, row_span
+from .calls import compiled, key_for, row_span
 from .coarse_steps import warn_of_coarse_steps
-from .compiled import compiled
 from .driver import checked_records, is_plain, run_groups
 from .effects.expansion import Subject
 from .effects.marginal import marginal_costs
 from .effects.search import raise_on_subject
-from .limits import as_limit
-from .outputs import Outputs
+from .outputs import Outputs, as_limit
 from .rows import run_filter
 
 

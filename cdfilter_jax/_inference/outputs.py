@@ -1,19 +1,33 @@
-"""What a function keeps of each row, and whether that fits in memory."""
+"""What a function keeps of each row, and the refusal of a request that cannot fit in memory."""
 
+import math
+import numbers
 from typing import Any, Literal, NamedTuple
 
-from .._data.checks import as_switch, check_choice
+from .._data.checks import as_switch, check_choice, check_type, working_dtype
 from .._data.data import Data
-from .._methods.base import Method
-from .._methods.refusals import Feature
+from .._methods.base import Feature, Method
 from .._methods.smoothers.base import JumpStep
 from .._model.gaussian import Gaussian
 from .._model.system import System
-from .._numerics.arrays import FullOrDiagonal
-from .._numerics.belief import Belief
-from .limits import as_limit, check_memory
+from .._numerics.arrays import FullOrDiagonal, Points, Vector, Weights
+from .._numerics.moments import Belief
 
 Keep = Literal["cov", "std"]
+
+
+class Summary(NamedTuple):
+    """What is kept of a row's belief. The loops over rows stack it, and do not look inside."""
+
+    mean: Vector
+    cov: FullOrDiagonal
+    particles: Points | None
+    weights: Weights | None
+
+    def as_fields(self) -> dict[str, Any]:
+        """Give it as the fields of an `Estimate`."""
+        mean, cov, particles, weights = self
+        return {"mean": mean, "_cov": cov, "particles": particles, "weights": weights}
 
 
 class Outputs(NamedTuple):
@@ -37,9 +51,10 @@ class Outputs(NamedTuple):
         """Take the covariance, or just its diagonal."""
         return belief.cov if self.full_cov else belief.variances
 
-    def of(self, belief: Any) -> tuple[Any, ...]:
-        """Take a row's mean, covariance, particles and weights."""
-        return belief.mean, self.cov(belief), *(belief.sample if self.sample else (None, None))
+    def of(self, belief: Any) -> Summary:
+        """Take what is to be kept of a row's belief."""
+        particles, weights = belief.sample if self.sample else (None, None)
+        return Summary(belief.mean, self.cov(belief), particles, weights)
 
     def after(self, jump: JumpStep | None) -> Gaussian | None:
         """Take the moments after a row's jump, if the record has events."""
@@ -64,3 +79,50 @@ def as_outputs(
     if sample := as_switch("keep_particles", keep_particles):
         method._require(Feature.KEEP_PARTICLES)
     return Outputs(keep == "cov", sample, as_limit(max_bytes), records)
+
+
+_WORKING_COPIES = 8  # of a filter's state, in a solver's stages and an update
+
+
+def as_limit(max_bytes: Any) -> float:
+    """A positive number of bytes, which may be infinite."""
+    check_type("max_bytes", max_bytes, numbers.Real, "a Python number")
+    if not max_bytes > 0:
+        raise ValueError(f"`max_bytes` must be positive; got {max_bytes}.")
+    return float(max_bytes)
+
+
+def _shown(size: float) -> str:
+    power = min(int(math.log10(max(size, 1))) // 3, 4)
+    return f"{size / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB')[power]}"
+
+
+def check_memory(
+    limit: float,
+    states: int,
+    samples: int,
+    matrices: int,
+    rows: int = 0,
+    per_row: int = 0,
+    way_out: str = "",
+) -> None:
+    """Refuse `rows` results of `per_row` floats, with a working state, that exceed the limit.
+
+    The state has `samples` points and `matrices` further floats. `way_out` makes each row smaller.
+    """
+    width = working_dtype().itemsize
+    results = width * rows * per_row
+    working = width * _WORKING_COPIES * (states * samples + matrices)
+    if results + working <= limit:
+        return
+    if results > working:
+        cause = f"{rows:,} rows of results for {states:,} state(s)"
+        advice = f"{way_out}Take the record in parts"
+    elif samples > states or matrices != states**2:
+        cause, advice = f"{samples:,} samples of {states:,} state(s)", "Use fewer samples"
+    else:
+        cause, advice = f"the covariance of {states:,} states", "Use fewer states"
+    raise ValueError(
+        f"This needs about {_shown(results + working)}, mostly for {cause}, and the limit is "
+        f"{_shown(limit)}. {advice}, or raise `max_bytes`."
+    )

@@ -29,13 +29,11 @@ from .._model.system import System
 from .._numerics.arrays import Channels, select, take
 from .._numerics.linearisation import value_and_jacobian
 from .._numerics.moments import Moments
-from .._numerics.parallel_kalman import Span, informed, joined, span_of_row
-from .._numerics.prefixes import prefixes
+from .._numerics.parallel_kalman import Span, informed, joined, prefixes, span_of_row
 from .._numerics.rounding import eigenvalue_tolerance, nearly_vanished, rounding_error
 from .jumps import jumped
-from .limits import check_memory
-from .outputs import Outputs
-from .settling import Step
+from .outputs import Outputs, check_memory
+from .settling import FilterRow
 from .state import State
 
 _MATRICES = 40  # that each row holds at one time
@@ -72,7 +70,7 @@ def _why_not_linear(system: System, method: Method, row: Row) -> str | None:
 def filter_in_parallel(
     filter: Filter,
     dynamics: Dynamics,
-    step: Step,
+    step: FilterRow,
     start: State,
     rows: Row,
     ys: Float[Array, "N ny"],
@@ -156,7 +154,7 @@ def _spans(dynamics: Dynamics, rows: Row, ys: Float[Array, "N ny"], prior: Momen
             H, rest = jnp.where(observed[:, None], H, 0), jnp.where(observed, y - offset, 0)
             return span_of_row(F, noise, H, rest, R, observed)
 
-        return system.measuring(t, u, measured), solution.discretisation
+        return system.with_nan_safe_gradient(t, u, measured), solution.discretisation
 
     previous = jax.tree.map(lambda x: jnp.concatenate([x[:1], x[:-1]]), rows)
     return jax.vmap(span)(lax.iota(np.int32, len(ys)) == 0, previous, rows, ys)

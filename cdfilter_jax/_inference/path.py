@@ -34,7 +34,7 @@ from .._numerics.channels import restrict
 from .._numerics.moments import Moments
 from .._numerics.random import as_seed, draw_normal, next_seed
 from .._solvers.base import Solver
-from .limits import check_memory
+from .outputs import check_memory
 
 _Carry = tuple[Vector, Seed, Status]
 
@@ -65,7 +65,7 @@ def draw_path(
         guess = chart.state(jnp.where(dynamics.is_skipped, z, ends[0]))
         x = consistent(system, row.time.rounded, guess, row.u)
         measure = partial(_measure, system, row, x, observed, sensor_seed)
-        y, measurement_code = system.measuring(row.time.rounded, row.u, measure)
+        y, measurement_code = system.with_nan_safe_gradient(row.time.rounded, row.u, measure)
         after, jump_code = _jumped(system, x, row.time.rounded, row.u, row.event)
         code = first_cause(
             passed(dynamics.cause(blame_root(system, ends_cause(code, guess)))),

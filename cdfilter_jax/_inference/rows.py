@@ -1,13 +1,12 @@
 """The loop over the rows of a record, and the steps of one row. For traced code."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._compiler import Seed
 from .._data.checks import in_working_type
@@ -37,7 +36,7 @@ from .jumps import jump_update
 from .outputs import Outputs
 from .parallel import check_parallel, filter_in_parallel
 from .results import Estimate
-from .settling import Step, may_settle, scan_while_settling
+from .settling import may_settle, scan_while_settling
 from .state import State, UpdateInfo, nan_if_failed
 
 _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches in 25 days
@@ -46,7 +45,10 @@ _LAST_ROW = np.iinfo(np.int32).max  # the count stops there, which 1 kHz reaches
 def run_filter(
     system: System, method: Method, data: Data, key: PRNGKeyArray | None, outputs: Outputs
 ) -> tuple[Estimate, Any]:
-    """Filter a record, and give each row's `FilterStep` too, if `outputs` asks for those."""
+    """Filter a record, and give each row's `FilterStep` too, if `outputs` asks for those.
+
+    The rows are taken one after another. A linear model has two more loops, which give the same.
+    """
     outputs.check(system, method, data, data.ys.shape[1])
     data, filter = in_working_type(data), filter_for(system, method)
     rows = rows_of(data)
@@ -61,15 +63,18 @@ def run_filter(
 
     start = initial_state(system, filter, method.label, take(rows, 0), key)
     dynamics = method._dynamics(system, take(rows.interval, 0))
-    loop = _loop_for(method, filter, dynamics, rows, outputs)
-    state, (results, steps) = loop(filter, dynamics, step, start, rows, data.ys)
+    arguments = filter, dynamics, step, start, rows, data.ys
+    if method._is_parallel:
+        check_parallel(system, method, rows, outputs)
+        state, (results, steps) = filter_in_parallel(*arguments)
+    elif may_settle(filter, dynamics, rows):
+        state, (results, steps) = scan_while_settling(*arguments)
+    else:
+        take_row = partial(step, filter)
+        state, (results, steps) = dynamics.scan(take_row, start, rows.interval, (rows, data.ys))
     predicted, filtered, after_jump, info = nan_from_failure(state.status, results)
-    mean, cov, particles, weights = filtered
     estimate = Estimate(
-        mean=mean,
-        _cov=cov,
-        particles=particles,
-        weights=weights,
+        **filtered.as_fields(),
         paths=None,
         after_jump=after_jump,
         predicted=predicted,
@@ -88,28 +93,6 @@ def run_filter(
         _space=system.space,
     )
     return estimate, steps
-
-
-def _scan(
-    filter: Filter,
-    dynamics: Dynamics,
-    step: Step,
-    start: State,
-    rows: Row,
-    ys: Float[Array, "N ny"],
-) -> tuple[State, PyTree]:
-    """Take one row after another, and stack the results."""
-    return dynamics.scan(partial(step, filter), start, rows.interval, (rows, ys))
-
-
-def _loop_for(
-    method: Method, filter: Filter, dynamics: Dynamics, rows: Row, outputs: Outputs
-) -> Callable[..., tuple[State, PyTree]]:
-    """Choose `_scan`, or a loop that gives the same for a linear model."""
-    if method._is_parallel:
-        check_parallel(dynamics.system, method, rows, outputs)
-        return filter_in_parallel
-    return scan_while_settling if may_settle(filter, dynamics, rows) else _scan
 
 
 def filter_row(
@@ -150,7 +133,7 @@ def measurement_update(
     measurement = Measurement(state.t, u, jnp.where(observed, y, 0), observed, full_cov)
     seed, draw = _draw(state._seed)
     update = partial(filter.update, system, state._belief, measurement, draw)
-    belief, result = system.measuring(state.t, u, update)
+    belief, result = system.with_nan_safe_gradient(state.t, u, update)
     _, innovation, innovation_cov, used, gated = result.statistics
     measured = jnp.any(used)
     code = first_cause(

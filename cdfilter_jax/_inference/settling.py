@@ -22,7 +22,7 @@ from .._numerics.rounding import least_unexplained_fraction
 from .._numerics.transition import standard_deviations
 from .state import State
 
-Step = Callable[[Filter, State, Dynamics, tuple[Row, Channels]], tuple[State, PyTree]]
+FilterRow = Callable[[Filter, State, Dynamics, tuple[Row, Channels]], tuple[State, PyTree]]
 
 _LEAST_STATES = 12  # for fewer, the branch costs about what it saves
 _LEAST_ROWS = 64
@@ -51,7 +51,7 @@ def may_settle(filter: Filter, dynamics: Dynamics, rows: Row) -> bool:
 def scan_while_settling(
     filter: Filter,
     dynamics: Dynamics,
-    step: Step,
+    step: FilterRow,
     start: State,
     rows: Row,
     ys: Float[Array, "N ny"],

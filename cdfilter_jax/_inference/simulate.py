@@ -27,14 +27,13 @@ from .._model.population import (
 from .._model.prior import check_known_values
 from .._model.status import Status, raise_on_failure
 from .._model.system import bind
+from .._solvers.adaptive import as_solver
 from .._solvers.base import Solver
-from .._solvers.default import as_solver
 from . import reports
 from .by_record import ByRecord, taken
-from .calls import check_model, row_span
-from .compiled import compiled
+from .calls import check_model, compiled, row_span
 from .driver import map_core
-from .limits import as_limit
+from .outputs import as_limit
 from .path import draw_path
 
 

@@ -13,17 +13,15 @@ from .._compiler import MAX_BYTES
 from .._data.checks import as_count, as_key, in_working_type, is_traced
 from .._data.data import Data
 from .._data.rows import rows_of
-from .._methods.base import Method
-from .._methods.refusals import Feature
+from .._methods.base import Feature, Method
 from .._methods.smoothers.line_search import Passes
 from .._model.model import Model
 from .._model.status import nan_unless
 from .._numerics.random import as_seed
 from . import reports
 from .backward import SmoothingRequest, run_backward, run_further_passes
-from .calls import key_for
+from .calls import compiled, key_for
 from .coarse_steps import warn_of_coarse_steps
-from .compiled import compiled
 from .driver import checked_records, is_plain, run_estimator
 from .outputs import Keep, as_outputs
 from .results import Estimate
@@ -130,18 +128,15 @@ def _smooth(
             data = eqx.tree_at(lambda x: x.ys, data, jnp.where(estimate.gated, jnp.nan, data.ys))
         found, changes = run_further_passes(system, method, data, found, seed, request)
     results, status = found
-    (mean, cov, particles, weights), after_jump, paths, size = nan_unless(status.ok, results)
+    summary, after_jump, paths, size = nan_unless(status.ok, results)
     if iterated and not outputs.full_cov:
-        cov, after_jump = jax.tree.map(
-            lambda x: jnp.diagonal(x, axis1=1, axis2=2) if x.ndim == 3 else x, (cov, after_jump)
+        summary, after_jump = jax.tree.map(
+            lambda x: jnp.diagonal(x, axis1=1, axis2=2) if x.ndim == 3 else x, (summary, after_jump)
         )
     smoothed = dataclasses.replace(
         estimate,
-        mean=mean,
-        _cov=cov,
+        **summary.as_fields(),
         after_jump=after_jump,
-        particles=particles,
-        weights=weights,
         paths=None if paths is None else jnp.swapaxes(paths, 0, 1),
         effective_size=size,
         state=nan_if_failed(dataclasses.replace(estimate.state, status=status)),

@@ -13,7 +13,7 @@ from .._compiler import Seed
 from .._data.time import Time
 from .._model.status import Status, nan_unless
 from .._numerics.arrays import Matrix, Scalar, Vector, safe_sqrt
-from .._numerics.belief import Belief, sample_of
+from .._numerics.moments import Belief, sample_of
 from .marginals import marginal_quantiles
 from .online.history import History
 

@@ -44,8 +44,8 @@ from .._numerics.ensemble_analysis import (
 from .._numerics.moments import centred
 from .._numerics.random import standard_normal
 from .._numerics.samples import Ensemble
+from .base import NO_DENSITY, Feature
 from .measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
-from .refusals import NO_DENSITY, Feature
 from .sampled.base import SampledFilter
 from .sampled.inflation import as_inflation, inflated_and_rotated
 from .sampled.large_ensembles import analyse_among_members

@@ -14,8 +14,8 @@ from .._model.prior import Prior, checked_prior
 from .._model.status import Code
 from .._model.system import System
 from .._numerics.arrays import Channels, FullOrDiagonal, Scalar, Vector, select
-from .._numerics.belief import Belief
 from .._numerics.linearisation import Linearisation
+from .._numerics.moments import Belief
 from .arguments import Call
 from .measurement import Measurement, UpdateResult
 from .smoothers.base import Smoother

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._model.status import Cause, Code, first_cause, passed
 from .._numerics.arrays import Channels, FullOrDiagonal, Observed, Scalar, all_finite
-from .._numerics.belief import Belief
+from .._numerics.moments import Belief
 
 
 class Measurement(NamedTuple):

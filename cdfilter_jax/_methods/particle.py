@@ -9,7 +9,7 @@ Measurement update, in `update` below:
     wᵢ ← wᵢ N(y; h(xᵢ), R), normalised to sum to one
     m = Σ wᵢ xᵢ            P = Σ wᵢ (xᵢ - m) (xᵢ - m)ᵀ
 
-If few particles then hold most of the weight, `systematic_resample` in `_numerics/resampling.py`
+If few particles then hold most of the weight, `systematic_resample` in `_numerics/samples.py`
 replaces them all by equally weighted copies.
 """
 
@@ -43,8 +43,7 @@ from .._numerics.arrays import (
 )
 from .._numerics.channels import decorrelate, log_density
 from .._numerics.moments import weighted_moments
-from .._numerics.resampling import systematic_resample
-from .._numerics.samples import WeightedParticles
+from .._numerics.samples import WeightedParticles, systematic_resample
 from .measurement import Measurement, UpdateResult, update_cause
 from .sampled.base import SampledFilter
 from .sampled.kernels import guided_draw, regularised

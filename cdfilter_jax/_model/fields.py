@@ -1,13 +1,12 @@
 """Evaluates a model's fields, each of which is a constant or a function of the user's."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from .._compiler import as_written, without_overflow
+from .._compiler import call_user_function
 from .._data.checks import describe, working_dtype
 from .._numerics.arrays import FullOrDiagonal
 from .model import UserFunction
@@ -20,8 +19,7 @@ def evaluate_field(field: Any, convert: Callable[[Any], PyTree], *arguments: PyT
     """Evaluate a model's field, which may be a constant or a function of the arguments."""
     if not isinstance(field, UserFunction):
         return convert(field)
-    call = partial(as_written, lambda: convert(field(*arguments)))
-    return without_overflow(call, (field, arguments))
+    return call_user_function(lambda: convert(field(*arguments)), (field, arguments))
 
 
 def as_array(name: str, value: Any) -> Float[Array, "..."]:

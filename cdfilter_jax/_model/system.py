@@ -80,7 +80,7 @@ class System:
                 field, convert, t, self.space.normalised(x), u, self.params, *more
             )
 
-        return self.bounds.evaluate(at, x)
+        return self.bounds.restricted(at)(x)
 
     def dynamics_fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
         """Evaluate each of the model's functions that a time update calls."""
@@ -98,7 +98,7 @@ class System:
         fields = "measurement", "measurement_cov"
         return has_singularities(lambda: [system.evaluate(y, t, x, u) for y in fields], poles=poles)
 
-    def measuring(self, t: Scalar, u: PyTree, compute: Callable[[], Result]) -> Result:
+    def with_nan_safe_gradient(self, t: Scalar, u: PyTree, compute: Callable[[], Result]) -> Result:
         """Call `compute`, so that what is unused or certain adds no NaN to a derivative."""
         # Forward mode drops an unused channel's derivative before it meets any other.
         reverse = self.fast_path.reverse

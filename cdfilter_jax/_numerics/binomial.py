@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import Seed, Words, if_any, map_over_chunks, once, threefry
+from .._compiler import Seed, Words, fusion_barrier, if_any, map_over_chunks, threefry
 from .random import uniform
 
 _Numbers = Float[Array, "*shape"]
@@ -78,8 +78,8 @@ def _by_inversion(
     (trials, p, mean), dtype = distribution, distribution.mean.dtype
     high, low = threefry(seed, np.uint32(0), counters)
     level = (high.astype(dtype) + fraction_of(low, dtype)) * 2.0**-32
-    exponent = once(jnp.where(p > 0, trials * jnp.log1p(-p), -mean))
-    tail = once(-jnp.expm1(exponent))
+    exponent = fusion_barrier(jnp.where(p > 0, trials * jnp.log1p(-p), -mean))
+    tail = fusion_barrier(-jnp.expm1(exponent))
     least_term = float(jnp.finfo(dtype).eps) / 2**8 * tail  # the sum has no digits for less
     odds, first_ratio = p / (1 - p), mean / (1 - p)
 
@@ -107,7 +107,7 @@ def _by_rejection(
     trials, _, mean = distribution
     whole = jnp.floor(mean)
     parts = whole, mean - whole, trials - whole, distribution.p
-    successes, fraction, failures, p = (once(x.astype(np.float32)) for x in parts)
+    successes, fraction, failures, p = (fusion_barrier(x.astype(np.float32)) for x in parts)
 
     def log_probability(offset: _Numbers) -> _Numbers:
         """Compute log P(X = k) up to a constant, as Poisson terms of successes and failures."""

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from scipy.linalg import helmert
 
-from .._compiler import Seed, map_in_batches, matmul, waiting_for
+from .._compiler import Seed, add_data_dependency, map_in_batches, matmul
 from .arrays import Channels, FullOrDiagonal, Observed, Scalar, symmetric
 from .channels import decorrelate, log_density
 from .cholesky import ldl
@@ -103,7 +103,7 @@ def random_rotation(seed: Seed, operand: Float[Array, "..."], count: int) -> Squ
 
     `operand` is the array that it is going to multiply.
     """
-    seed, dtype = waiting_for(operand, seed), operand.dtype
+    seed, dtype = add_data_dependency(operand, seed), operand.dtype
     Q, R = jnp.linalg.qr(standard_normal(seed, 1, count - 1, count - 1, dtype))
     Q = Q * jnp.where(jnp.diagonal(R) < 0, -1, 1).astype(dtype)[None]
     basis = jnp.asarray(helmert(count), dtype)

@@ -10,7 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from .._compiler import Block, Seed, Words, once_together, sine, threefry, vectorised_length
+from .._compiler import (
+    Block,
+    Seed,
+    Words,
+    fusion_barrier_on_pair,
+    sine,
+    threefry,
+    vectorised_length,
+)
 from .arrays import FullOrDiagonal, Points, Vector, row_at
 from .cholesky import colour
 
@@ -82,7 +90,7 @@ def standard_normal(
     across = jnp.where(second & 1 == 1, radius, -radius) * sine(math.pi / 2 - jnp.abs(angle))
     along = radius * sine(angle)
     if rows > 1:
-        along, across = once_together(along, across)
+        along, across = fusion_barrier_on_pair(along, across)
     return jnp.concatenate([along, across])[:rows, :count].astype(dtype)
 
 

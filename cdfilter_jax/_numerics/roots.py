@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import matmul, once, with_implicit_derivative, without_derivative
+from .._compiler import fusion_barrier, matmul, with_implicit_derivative, without_derivative
 from .arrays import Flag, Scalar, all_finite, select
 from .implicit import inverse
 from .linearisation import value_and_jacobian
@@ -68,7 +68,7 @@ def _newton(
 
     def start_at(z: Roots, count: Int[Array, ""]) -> tuple[_Search, Roots]:
         value, jacobian, _ = value_and_jacobian(residual, z)
-        value = once(value)  # two kernels would round it differently, and see false gains
+        value = fusion_barrier(value)  # two kernels would round it differently, and see false gains
         inverse = _inverse(jacobian)
         one, none = jnp.ones((), z.dtype), jnp.zeros((), np.int32)
         return _Search(z, -matmul(inverse, value), jacobian, inverse, one, none, count), value

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from .._compiler import matmul, once
+from .._compiler import fusion_barrier, matmul
 from .arrays import Channels, Flag, FullOrDiagonal, Matrix, Scalar, Vector, dense, diagonal, flushed
 from .cholesky import ldl_pivots
 
@@ -59,14 +59,14 @@ def without_vanished(cov: Matrix, sizes: Vector) -> Matrix:
     `sizes` are the sizes of those terms. The variance's row and column become zero too.
     """
     rounding, least, variances = rounding_error(sizes), underflow(cov.dtype), diagonal(cov)
-    vanished = once((variances < least) & (variances > -least - rounding))
+    vanished = fusion_barrier((variances < least) & (variances > -least - rounding))
     return flushed(cov, vanished[:, None] | vanished[None, :])
 
 
 def without_residue(after: Matrix, before: Matrix) -> Matrix:
     """Zero the rounding error, of either sign, that an exact measurement leaves of a variance."""
     least = (4 * len(before) * float(jnp.finfo(before.dtype).eps)) ** 2
-    known = once(jnp.abs(diagonal(after)) < least * diagonal(before))
+    known = fusion_barrier(jnp.abs(diagonal(after)) < least * diagonal(before))
     return flushed(after, known[:, None] | known[None, :])
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._compiler import matmul, once
+from .._compiler import fusion_barrier, matmul
 from .arrays import Matrix, Vector, flushed, reciprocal, safe_sqrt
 from .cholesky import ldl
 from .linearisation import Linearisation
@@ -72,12 +72,14 @@ class SigmaPoints(NamedTuple):
         """
         rest = values - values[:1]
         if jacobian is not None:
-            jacobian, rest = once(jacobian), once(rest)
+            jacobian, rest = fusion_barrier(jacobian), fusion_barrier(rest)
             rest -= matmul(self.points - self.centre[None], jacobian.T)
             sizes = jnp.abs(values) + matmul(jnp.abs(self.points), jnp.abs(jacobian.T))
             rest = flushed(rest, jnp.abs(rest) < 2 * float(jnp.finfo(rest.dtype).eps) * sizes)
-        fitted = matmul(once(self.transform.central_differences(rest)), once(self.L_inverse))
-        fitted = fitted if jacobian is None else once(jacobian + fitted)
+        fitted = matmul(
+            fusion_barrier(self.transform.central_differences(rest)), fusion_barrier(self.L_inverse)
+        )
+        fitted = fitted if jacobian is None else fusion_barrier(jacobian + fitted)
         mean = values[0] + self.transform.mean(rest)
         return Linearisation(mean, fitted, self.transform.error_cov(rest))
 

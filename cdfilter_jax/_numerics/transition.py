@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, PyTree
 
-from .._compiler import if_any, matmul, once
+from .._compiler import fusion_barrier, if_any, matmul
 from .arrays import Matrix, Vector, diagonal, reciprocal, select, symmetric
 from .moments import Moments
 from .rounding import eigenvalue_tolerance, least_unexplained_fraction
@@ -101,9 +101,9 @@ def error_scales(
 
     def scale(state: TransitionState, least: float, steps: Int[Array, ""]) -> TransitionState:
         noise = jnp.abs(state.moments.variances)
-        std = once(jnp.sqrt(jnp.sum((state.F * first_std[None]) ** 2, axis=1) + noise))
+        std = fusion_barrier(jnp.sqrt(jnp.sum((state.F * first_std[None]) ** 2, axis=1) + noise))
         narrow = jnp.where(steps < _FEW_STEPS, narrowest, 0) + jnp.sqrt(noise)
-        narrow = once(jnp.clip(narrow, floor * std, std) + least)
+        narrow = fusion_barrier(jnp.clip(narrow, floor * std, std) + least)
         of_mean = narrow + mean_weight * space.pooled(jnp.abs(state.moments.mean))
         # A variance errs by twice the fraction by which its root does.
         return TransitionState(

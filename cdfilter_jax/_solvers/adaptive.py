@@ -1,22 +1,46 @@
-"""Error control at the user's tolerances, by explicit or implicit steps."""
+"""The two solvers with error control: the default, and `Adaptive` at the user's tolerances."""
 
 import math
 from functools import partial
-from typing import Any, final
+from typing import Any, ClassVar, final
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.checks import as_count, as_setting, as_switch
+from .._data.checks import as_count, as_setting, as_switch, check_type
 from .._numerics.arrays import Vector
-from .base import Sde
+from .base import Sde, Solver
 from .controlled import ControlledSolver, Settings
 from .kvaerno import kvaerno
 from .path_steps import PathStep, locally_linear
-from .runge_kutta import Step
+from .runge_kutta import StepEquation
 from .step_size import Budget
 from .tsitouras import Stages
+
+_TOLERANCE = {"float64": (1e-7, 100), "float32": (1e-5, 10)}  # and how far it tightens
+
+
+@final
+class DefaultSolver(ControlledSolver):
+    """The default: Tsitouras's pair for moments and sigma points, and stochastic Heun for paths.
+
+    A linear model does not come here: `_dynamics/linear.py` solves it exactly.
+    """
+
+    is_named: ClassVar[bool] = False
+
+    def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
+        if paths:
+            return Settings(rtol=1e-6, atol=0, budget=Budget(2**14, 2**12))
+        rtol, tightening = _TOLERANCE[dtype.name]
+        return Settings(rtol, atol=0, budget=Budget(2**16, 2**12, tightening))
+
+
+def as_solver(solver: Any) -> Solver:
+    """Check a `solver` argument, and put the default in place of None."""
+    check_type("solver", solver, Solver | None, "a solver such as `RK4(10)`, or None")
+    return DefaultSolver() if solver is None else solver
 
 
 def _as_max_step(value: Any) -> float | None:
@@ -79,7 +103,7 @@ class Adaptive(ControlledSolver):
         budget = Budget(self.max_steps, self.max_steps)
         return Settings(self.rtol, self.atol, budget, self.max_step or math.inf)
 
-    def _pair(self, step: Step) -> tuple[Vector, Vector, Stages | None]:
+    def _pair(self, step: StepEquation) -> tuple[Vector, Vector, Stages | None]:
         return (*kvaerno(step), None) if self.stiff else super()._pair(step)
 
     def _path_step(self, sde: Sde, n: int) -> tuple[PathStep, int]:

@@ -1,8 +1,17 @@
-"""Error control that every JAX transformation passes through.
+"""Error control that every JAX transformation passes through. The gradient of a solve is here.
 
-A `while_loop` finds the steps, and has no reverse mode. So a gradient walks back over the accepted
-steps in a loop of its own, which also keeps the NaN of a rejected attempt out of it. Higher
-derivatives take those steps again in a scan of fixed length, which JAX can differentiate freely.
+A `while_loop` finds the steps, and JAX has no reverse mode for it. So each kind of derivative takes
+a way of its own. All hold the step sizes fixed, and differentiate the steps that were accepted:
+
+- A forward derivative goes through that loop.
+- A gradient is the discrete adjoint. For the steps yₖ₊₁ = S(yₖ, θ), `_walk_back` computes
+
+      ȳₖ = (∂S/∂y)ᵀ ȳₖ₊₁            θ̄ = Σₖ (∂S/∂θ)ᵀ ȳₖ₊₁
+
+  in a loop of its own, which also keeps the NaN of a rejected attempt out of it.
+- A higher derivative takes the steps again in `_replay`, a scan that JAX can differentiate freely.
+
+`with_adjoint` in `_compiler/adjoint.py` tells JAX which to use.
 """
 
 import math
@@ -21,30 +30,30 @@ from .._compiler import (
     any_in_batch,
     as_pytree,
     checkpointed,
-    chosen,
     if_any,
-    merged,
+    replace_by_mask,
     result_shapes,
+    select_by_mask,
     with_adjoint,
 )
 from .._numerics.arrays import Flag, Scalar, row_at
 from .step_size import (
-    Attempt,
+    ControllerState,
     Outcome,
     Position,
     Scheme,
-    Search,
+    TrialStep,
     Values,
     advanced,
     find_steps,
-    first_search,
+    first_state,
     origin,
     outcome,
     try_step,
 )
 
-_KEPT = 8  # steps that the walk back holds at once
-_BOOKMARKS = 16  # places from which it can search again
+_RING = 8  # steps that the walk back holds at once, in a ring buffer
+_CHECKPOINTS = 16  # states of the controller from which earlier steps can be found again
 
 
 def solve_with_error_control(
@@ -53,7 +62,7 @@ def solve_with_error_control(
     """Find the state at the end of the interval, or return `start` if that is not `needed`.
 
     A failure gives NaN. The flag is false if the cause was the accuracy, not a NaN in the model.
-    Without `reverse`, forward derivatives go through the search itself.
+    Without `reverse`, forward derivatives go through the loop itself.
     """
     if reverse:
         end, (arrived, undefined, _) = _reversible(scheme, start, needed)
@@ -65,7 +74,11 @@ def solve_with_error_control(
 
 
 def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tuple[Array, ...]]:
-    """Run the search, with the values that its functions close over as arguments."""
+    """Solve with all three ways to differentiate.
+
+    A custom derivative sees only its arguments. So each of the scheme's functions becomes a pytree,
+    whose leaves are the values that it closes over, the model's parameters among them.
+    """
     first = origin(start), jnp.zeros((), start.dtype)
     attempt = as_pytree(scheme.attempt, *first)
     stages = result_shapes(attempt).stages
@@ -84,11 +97,11 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
     }
     budget = scheme.budget
 
-    def problem(arguments: PyTree) -> tuple[Scheme, Values, Flag]:
+    def for_derivatives(arguments: PyTree) -> tuple[Scheme, Values, Flag]:
         start, needed, fields = arguments
         return scheme._replace(**fields).for_derivatives(), start, needed
 
-    def search(arguments: PyTree) -> tuple[Values, Outcome]:
+    def values_alone(arguments: PyTree) -> tuple[Values, Outcome]:
         start, needed, fields = arguments
         for_values = scheme._replace(**fields)._replace(probe=None)
         return find_steps(for_values, start, needed, budget.most_attempts)
@@ -105,25 +118,31 @@ def _reversible(scheme: Scheme, start: Values, needed: Flag) -> tuple[Values, tu
         read = [moves and flag for moves, flag in zip(moving, flags, strict=True)]
 
         def step(position: Position, size: Scalar, stages: Any, varied: list[Array]) -> Values:
-            function = jax.tree.unflatten(structure, merged(leaves, read, varied))[2][name]
+            function = jax.tree.unflatten(structure, replace_by_mask(leaves, read, varied))[2][name]
             if stages is None:
                 return function(position, size).y
             return function(position, size, stages)
 
-        walk = _WalkBack(step, chosen(leaves, read), stages)
-        of_start, of_read = _walk_back(*problem(arguments), ended[2], walk, cotangent)
-        return chosen([of_start, *merged([None] * len(leaves), read, of_read)[1:]], moving)
+        walk = _WalkBack(step, select_by_mask(leaves, read), stages)
+        of_start, of_read = _walk_back(*for_derivatives(arguments), ended[2], walk, cotangent)
+        return select_by_mask(
+            [of_start, *replace_by_mask([None] * len(leaves), read, of_read)[1:]], moving
+        )
 
     def make_replay(arguments: PyTree) -> tuple[Callable[[PyTree], Values], Outcome]:
-        sizes, ended = _step_sizes(*problem(arguments))
+        sizes, ended = _step_sizes(*for_derivatives(arguments))
         return lambda arguments: _replay(arguments[2]["attempt"], arguments[0], sizes), ended
 
     differentiated = Differentiated(
-        lambda arguments: find_steps(*problem(arguments), budget.most_reversed),
+        lambda arguments: find_steps(*for_derivatives(arguments), budget.most_reversed),
         pull_back,
         make_replay,
     )
-    return with_adjoint(search, differentiated, (start, needed, traced_fields))
+    return with_adjoint(values_alone, differentiated, (start, needed, traced_fields))
+
+
+_Recording = tuple[ControllerState, PyTree, ControllerState]
+"""The controller's state, the ring buffer of steps, and the stacked checkpoints."""
 
 
 class _WalkBack(NamedTuple):
@@ -144,11 +163,13 @@ def _walk_back(
 ) -> tuple[Values, list[Array]]:
     """Pull the end's cotangent back over about `count` steps, to the start and the constants.
 
-    Keeping each step of each row would take memory without bound. So the steps are found again, and
-    the last `_KEPT` of them are kept. For earlier ones, the search restarts from a bookmark.
+    Storing each step of each row would take memory without bound. So the steps are found again, and
+    the last `_RING` of them are stored and undone. For earlier ones, the solver restarts from a
+    checkpoint. These are evenly spaced, the simplest of the schemes in Griewank and Walther's
+    Evaluating Derivatives, chapter 12.
     """
     step, constants, stages = walk
-    stride, most = count // _BOOKMARKS + 1, scheme.budget.most_reversed
+    stride, most = count // _CHECKPOINTS + 1, scheme.budget.most_reversed
 
     def slots(tree: PyTree, length: int) -> PyTree:
         return jax.tree.map(lambda x: lax.broadcast(x, (length,)), tree)
@@ -160,18 +181,21 @@ def _walk_back(
         write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
         return jax.tree.map(lambda xs, x: write(xs, x, slot), rows, row)
 
-    def attempt(carry: tuple[Search, PyTree, Search]) -> tuple[Search, PyTree, Search]:
-        search, ring, bookmarks = carry
-        taken, fraction, y = search.position
-        following, stages = try_step(scheme, search)
-        ring = written(ring, (fraction, y, search.size, stages), lax.rem(taken, np.int32(_KEPT)))
-        # A bookmark holds the last search at or before its place, and the spare slot the rest.
-        slot = jnp.minimum(lax.div(taken + stride - 1, stride), _BOOKMARKS)
-        return following, ring, written(bookmarks, search, slot)
+    def attempt(carry: _Recording) -> _Recording:
+        """Try a step, and store what undoing it will need."""
+        state, ring, checkpoints = carry
+        taken, fraction, y = state.position
+        following, stages = try_step(scheme, state)
+        ring = written(ring, (fraction, y, state.size, stages), lax.rem(taken, np.int32(_RING)))
+        # Checkpoint i stores the controller's state at step i × stride. Any overflow goes to a
+        # scratch slot at the end.
+        slot = jnp.minimum(lax.div(taken + stride - 1, stride), _CHECKPOINTS)
+        return following, ring, written(checkpoints, state, slot)
 
     def undo(ring: PyTree, carry: tuple[Int[Array, ""], Values, list[Array]]) -> tuple[Any, ...]:
+        """Apply the adjoint of one stored step."""
         taken, cotangent, sums = carry[0] - 1, *carry[1:]
-        fraction, y, size, stages = read(ring, lax.rem(taken, np.int32(_KEPT)))
+        fraction, y, size, stages = read(ring, lax.rem(taken, np.int32(_RING)))
         _, pull = jax.vjp(
             lambda y, varied: step(Position(taken, fraction, y), size, stages, varied), y, constants
         )
@@ -179,52 +203,55 @@ def _walk_back(
         return taken, cotangent, list(map(jnp.add, sums, terms))
 
     def last_steps(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        left, cotangent, sums, slot, bookmarks = carry
+        """Solve from a checkpoint up to the `left` steps that remain, and undo the last of them."""
+        left, cotangent, sums, slot, checkpoints = carry
 
-        def goes_on(carry: tuple[Search, PyTree, Search]) -> Flag:
-            search = carry[0]
-            return (search.size > 0) & (search.position.taken < left) & (search.attempts < most)
+        def goes_on(carry: _Recording) -> Flag:
+            state = carry[0]
+            return (state.size > 0) & (state.position.taken < left) & (state.attempts < most)
 
-        search = read(bookmarks, slot)
-        blank = jax.tree.map(jnp.zeros_like, (search.size, start, search.size, stages))
-        ring = slots(blank, _KEPT)
-        search, ring, bookmarks = lax.while_loop(goes_on, attempt, (search, ring, bookmarks))
-        top = search.position.taken
+        state = read(checkpoints, slot)
+        blank = jax.tree.map(jnp.zeros_like, (state.size, start, state.size, stages))
+        ring = slots(blank, _RING)
+        state, ring, checkpoints = lax.while_loop(goes_on, attempt, (state, ring, checkpoints))
+        top = state.position.taken
         left, cotangent, sums = lax.while_loop(
-            lambda carry: carry[0] > jnp.maximum(top - _KEPT, 0),
+            lambda carry: carry[0] > jnp.maximum(top - _RING, 0),
             partial(undo, ring),
             (top, cotangent, sums),
         )
-        slot = jnp.minimum(lax.div(jnp.maximum(left - _KEPT, 0), stride), _BOOKMARKS - 1)
-        return left, cotangent, sums, slot, bookmarks
+        slot = jnp.minimum(lax.div(jnp.maximum(left - _RING, 0), stride), _CHECKPOINTS - 1)
+        return left, cotangent, sums, slot, checkpoints
 
-    first = first_search(scheme, start, needed)
+    first = first_state(scheme, start, needed)
     zeros, every = [jnp.zeros_like(x) for x in constants], jnp.asarray(most, np.int32)
-    carry = every, cotangent, zeros, first.attempts, slots(first, _BOOKMARKS + 1)
+    carry = every, cotangent, zeros, first.attempts, slots(first, _CHECKPOINTS + 1)
     return lax.while_loop(lambda carry: carry[0] > 0, last_steps, carry)[1:3]
 
 
 def _step_sizes(
     scheme: Scheme, start: Values, needed: Flag
 ) -> tuple[Float[Array, " most"], Outcome]:
-    """Search, and give the size of each attempt, or zero if it was rejected."""
+    """Solve, and give the size of each attempt, or zero if it was rejected."""
     most = scheme.budget.most_reversed
 
-    def attempt(carry: tuple[Search, Array]) -> tuple[Search, Array]:
+    def attempt(carry: tuple[ControllerState, Array]) -> tuple[ControllerState, Array]:
         last, sizes = carry
-        search, _ = try_step(scheme, last)
-        size = jnp.where(search.position.taken > last.position.taken, last.size, 0)
-        return search, lax.dynamic_update_index_in_dim(sizes, size, last.attempts, 0)
+        state, _ = try_step(scheme, last)
+        size = jnp.where(state.position.taken > last.position.taken, last.size, 0)
+        return state, lax.dynamic_update_index_in_dim(sizes, size, last.attempts, 0)
 
-    def goes_on(carry: tuple[Search, Array]) -> Flag:
+    def goes_on(carry: tuple[ControllerState, Array]) -> Flag:
         return any_in_batch(carry[0].size > 0) & (carry[0].attempts < most)
 
-    first = first_search(scheme, start, needed), jnp.zeros(most, start.dtype)
+    first = first_state(scheme, start, needed), jnp.zeros(most, start.dtype)
     end, sizes = lax.while_loop(goes_on, attempt, first)
     return sizes, outcome(end, needed)
 
 
-def _replay(attempt: Callable[..., Attempt], start: Values, sizes: Float[Array, " most"]) -> Values:
+def _replay(
+    attempt: Callable[..., TrialStep], start: Values, sizes: Float[Array, " most"]
+) -> Values:
     """Take the given steps. Blocks without any are skipped, and checkpoints bound the memory."""
 
     @checkpointed

@@ -1,4 +1,8 @@
-"""What the solvers with error control have in common: how each kind of error is judged."""
+"""What the solvers with error control have in common: how each kind of error is judged.
+
+`solve` and `sample` each build a `Scheme`, which says how to attempt a step and what its error is
+measured against. `step_size.py` then chooses the steps, and `adjoint.py` differentiates them.
+"""
 
 import abc
 import math
@@ -17,11 +21,10 @@ from .._numerics.moments import centred
 from .._numerics.random import standard_normal
 from .adjoint import solve_with_error_control
 from .base import TIME_UPDATE, Ode, Sde, Solver
-from .newton import newton_solver
 from .path_steps import PathStep, heun
 from .probe import Drift, Pair, ProbedStates, make_probe
-from .runge_kutta import Step
-from .step_size import Attempt, Budget, Magnitudes, Position, Probe, Scheme, above_rounding
+from .runge_kutta import StepEquation, newton_solver
+from .step_size import Budget, Magnitudes, Position, Probe, Scheme, TrialStep, above_rounding
 from .tsitouras import Stages, from_stages, tsitouras
 
 _Paths = Float[Array, "n count"]  # the long axis last, for vector instructions
@@ -51,7 +54,10 @@ class Settings(NamedTuple):
         return limit / jnp.asarray(refinement, duration.dtype)
 
     def wave_size(self, equation: Ode | Sde, phase: float) -> Scalar | float:
-        """Give the fraction of the interval in which the fastest wave turns by `phase`."""
+        """Give the fraction of the interval in which the fastest wave turns by `phase`.
+
+        That is phase / (ω · duration), unless it would take more steps than a gradient can afford.
+        """
         if equation.resolution.frequency is None:
             return math.inf
         size = phase / (equation.resolution.frequency() * jax.lax.stop_gradient(equation.duration))
@@ -63,7 +69,7 @@ def _root_mean_square(paths: _Paths) -> Vector:
 
 
 def _refined(tolerance: float, equation: Ode | Sde, order: int, dtype: np.dtype) -> Scalar | float:
-    """Tighten a tolerance to shorten the steps as the equation asks, as far as rounding allows."""
+    """Give tolerance / r ** order, which makes the steps r times shorter, but not below ε."""
     refinement, least = equation.resolution.refinement, min(tolerance, float(jnp.finfo(dtype).eps))
     if isinstance(refinement, int):
         return max(tolerance / refinement**order, least)
@@ -71,6 +77,7 @@ def _refined(tolerance: float, equation: Ode | Sde, order: int, dtype: np.dtype)
 
 
 def _run(scheme: Scheme, start: Array, duration: Scalar, fast_path: FastPath) -> tuple[Array, Flag]:
+    # A gap of zero needs no step, unless a derivative is taken in its length.
     needed = (duration > 0) | ((duration == 0) & ~is_unperturbed(duration))
     return fast_path.call(
         lambda: solve_with_error_control(scheme, start, needed, reverse=fast_path.reverse)
@@ -101,7 +108,7 @@ class ControlledSolver(Solver):
     def _settings(self, dtype: np.dtype, *, paths: bool) -> Settings:
         """Say how accurate to be."""
 
-    def _pair(self, step: Step) -> tuple[Vector, Vector, Stages | None]:
+    def _pair(self, step: StepEquation) -> tuple[Vector, Vector, Stages | None]:
         """Take one step of order 5, and give its error and any stages of Tsitouras's."""
         return tsitouras(step)
 
@@ -110,6 +117,7 @@ class ControlledSolver(Solver):
         return heun, sde.noise_count
 
     def solve(self, ode: Ode, start: PyTree, fast_path: FastPath) -> tuple[PyTree, Flag]:
+        """Solve on one vector that holds the state's distinct entries, by a pair of order 5."""
         packed = fast_path.packed(
             TIME_UPDATE,
             ode.rates,
@@ -137,14 +145,16 @@ class ControlledSolver(Solver):
             project = fast_path.unlisted().function("bounds", project, ode.duration, start)
 
         def finished(fraction: Scalar, y: Vector) -> Vector:
+            """Bring a step's end back within its bounds, and into a well conditioned form."""
             y = y if project is None else pack(project(fraction, unpack(y)))
             return y if ode.refactorise is None else pack(ode.refactorise(unpack(y)))
 
         def retrace(position: Position, size: Scalar, stages: Stages) -> Vector:
+            """Give a step's end from its stored stages, so that a gradient need not find them."""
             y = from_stages(partial(derivative, position, size), position.y, stages)
             return finished(position.fraction + size, y)
 
-        def attempt(position: Position, size: Scalar) -> Attempt:
+        def attempt(position: Position, size: Scalar) -> TrialStep:
             def newton(gamma: float) -> Callable[[Vector], Vector]:
                 h = gamma * size * ode.duration
                 solve = newton_solver(ode, position.fraction, unpack(position.y), h)
@@ -153,9 +163,11 @@ class ControlledSolver(Solver):
             allowed = rtol * jax.lax.stop_gradient(scale(position.y, position.taken))
             of_step = partial(derivative, position, size)
             y, errors, stages = self._pair(
-                Step(of_step, position.y, allowed, newton, fast_path.reverse)
+                StepEquation(of_step, position.y, allowed, newton, fast_path.reverse)
             )
-            return Attempt(finished(position.fraction + size, y), above_rounding(errors, y), stages)
+            return TrialStep(
+                finished(position.fraction + size, y), above_rounding(errors, y), stages
+            )
 
         tolerance = _refined(rtol, ode, 5, dtype)
         scheme = Scheme(attempt, scale, tolerance, 5, 1.0, settings.max_size(ode), budget)
@@ -185,12 +197,21 @@ class ControlledSolver(Solver):
             of_pair = Ode(rates, None, ode.duration, ode.resolution)
             return newton_solver(of_pair, fraction, pair, gamma * size * ode.duration)
 
-        return self._pair(Step(derivative, pair, rtol * jnp.abs(pair), newton, reverse=False))[:2]
+        return self._pair(
+            StepEquation(derivative, pair, rtol * jnp.abs(pair), newton, reverse=False)
+        )[:2]
 
     def sample(
         self, sde: Sde, starts: Points, seed: Seed, fast_path: FastPath
     ) -> tuple[Points, Flag]:
-        """All paths take the same steps, whose error is small beside their standard deviation."""
+        """Take the same steps on all paths, with errors that are small beside their spread.
+
+        With σ the sample's standard deviation and d the distance that its mean has moved, each
+        state's errors must meet two tests:
+
+            rms(error) ≤ 0.01 σ + rtol^(2/3) d + atol
+            rms(error - its mean over the paths) ≤ 0.01 σ + 0.001 rtol^(2/3) d + atol
+        """
         (count, n), dtype, origin = starts.shape, starts.dtype, starts.T
         settings = self._settings(dtype, paths=True)
         rtol, atol, budget, _ = settings
@@ -203,7 +224,7 @@ class ControlledSolver(Solver):
         )
         step = fast_path.function(TIME_UPDATE, partial(rule, sde), *shapes)
 
-        def attempt(position: Position, size: Scalar) -> Attempt:
+        def attempt(position: Position, size: Scalar) -> TrialStep:
             # A retry keeps its draws; fresh ones would favour those that pass.
             noise = standard_normal(seed, position.taken, draws, count, dtype)
             steps = jax.vmap(step, (None, None, 1, 1), 1)
@@ -211,7 +232,7 @@ class ControlledSolver(Solver):
             parts = [
                 _root_mean_square(above_rounding(x, ends)) for x in (errors, centred(errors, 1))
             ]
-            return Attempt(ends, jnp.concatenate(parts))
+            return TrialStep(ends, jnp.concatenate(parts))
 
         def scale(paths: _Paths, steps: Int[Array, ""]) -> Magnitudes:
             """For the whole error, and for the part that differs between paths."""

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import Seed, Words, once, threefry
+from .._compiler import Seed, Words, fusion_barrier, threefry
 from .._numerics.arrays import Scalar
 from .._numerics.binomial import draw_binomial, fraction_of
 
@@ -82,10 +82,10 @@ def exact_paths(
         *thresholds, total = accumulate(possible)
         first, second = threefry(seed, number, counters)
         wait = -jnp.log(fraction_of(first, np.dtype(np.float32))).astype(dtype)
-        time_left = once(jnp.where(total == 0, -1, time_left - wait / total))
+        time_left = fusion_barrier(jnp.where(total == 0, -1, time_left - wait / total))
         level = jnp.minimum(fraction_of(second, dtype), 1 - float(jnp.finfo(dtype).eps)) * total
         reaction = sum(((level >= x).astype(dtype) for x in thresholds), jnp.zeros_like(total))
-        reaction = once(jnp.where(time_left > 0, reaction, -1))
+        reaction = fusion_barrier(jnp.where(time_left > 0, reaction, -1))
         events = [(reaction == j).astype(dtype) for j in range(len(possible))]
         return number + 1, network.after(x, events), time_left
 
@@ -111,7 +111,7 @@ def euler_multinomial_paths(
     groups = _competing(consumed)
 
     def take_step(index: Int[Array, ""], x: Columns) -> Columns:
-        rates = once(network.rates(index.astype(dt.dtype) / steps, x))
+        rates = fusion_barrier(network.rates(index.astype(dt.dtype) / steps, x))
         chances: dict[int, _Chance] = {}
         for group in groups:
             of_group = _chances([rates[j] * dt for j in group], network.capacity(group[0], x))
@@ -121,7 +121,9 @@ def euler_multinomial_paths(
         for number, stage in enumerate(_stages(groups, consumed)):
             own_seed = jnp.stack(threefry(seed, index.astype(np.uint32), np.uint32(number)))
             parameters = [(network.capacity(j, left), *chances[j], rates[j] * dt) for j in stage]
-            trials, p, q, mean = (once(jnp.stack(x)) for x in zip(*parameters, strict=True))
+            trials, p, q, mean = (
+                fusion_barrier(jnp.stack(x)) for x in zip(*parameters, strict=True)
+            )
             draws = draw_binomial(own_seed, counters[: len(stage)], trials, p, q, mean)
             events.update(zip(stage, draws, strict=True))
             for j in stage:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._compiler import bounded_while, largest
 from .._numerics.arrays import Flag, Scalar, Vector
 from .._numerics.rounding import underflow
-from .runge_kutta import Step, weighted_sum
+from .runge_kutta import StepEquation, weighted_sum
 
 _GAMMA = 0.26
 _STAGE_WEIGHTS = (
@@ -63,7 +63,7 @@ class _Newton(NamedTuple):
     left_size: Scalar
 
 
-def kvaerno(step: Step) -> tuple[Vector, Vector]:
+def kvaerno(step: StepEquation) -> tuple[Vector, Vector]:
     """Take the step, and estimate its error. What Newton's method leaves counts as error too."""
     start, dtype, solve = step.start, step.start.dtype, step.newton(_GAMMA)
 
@@ -90,7 +90,7 @@ def kvaerno(step: Step) -> tuple[Vector, Vector]:
     return start + increments[6], jnp.abs(increments[6] - increments[5]) + left
 
 
-def _iterate(step: Step, correction: Callable[[Vector], Vector], guess: Vector) -> _Newton:
+def _iterate(step: StepEquation, correction: Callable[[Vector], Vector], guess: Vector) -> _Newton:
     """Add corrections until they are small, or no longer shrink."""
     eps = float(jnp.finfo(guess.dtype).eps)
 

@@ -1,4 +1,15 @@
-"""Step-size control. A step's size is given as a fraction of the interval."""
+"""Step-size control: which steps are accepted, and how long the next one is.
+
+A step's size h is a fraction of the interval. The controller is the elementary one of Hairer,
+Nørsett and Wanner (Solving Ordinary Differential Equations I, section II.4):
+
+    ratio = maxᵢ errorᵢ / (tolerance · scaleᵢ)
+    the step is accepted if ratio ≤ 1
+    h ← h · clip(0.9 · ratio^(-1 / order), 0.1, 5)
+
+The usual scale is atol + rtol · |y|. Ours has no absolute part, so that a change of units changes
+nothing. `_error_ratio` has the rules that take its place; they are this library's own.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,14 +28,14 @@ from .._compiler import (
 from .._numerics.arrays import Flag, Scalar, all_finite
 from .._numerics.rounding import underflow
 
-_FEW_STEPS = 16
-_HOPELESS = 1e30  # a ratio of errors that is still finite, as the errors themselves are
-_SAFETY = 0.9
+_FEW_STEPS = 16  # in which the errors may add up before the tolerance tightens
+_LARGEST_RATIO = 1e30  # keeps the ratio finite wherever the errors are, so that infinity means NaN
+_SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 0.9, 0.1, 5
 
 Values = Float[Array, "*shape"]
 Magnitudes = Float[Array, " judged"]
 Outcome = tuple[Flag, Flag, Int[Array, ""]]
-"""Whether a search has arrived, whether it has met a NaN, and how many steps it has taken."""
+"""Whether the solver has reached the end, whether it has met a NaN, and its number of steps."""
 
 
 class Position(NamedTuple):
@@ -35,7 +46,7 @@ class Position(NamedTuple):
     y: Values
 
 
-class Attempt(NamedTuple):
+class TrialStep(NamedTuple):
     """The state one step on, the magnitudes of its errors, and any stages for a gradient."""
 
     y: Values
@@ -74,7 +85,7 @@ class Scheme(NamedTuple):
     `retrace(position, size, stages)`.
     """
 
-    attempt: Callable[[Position, Scalar], Attempt]
+    attempt: Callable[[Position, Scalar], TrialStep]
     scale: Callable[[Values, Int[Array, ""]], Magnitudes]
     tolerance: Scalar | float
     order: float
@@ -90,14 +101,21 @@ class Scheme(NamedTuple):
         return self._replace(max_size=jnp.minimum(self.max_size, self.derivative_size()))
 
 
-class Search(NamedTuple):
-    """All that step-size control remembers between two attempts."""
+class ControllerState(NamedTuple):
+    """All that step-size control remembers between two attempts.
+
+    Attributes:
+        size: that of the next attempt, or zero once the solver has stopped.
+        scale: each entry's error scale at this position.
+        peak: the largest that each scale has been in this interval.
+        undefined: whether the last attempt was not finite.
+    """
 
     position: Position
-    size: Scalar  # zero once the search has ended
+    size: Scalar
     scale: Magnitudes
     peak: Magnitudes
-    undefined: Flag  # the last attempt was not finite
+    undefined: Flag
     attempts: Int[Array, ""]
     probe_memory: Array | None
 
@@ -123,72 +141,101 @@ def advanced(position: Position, size: Scalar, y: Values) -> Position:
     return Position(count + moves.astype(np.int32), fraction + size, jnp.where(moves, y, old))
 
 
-def first_search(scheme: Scheme, start: Values, needed: Flag) -> Search:
-    """Stand at the interval's start. Unless a step is `needed`, the search has ended there."""
+def first_state(scheme: Scheme, start: Values, needed: Flag) -> ControllerState:
+    """Stand at the interval's start. Unless a step is `needed`, the solver has stopped there."""
     position, undefined = origin(start), ~all_finite(start)
     scale = lax.stop_gradient(scheme.scale(lax.stop_gradient(start), position.taken))
     first_size = jnp.minimum(scheme.first_size, scheme.max_size)
     size = jnp.where(needed & ~undefined, first_size, 0).astype(start.dtype)
     memory = scheme.probe and lax.stop_gradient(scheme.probe.first_memory)
-    return Search(position, size, scale, scale, undefined, position.taken, memory)
+    return ControllerState(position, size, scale, scale, undefined, position.taken, memory)
 
 
-def try_step(scheme: Scheme, search: Search) -> tuple[Search, Any]:
-    """Attempt a step, and choose the size of the next. The attempt's stages come second."""
-    eps = float(jnp.finfo(search.size.dtype).eps)
-    position, size, before, peak, undefined, attempts, memory = search
+def try_step(scheme: Scheme, state: ControllerState) -> tuple[ControllerState, Any]:
+    """Attempt a step, accept or reject it, and choose the size of the next.
+
+    A rejected step leaves the position as it was. The attempt's stages are the second result.
+    """
+    position, size, scale, peak, undefined, attempts, memory = state
     y, errors, stages = scheme.attempt(position, size)
-    errors, after = lax.stop_gradient((errors, scheme.scale(lax.stop_gradient(y), position.taken)))
-    # Growth from zero has the same relative error at any step size, so it is judged against
-    # the growth over the whole interval. A variance's decay is followed until its root is lost
-    # in the rounding of its peak, unless that takes steps that the clock can barely count.
-    scale = jnp.where(before == 0, after / size, jnp.maximum(before, after))
-    negligible = jnp.clip((eps / size) ** 3, eps**2, scheme.tolerance) * peak
-    steps = position.taken.astype(y.dtype)
-    strictness = jnp.clip(steps / _FEW_STEPS, 1, scheme.budget.tightening)
-    allowed = scheme.tolerance / strictness * jnp.maximum(scale, negligible)
-    # An entry at the end of a chain has no scale until a later step has reached it.
-    ratios = jnp.where((errors == 0) | (allowed == 0), 0, jnp.minimum(errors / allowed, _HOPELESS))
-    # A bad attempt can stay finite while its scale overflows, which would excuse any error.
-    ratio = largest(jnp.where(jnp.isfinite(errors + after), ratios, jnp.inf))
+    # No derivative passes through the choice of steps.
+    errors, new_scale = lax.stop_gradient(
+        (errors, scheme.scale(lax.stop_gradient(y), position.taken))
+    )
+    # The errors of k steps add up, so the tolerance is divided by k / 16, up to a limit.
+    strictness = jnp.clip(position.taken.astype(y.dtype) / _FEW_STEPS, 1, scheme.budget.tightening)
+    ratio = _error_ratio(scheme, state, errors, new_scale, strictness)
     if scheme.probe is not None:
-        probed, error = without_derivative(scheme.probe.attempt, position, size, y, memory)
-        # No step resolves an infinite slope, so the probe gives way where steps become tiny.
-        ratio = jnp.maximum(
-            ratio, jnp.where(size > eps**0.5, error, 0) * strictness / scheme.tolerance
-        )
+        new_memory, error = without_derivative(scheme.probe.attempt, position, size, y, memory)
+        # No step resolves an infinite slope, so the probe is ignored where h < √ε.
+        error = jnp.where(size > _eps(size) ** 0.5, error, 0)
+        ratio = jnp.maximum(ratio, error * strictness / scheme.tolerance)
     finite, active = ratio < jnp.inf, size > 0
     accepted = active & finite & (ratio <= 1)
     position = advanced(position, jnp.where(accepted, size, 0), y)
-    growth = jnp.clip(_SAFETY * ratio ** (-1 / scheme.order), 0.1, 5)
-    size = size * growth
-    # After a success the safety factor is given up, if that spares a tiny last step.
-    size = jnp.where(accepted & (size >= _SAFETY * (1 - position.fraction)), 1, size)
-    size = jnp.minimum(size, scheme.max_size)
-    moves_time = size > eps * jnp.maximum(position.fraction, eps)
-    return Search(
-        position,
-        jnp.where(moves_time, jnp.minimum(size, 1 - position.fraction), 0),
-        jnp.where(accepted, after, before),
-        jnp.where(accepted, jnp.maximum(peak, after), peak),
-        jnp.where(active, ~finite, undefined),
-        attempts + 1,
-        None if memory is None else jnp.where(accepted, probed, memory),
+    return ControllerState(
+        position=position,
+        size=_next_size(scheme, size, ratio, accepted, position.fraction),
+        scale=jnp.where(accepted, new_scale, scale),
+        peak=jnp.where(accepted, jnp.maximum(peak, new_scale), peak),
+        undefined=jnp.where(active, ~finite, undefined),
+        attempts=attempts + 1,
+        probe_memory=None if memory is None else jnp.where(accepted, new_memory, memory),
     ), stages
+
+
+def _error_ratio(
+    scheme: Scheme,
+    state: ControllerState,
+    errors: Magnitudes,
+    new_scale: Magnitudes,
+    strictness: Scalar,
+) -> Scalar:
+    """Give the largest ratio of an error to what is allowed, or infinity if any is not finite."""
+    size, eps = state.size, _eps(state.size)
+    # Growth from zero has the same relative error at any h, so no step would pass. Such an entry is
+    # judged against its growth over the whole interval, which is about new_scale / h.
+    scale = jnp.where(state.scale == 0, new_scale / size, jnp.maximum(state.scale, new_scale))
+    # A decaying variance is followed down to ε² of its peak, where its root is lost in rounding.
+    # That floor rises as (ε / h)³, or a collapse would ask for steps that the clock cannot count.
+    floor = jnp.clip((eps / size) ** 3, eps**2, scheme.tolerance) * state.peak
+    allowed = scheme.tolerance / strictness * jnp.maximum(scale, floor)
+    # An entry at the end of a chain of states has no scale until a later step has reached it.
+    is_exempt = (errors == 0) | (allowed == 0)
+    ratios = jnp.where(is_exempt, 0, jnp.minimum(errors / allowed, _LARGEST_RATIO))
+    # A bad attempt can stay finite while its scale overflows, which would excuse any error.
+    return largest(jnp.where(jnp.isfinite(errors + new_scale), ratios, jnp.inf))
+
+
+def _next_size(
+    scheme: Scheme, size: Scalar, ratio: Scalar, accepted: Flag, fraction: Scalar
+) -> Scalar:
+    """Give the size of the attempt from `fraction` on, or zero if the solver must stop there."""
+    growth = jnp.clip(_SAFETY * ratio ** (-1 / scheme.order), _LEAST_GROWTH, _MOST_GROWTH)
+    size, eps = size * growth, _eps(size)
+    # After a success the safety factor is given up, if that spares a tiny last step.
+    size = jnp.where(accepted & (size >= _SAFETY * (1 - fraction)), 1, size)
+    size = jnp.minimum(size, scheme.max_size)
+    moves_time = size > eps * jnp.maximum(fraction, eps)
+    return jnp.where(moves_time, jnp.minimum(size, 1 - fraction), 0)
 
 
 def find_steps(scheme: Scheme, start: Values, needed: Flag, most: int) -> tuple[Values, Outcome]:
     """Cross the interval in at `most` so many attempts, and give the state at its end."""
 
-    def goes_on(search: Search) -> Flag:
-        return any_in_batch(search.size > 0) & (search.attempts < most)
+    def goes_on(state: ControllerState) -> Flag:
+        return any_in_batch(state.size > 0) & (state.attempts < most)
 
-    first = first_search(scheme, start, needed)
-    end = lax.while_loop(goes_on, lambda search: try_step(scheme, search)[0], first)
+    first = first_state(scheme, start, needed)
+    end = lax.while_loop(goes_on, lambda state: try_step(scheme, state)[0], first)
     return end.position.y, outcome(end, needed)
 
 
-def outcome(end: Search, needed: Flag) -> Outcome:
-    """Say how a search has ended."""
-    arrived = ~needed | (end.position.fraction >= 1 - float(jnp.finfo(end.size.dtype).eps))
+def outcome(end: ControllerState, needed: Flag) -> Outcome:
+    """Say how the solver has stopped."""
+    arrived = ~needed | (end.position.fraction >= 1 - _eps(end.size))
     return arrived, end.undefined, end.position.taken
+
+
+def _eps(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps)

@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
-from .._compiler import as_pytree, chosen, merged, once, with_pull_back
+from .._compiler import as_pytree, fusion_barrier, replace_by_mask, select_by_mask, with_pull_back
 from .._numerics.arrays import Scalar, Vector
-from .runge_kutta import Step, weighted_sum
+from .runge_kutta import StepEquation, weighted_sum
 
 # The last stage is taken at the new state.
 _STAGE_WEIGHTS: tuple[list[float], ...] = (
@@ -54,7 +54,7 @@ _ERROR = np.array(
 Stages = Float[Array, "7 size"]
 
 
-def tsitouras(step: Step) -> tuple[Vector, Vector, Stages]:
+def tsitouras(step: StepEquation) -> tuple[Vector, Vector, Stages]:
     """Take the step, and give an estimate of its error and each stage's derivative k."""
     derivative, start, dtype = step.derivative, step.start, step.start.dtype
 
@@ -89,17 +89,25 @@ def from_stages(derivative: Callable[[Scalar, Vector], Vector], start: Vector, k
             (cotangents, sums), (index, node, earlier, later) = carry, row
 
             def rate(y: Vector, varied: list[Array]) -> Vector:
-                return jax.tree.unflatten(structure, merged(leaves, moving, varied))(node, y)
+                return jax.tree.unflatten(structure, replace_by_mask(leaves, moving, varied))(
+                    node, y
+                )
 
-            pull = jax.vjp(rate, start + weighted_sum(earlier, k), chosen(leaves, moving))[1]
-            of_y, terms = pull(once(weighted_sum(later, cotangents)))
+            pull = jax.vjp(rate, start + weighted_sum(earlier, k), select_by_mask(leaves, moving))[
+                1
+            ]
+            of_y, terms = pull(fusion_barrier(weighted_sum(later, cotangents)))
             cotangents = lax.dynamic_update_index_in_dim(cotangents, of_y, index, 0)
             return (cotangents, list(map(jnp.add, sums, terms))), None
 
         last = jnp.where((np.arange(7) == 6)[:, None], cotangent[None], 0)
-        first = last, [jnp.zeros_like(x) for x in chosen(leaves, moving)]
+        first = last, [jnp.zeros_like(x) for x in select_by_mask(leaves, moving)]
         tableau = np.arange(6, dtype=np.uint32), nodes[:6], stages[:6], stages.T
         (cotangents, sums), _ = lax.scan(stage, first, tableau, reverse=True)
-        return jnp.sum(cotangents, axis=0), None, merged([None] * len(leaves), moving, sums)
+        return (
+            jnp.sum(cotangents, axis=0),
+            None,
+            replace_by_mask([None] * len(leaves), moving, sums),
+        )
 
     return with_pull_back(end, pull_back, start, k, leaves)

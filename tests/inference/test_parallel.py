@@ -23,7 +23,7 @@ from linear import (
 )
 
 import cdfilter_jax as cdf
-from cdfilter_jax._numerics.prefixes import prefixes
+from cdfilter_jax._numerics.parallel_kalman import prefixes
 
 PARALLEL, MODEL = cdf.EKF(parallel=True), model_of(OSCILLATOR)
 RANDOM = np.random.default_rng(0)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from linear import KEY, only, over
 
 import cdfilter_jax as cdf
-from cdfilter_jax._compiler import without_overflow
+from cdfilter_jax._compiler import call_user_function
 
 NAN, EKF = np.nan, cdf.EKF(solver=cdf.Euler(1))
 SMALL = {"EKF": cdf.EKF(), "UKF": cdf.UKF(), "ParticleFilter": cdf.ParticleFilter(4)}
@@ -77,7 +77,7 @@ PAIRS = {name: (formula, formula) for name, formula in FORMULAS.items()} | ON_AR
 @functools.cache
 def guarded(name):
     def run(*args):
-        return without_overflow(lambda: jnp.asarray(PAIRS[name][0](*args)).astype(float), args)
+        return call_user_function(lambda: jnp.asarray(PAIRS[name][0](*args)).astype(float), args)
 
     return jax.jit(run)
 

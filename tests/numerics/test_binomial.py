@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from cdfilter_jax._numerics.binomial import draw_binomial
-from cdfilter_jax._numerics.resampling import systematic_resample
+from cdfilter_jax._numerics.samples import systematic_resample
 
 pytestmark = pytest.mark.optimised
 

@@ -10,8 +10,8 @@ from scipy import stats
 from cdfilter_jax._compiler import threefry
 from cdfilter_jax._numerics.cholesky import cholesky
 from cdfilter_jax._numerics.random import as_seed, next_seed, standard_normal
-from cdfilter_jax._numerics.resampling import systematic_resample
 from cdfilter_jax._numerics.rounding import is_valid
+from cdfilter_jax._numerics.samples import systematic_resample
 from cdfilter_jax._numerics.sigma_points import UnscentedTransform
 
 SEED = np.array([12, 34], np.uint32)

@@ -18,7 +18,7 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ..adjoint import LinearMap, kinds_of, linear_map
-from ..tracing import chosen, merged, perturbed, restricted, trace
+from ..tracing import perturbed, replace_by_mask, restricted, select_by_mask, trace
 from ..versions import define_batching
 from .form import GpuForm
 
@@ -88,19 +88,23 @@ def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Defer
     real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in deferred.kinds]
 
     def of_moving(fixed: _Arrays) -> Callable[..., _Arrays]:
-        return restricted(lambda inputs: chosen(deferred.function(inputs), real), fixed, moving)
+        return restricted(
+            lambda inputs: select_by_mask(deferred.function(inputs), real), fixed, moving
+        )
 
     def push(fixed: _Arrays, changes: _Arrays) -> _Arrays:
-        return jax.jvp(of_moving(fixed), chosen(fixed, moving), list(changes))[1]
+        return jax.jvp(of_moving(fixed), select_by_mask(fixed, moving), list(changes))[1]
 
     def pull(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
-        return list(jax.vjp(of_moving(fixed), *chosen(fixed, moving))[1](list(cotangents)))
+        return list(jax.vjp(of_moving(fixed), *select_by_mask(fixed, moving))[1](list(cotangents)))
 
-    changes = chosen(tangents, moving)
-    direct = deferred.as_linear_map(push, chosen(deferred.kinds, real))
+    changes = select_by_mask(tangents, moving)
+    direct = deferred.as_linear_map(push, select_by_mask(deferred.kinds, real))
     transposed = deferred.as_linear_map(pull, kinds_of(changes))
     zeros = [ad.Zero(x.to_tangent_aval()) for x in deferred.kinds]
-    return deferred(primals), merged(zeros, real, linear_map(direct, transposed, primals, changes))
+    return deferred(primals), replace_by_mask(
+        zeros, real, linear_map(direct, transposed, primals, changes)
+    )
 
 
 def _deferred_batch(arrays: _Arrays, axes: Sequence[Any], *, deferred: _Deferred) -> Any:
@@ -116,10 +120,10 @@ def _deferred_prune(used: list[bool], *arguments: Any) -> tuple[list[bool], Jaxp
     if not any(used):
         return [False] * len(eqn.invars), None
     whole = eqn.params["deferred"]
-    kinds = tuple(chosen(whole.kinds, used))
-    pruned = replace(whole, function=lambda x: chosen(whole.function(x), used), kinds=kinds)
+    kinds = tuple(select_by_mask(whole.kinds, used))
+    pruned = replace(whole, function=lambda x: select_by_mask(whole.function(x), used), kinds=kinds)
     return [True] * len(eqn.invars), eqn.replace(
-        outvars=chosen(eqn.outvars, used), params={"deferred": pruned}
+        outvars=select_by_mask(eqn.outvars, used), params={"deferred": pruned}
     )
 
 

@@ -15,7 +15,7 @@ from jax import lax
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from ..tracing import chosen, contains, merged, split_at
+from ..tracing import contains, replace_by_mask, select_by_mask, split_at
 from .scans import Scan
 
 _Arrays = Sequence[Array]
@@ -33,7 +33,9 @@ def unrolled(scan: Scan) -> _Arrays:
         return _in_turn(scan, 1)
     if 0 < scan.length <= min(_SHORT, _MOST_WRITTEN_OUT // size):
         return _written_out(scan)
-    is_scalar_code = len({(x.shape, x.dtype) for x in chosen(scan.start, _floats(scan))}) == 1
+    is_scalar_code = (
+        len({(x.shape, x.dtype) for x in select_by_mask(scan.start, _floats(scan))}) == 1
+    )
     rounds = _rounds_to_a_kernel(scan, is_scalar_code)
     if not is_scalar_code:  # this spares little but the counter, which a loop over rows can afford
         return _in_turn(scan, 1 if scan.body.result[1] else rounds)
@@ -69,13 +71,15 @@ def _written_out(scan: Scan) -> _Arrays:
 
 def _on_vectors(scan: Scan, run: Callable[[Scan], _Arrays]) -> _Arrays:
     """Run the loop with two copies of each scalar that it carries."""
-    if not any(x.ndim == 0 for x in chosen(scan.start, _floats(scan))):
+    if not any(x.ndim == 0 for x in select_by_mask(scan.start, _floats(scan))):
         return run(scan)
     # A counter stays one number, so that what it indexes or seeds is found only once.
     doubled = [x or not _is_counter(scan, place) for place, x in enumerate(_floats(scan))]
     axes = [-1 if x else None for x in doubled]
-    copies = [jnp.stack([x, x], -1) for x in chosen(scan.start, doubled)]
-    wide = replace(scan, start=merged(scan.start, doubled, lax.optimization_barrier(copies)))
+    copies = [jnp.stack([x, x], -1) for x in select_by_mask(scan.start, doubled)]
+    wide = replace(
+        scan, start=replace_by_mask(scan.start, doubled, lax.optimization_barrier(copies))
+    )
     found = run(wide.with_body(jax.vmap(scan.step, (axes, None), (axes, -1))))
     doubled += [True] * (len(found) - len(doubled))  # the results
     return [x[..., 0] if is_doubled else x for x, is_doubled in zip(found, doubled, strict=True)]
@@ -96,25 +100,33 @@ def _with_draws_ahead(scan: Scan, rounds: int) -> _Arrays:
     """
     jaxpr, first = scan.body.jaxpr, len(scan.fixed)
     counters = [not x and _is_counter(scan, place) for place, x in enumerate(_floats(scan))]
-    states = set(chosen(jaxpr.invars[first : first + len(counters)], [not x for x in counters]))
+    states = set(
+        select_by_mask(jaxpr.invars[first : first + len(counters)], [not x for x in counters])
+    )
     ahead, rest = split_at(jaxpr, states)
     is_plain = any(counters) and not (scan.rows or scan.body.result[1] or scan.length % rounds)
     if not is_plain or len(ahead.eqns) < len(rest.eqns):
         return _in_turn(scan, rounds)
 
     def draw(carry: _Arrays, *counts: Array) -> _Arrays:
-        return jax.core.eval_jaxpr(ahead, (), *scan.fixed, *merged(carry, counters, counts))
+        return jax.core.eval_jaxpr(
+            ahead, (), *scan.fixed, *replace_by_mask(carry, counters, counts)
+        )
 
     def block(carry: _Arrays, _: None) -> tuple[_Arrays, None]:
-        counts = [chosen(carry, counters)]
+        counts = [select_by_mask(carry, counters)]
         while len(counts) <= rounds:
-            counts.append(chosen(scan.step(merged(carry, counters, counts[-1]), [])[0], counters))
+            counts.append(
+                select_by_mask(
+                    scan.step(replace_by_mask(carry, counters, counts[-1]), [])[0], counters
+                )
+            )
         stacked = map(jnp.stack, zip(*counts[:-1], strict=True))
         drawn = jax.vmap(partial(draw, carry), axis_size=rounds)(*stacked)
         for index in range(rounds):
             draws = [x[index] for x in drawn]
             carry = jax.core.eval_jaxpr(rest, (), *scan.fixed, *carry, *draws)
-            carry = merged(carry, counters, counts[index + 1])
+            carry = replace_by_mask(carry, counters, counts[index + 1])
         return carry, None
 
     return lax.scan(block, scan.start, length=scan.length // rounds)[0]
@@ -157,7 +169,7 @@ def _every_carry(scan: Scan) -> _Arrays:
     others = [not x for x in floats]
 
     def stored(carry: _Arrays) -> _Arrays:
-        return [jnp.stack(chosen(carry, floats)), *chosen(carry, others)]
+        return [jnp.stack(select_by_mask(carry, floats)), *select_by_mask(carry, others)]
 
     def step(carry: _Arrays, row: _Arrays) -> tuple[_Arrays, _Arrays]:
         carry = scan.step(carry, row)[0]
@@ -167,4 +179,6 @@ def _every_carry(scan: Scan) -> _Arrays:
         stored(scan.start), lax.scan(step, scan.start, scan.rows, scan.length)[1], strict=True
     )
     table, *rest = (jnp.concatenate([x[None], xs]) for x, xs in pairs)
-    return merged(merged(scan.start, floats, list(table.swapaxes(0, 1))), others, rest)
+    return replace_by_mask(
+        replace_by_mask(scan.start, floats, list(table.swapaxes(0, 1))), others, rest
+    )

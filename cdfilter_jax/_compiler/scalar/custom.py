@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from ..tracing import chosen, merged, perturbed, trace
+from ..tracing import perturbed, replace_by_mask, select_by_mask, trace
 from .elements import objects
 from .graph import Graph, Node, NotScalarisable
 from .movement import Elements
@@ -36,20 +36,22 @@ def with_own_derivative(
     jaxpr = Jaxpr((), list(operands), eqn.outvars, [eqn], debug_info=blank.debug_info)
 
     def operation(*scalars: jax.Array) -> list[jax.Array]:
-        values = iter(merged([x.value for x in inputs], unknown, scalars))
+        values = iter(replace_by_mask([x.value for x in inputs], unknown, scalars))
         arrays = [
             jnp.array([next(values) for _ in array.flat], var.aval.dtype).reshape(array.shape)  # type: ignore[attr-defined]
             for var, array in operands.items()
         ]
         found = jax.core.eval_jaxpr(jaxpr, (), *arrays)
-        return chosen([x for array in found for x in jnp.unstack(jnp.ravel(array))], live)
+        return select_by_mask([x for array in found for x in jnp.unstack(jnp.ravel(array))], live)
 
     jacobian = jax.jacrev if "vjp" in eqn.primitive.name else jax.jacfwd
     compute = partial(
         _attached, partial(_partials, graph.subprogram, operation, jacobian), sum(live)
     )
-    attached = graph.apply_together(compute, chosen(outputs, live), chosen(inputs, unknown))
-    entries = iter(merged(outputs, live, attached))
+    attached = graph.apply_together(
+        compute, select_by_mask(outputs, live), select_by_mask(inputs, unknown)
+    )
+    entries = iter(replace_by_mask(outputs, live, attached))
     return [objects([next(entries) for _ in x.flat]).reshape(x.shape) for x in results]
 
 
@@ -65,11 +67,16 @@ def _partials(
     def table(*inputs: jax.Array) -> jax.Array:
         def of_moving(vector: jax.Array) -> jax.Array:
             varied = [
-                x.astype(y.dtype) for x, y in zip(vector, chosen(inputs, moving), strict=True)
+                x.astype(y.dtype)
+                for x, y in zip(vector, select_by_mask(inputs, moving), strict=True)
             ]
-            return jnp.array([x.astype(float) for x in operation(*merged(inputs, moving, varied))])
+            return jnp.array(
+                [x.astype(float) for x in operation(*replace_by_mask(inputs, moving, varied))]
+            )
 
-        return jacobian(of_moving)(jnp.array([x.astype(float) for x in chosen(inputs, moving)]))
+        return jacobian(of_moving)(
+            jnp.array([x.astype(float) for x in select_by_mask(inputs, moving)])
+        )
 
     try:
         program = subprogram(table, *inputs)
@@ -94,7 +101,7 @@ def _attached(partials: Callable[..., list[list[Any]]], count: int, *operands: A
         rows = partials(inputs, moving) if any(moving) else [[]] * count
 
         def tangent(value: jax.Array, row: list[Any]) -> Any:
-            pairs = zip(row, chosen(tangents[1], moving), strict=True)
+            pairs = zip(row, select_by_mask(tangents[1], moving), strict=True)
             terms = [
                 x.astype(value.dtype) * dx.astype(value.dtype) for x, dx in pairs if x is not None
             ]

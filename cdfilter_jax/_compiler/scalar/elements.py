@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from ..once import once
+from ..arithmetic import fusion_barrier
 from .graph import Element, Graph, NotScalarisable
 from .movement import Elements
 
@@ -152,4 +152,4 @@ def elementwise(graph: Graph, eqn: JaxprEqn, *args: Elements) -> Any:
 
 def _computed(eqn: JaxprEqn, *operands: Any) -> Any:
     value = eqn.primitive.bind(*operands, **eqn.params)
-    return once(value) if eqn.primitive.name in _WAVES else value
+    return fusion_barrier(value) if eqn.primitive.name in _WAVES else value

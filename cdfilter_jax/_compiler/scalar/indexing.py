@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from ..once import once
+from ..arithmetic import fusion_barrier
 from .elements import (
     Operand,
     Table,
@@ -63,7 +63,7 @@ def _shift(
 
 def _look_up(table: jax.Array, position: jax.Array) -> jax.Array:
     found = lax.dynamic_index_in_dim(table, position, keepdims=False, allow_negative_indices=False)
-    return once(found)  # or XLA would repeat the search for the position in every result
+    return fusion_barrier(found)  # or XLA would repeat the search for the position in every result
 
 
 def _read(graph: Graph, source: Operand, dtype: np.dtype, base: int, shift: _Shift) -> Element:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from ..tracing import chosen, merged
+from ..tracing import replace_by_mask, select_by_mask
 from .elements import Operand, as_elements, objects
 from .graph import Element, Graph, Node
 from .movement import Elements
@@ -27,7 +27,7 @@ def while_loop(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
 
     def rebuilt(held: Sequence[Any], carry: Sequence[Any]) -> list[jax.Array]:
         values, kinds = (
-            iter([*merged(closure, unknown, held), *carry]),
+            iter([*replace_by_mask(closure, unknown, held), *carry]),
             [x.aval for x in eqn.invars],
         )
         return [
@@ -42,7 +42,7 @@ def while_loop(graph: Graph, eqn: JaxprEqn, *args: Operand) -> list[Elements]:
     def body(*scalars: Sequence[Any]) -> Any:
         return _evaluated(params["body_jaxpr"], *rebuilt(*scalars)[tested:])
 
-    held = chosen(closure, unknown)
+    held = select_by_mask(closure, unknown)
     shapes = [[jax.ShapeDtypeStruct((), x.dtype) for x in part] for part in (held, start)]
     compute = partial(
         _run, graph.subprogram(test, *shapes), graph.subprogram(body, *shapes), len(start)

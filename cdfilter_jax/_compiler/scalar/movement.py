@@ -19,7 +19,7 @@ def _broadcast(
     x: Elements, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any
 ) -> Elements:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    x = x.transpose(np.argsort(broadcast_dimensions))
+    x = x.transpose(np.argsort(broadcast_dimensions).tolist())
     return np.broadcast_to(x.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
 

@@ -23,7 +23,7 @@ from ..._inference.effects.sensitivity import sensitivity
 from ..._model.population import effect_count, structural_model, subject_model
 from ..._model.system import bind
 from ..._numerics.arrays import Scalar, take
-from ..._solvers.default import DefaultSolver
+from ..._solvers.adaptive import DefaultSolver
 from ..coordinates import Point
 from ..objective import Details, Hessian, Objective, SampledLikelihood
 from ..problem import Problem, log_prior_of
@@ -136,7 +136,7 @@ class PopulationObjective(Objective):
         """Let the default solver ignore what is left of a state that has decayed.
 
         It would follow an empty gut to its last digit, which is most of a dosing model's steps.
-        `reconsider` checks the result without this.
+        `restart_mode_search` checks the result without this.
         """
         if isinstance(self.solver, DefaultSolver):
             typical = np.zeros((len(self._starts), DRAWS, self._starts.shape[1]))
@@ -222,7 +222,7 @@ class PopulationObjective(Objective):
         differences = partial(hessian_from_scores, self._gradients, z, on_kink, self._dtype)
         return self._once("hessian", z, differences)
 
-    def reconsider(self, z: Point) -> bool:
+    def restart_mode_search(self, z: Point) -> bool:
         """Search from other starts, since a subject's likelihood may have several modes."""
         with self.progress.phase("looking for other modes"):
             modes, changed = best_modes(lambda x: self._search(z, x)[0], self._modes(z)[0])

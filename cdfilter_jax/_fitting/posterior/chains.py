@@ -123,7 +123,7 @@ class Chains:
         positions = self.scattered(self.count, scatter, 0)
         for halvings in range(_MOST_HALVINGS + 1):
             found = self.evaluate(positions)
-            if (usable := np.isfinite(found.log_density) & ~found.failed).all():
+            if (usable := np.isfinite(np.asarray(found.log_density)) & ~found.failed).all():
                 self._chains = self._at(positions, _FIRST_STEP_SIZE)._replace(last=found)
                 return True
             positions[~usable] *= 0.5 if halvings < _MOST_HALVINGS - 1 else 0

@@ -215,7 +215,9 @@ class Posterior(Tabulated):
         batches = _by_chain(_row_log_likelihoods, target, draws, self._key)
         of_each = (np.moveaxis(batch, 2, 0) for batch in batches)
         terms = dict(zip(itertools.chain(*target.groups), itertools.chain(*of_each), strict=True))
-        rows = [np.flatnonzero(~np.isnan(record.ys).all(axis=1)) for record in records.items]
+        rows = [
+            np.flatnonzero(~np.isnan(np.asarray(record.ys)).all(axis=1)) for record in records.items
+        ]
         arrays = dict(zip(target.problem.coordinates.names, self._arrays, strict=True))
         groups = {
             "posterior": ({"effects": self.effects} if self.effects.size else {}) | arrays,

@@ -82,7 +82,7 @@ def _start(chains: Chains, records: Records, scatter: float) -> None:
     """Raise if the filter fails at the values that the user gave, which says most."""
     origin = np.zeros(chains.target.size)
     found = chains.evaluate(origin[None])
-    if np.isfinite(found.log_density[0]) and not found.failed[0] and chains.start(scatter):
+    if np.isfinite(float(found.log_density[0])) and not found.failed[0] and chains.start(scatter):
         return
     if error := verdict.failure_at(chains, records, origin, "at the start of the chains"):
         raise error

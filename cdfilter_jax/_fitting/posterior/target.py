@@ -100,7 +100,7 @@ def _check_proper(problem: Problem) -> None:
         return problem.log_prior is not None and reads(at, found[index][2])
 
     for index, (name, mark, value) in enumerate(found):
-        is_bounded = np.isfinite(mark.limits(value.shape)).all()
+        is_bounded = np.isfinite(np.stack(mark.limits(value.shape))).all()
         if mark.prior is None and not is_bounded and not is_in_log_prior(index):
             raise ValueError(
                 f"`{name}` needs a prior: a flat one without both limits has no finite mass, and "

@@ -26,7 +26,7 @@ _STALE = 0.1  # of a squared distance: the least error in a far side's cost
 _GAP_AS_DISTANCE = 100
 
 
-class Step(NamedTuple):
+class ModeStep(NamedTuple):
     """A step, with the `weights` of the near side and of each far one.
 
     `distance` is about that to the mode, in standard deviations of the posterior.
@@ -72,7 +72,7 @@ def with_far_side(
     return jax.vmap(select, (0, None, 0))(np.arange(FAR_SIDES) == jnp.argmin(ranks), new, far)
 
 
-def step_from(here: Expansion, far: Expansion, B: Matrix, information: Matrix) -> Step:
+def step_from(here: Expansion, far: Expansion, B: Matrix, information: Matrix) -> ModeStep:
     """Minimise the largest of the sides' expansions. With no far side, that is Newton's step."""
     whitener = cholesky_and_inverse(B)[1]
     jumps, gaps, ways = jax.vmap(_compared, (None, 0, None))(here, far, B)
@@ -86,7 +86,7 @@ def step_from(here: Expansion, far: Expansion, B: Matrix, information: Matrix) -
     # B may have grown large at a kink, and would then make the mode seem near.
     remaining = matmul(cholesky_and_inverse(information)[1], matmul(B, change))
     distance = jnp.sqrt(jnp.sum(remaining**2)) + _GAP_AS_DISTANCE * jnp.sum(shares * gaps)
-    return Step(change, jnp.append(1 - jnp.sum(shares), shares), distance)
+    return ModeStep(change, jnp.append(1 - jnp.sum(shares), shares), distance)
 
 
 def _least_on_triangle(A: Float[Array, "2 2"], b: Float[Array, " 2"]) -> Float[Array, " 2"]:

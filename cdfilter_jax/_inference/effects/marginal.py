@@ -14,12 +14,12 @@ from jaxtyping import Array, Float
 from ..._compiler import (
     FastPath,
     as_pytree,
-    chosen,
     jit,
     matmul,
-    merged,
     perturbed,
+    replace_by_mask,
     result_shapes,
+    select_by_mask,
 )
 from ..._data.data import Data
 from ..._model.population import effect_count
@@ -71,11 +71,11 @@ def _marginal_cost(subject: Subject) -> tuple[Scalar, Modes]:
     def differentiate(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[Any, Any]:
         _, sides, weights = found = attached(*primals)
         held, moving = primals[1:], perturbed(tangents[1:])
-        parameters, unravel = ravel_pytree(chosen(held, moving))
-        change = jnp.concatenate([x.ravel() for x in chosen(tangents[1:], moving)])
+        parameters, unravel = ravel_pytree(select_by_mask(held, moving))
+        change = jnp.concatenate([x.ravel() for x in select_by_mask(tangents[1:], moving)])
 
         def subject_at(parameters: Parameters) -> Subject:
-            return subject_of(merged(held, moving, unravel(parameters)))
+            return subject_of(replace_by_mask(held, moving, unravel(parameters)))
 
         fast_path = FastPath(subject_of(held).population.model.fast_path)
         slopes = fast_path.call(lambda: sensitivity(subject_at, parameters, sides, weights))

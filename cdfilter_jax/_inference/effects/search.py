@@ -18,7 +18,7 @@ from ..._model.status import FilterError, Status, success
 from ..._numerics.arrays import Flag, Matrix, Scalar, all_finite, select
 from ..._numerics.cholesky import ldl
 from .expansion import Expansion, Subject, expand
-from .kinks import FAR_SIDES, Step, is_across_a_kink, step_from, with_far_side
+from .kinks import FAR_SIDES, ModeStep, is_across_a_kink, step_from, with_far_side
 
 _MOST_STEPS = 100
 _LONGEST = 2.0  # a step, in standard deviations of the population
@@ -52,7 +52,7 @@ class _Search(NamedTuple):
     here: Expansion
     far: Expansion
     hessian: Matrix
-    step: Step
+    step: ModeStep
     length: Scalar
     attempts: Int[Array, ""]
 
@@ -125,7 +125,7 @@ def find_mode(subject: Subject, start: Effects) -> Modes:
     identity = jnp.eye(len(start), dtype=start.dtype)
     nowhere = Expansion(zero, infinite, zero, identity, infinite, success())
     far = jax.tree.map(lambda x: lax.broadcast(x, (FAR_SIDES,)), nowhere)
-    first = Step(start, jnp.eye(1 + FAR_SIDES, dtype=start.dtype)[0], infinite)
+    first = ModeStep(start, jnp.eye(1 + FAR_SIDES, dtype=start.dtype)[0], infinite)
     whole = jnp.maximum(jnp.linalg.norm(start) / _LONGEST, 1)
     search = _Search(nowhere, far, identity, first, whole, jnp.zeros((), np.int32))
     end, far, _, (_, weights, distance), *_ = lax.while_loop(goes_on, advance, search)
@@ -203,10 +203,10 @@ def better_modes(first: Modes, second: Modes) -> tuple[Modes, Any]:
     )
     wins = second.found & (~first.found | (gain > margin))
 
-    def chosen(old: Any, new: Any) -> Any:
+    def of_winner(old: Any, new: Any) -> Any:
         return numpy.where(wins.reshape(wins.shape + (1,) * (old.ndim - wins.ndim)), new, old)
 
-    return jax.tree.map(chosen, first, second), wins.any()
+    return jax.tree.map(of_winner, first, second), wins.any()
 
 
 def raise_on_subject(modes: Modes, records: Records, when: str = "") -> None:

@@ -29,8 +29,7 @@ from ..._model.status import Cause, raise_on_failure
 from ..._numerics.arrays import Channels, Scalar
 from .. import reports
 from ..calls import check_filter, check_state, key_for
-from ..limits import as_limit
-from ..outputs import Keep
+from ..outputs import Keep, as_limit
 from ..state import State, UpdateInfo
 from .steps import compiled_init, compiled_jump, compiled_predict, compiled_update
 

@@ -19,7 +19,7 @@ from ..._model.model import Model
 from ..._model.prior import checked_prior
 from ..._model.system import System
 from ..._numerics.arrays import Flag, Scalar
-from ..._numerics.belief import Belief
+from ..._numerics.moments import Belief
 from ..state import State
 
 

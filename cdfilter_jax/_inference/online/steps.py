@@ -14,9 +14,9 @@ from ..._methods.features import filter_for
 from ..._model.model import Model
 from ..._model.status import nan_unless
 from ..._numerics.arrays import Channels, Scalar, take
-from ..compiled import compiled
+from ..calls import compiled
 from ..jumps import jump_update
-from ..limits import check_memory
+from ..outputs import check_memory
 from ..rows import check_channels, initial_state, measurement_update, time_update
 from ..state import State, UpdateInfo, nan_if_failed
 from .history import Checkpoint, History

@@ -25,8 +25,8 @@ from ..._model.prior import Prior, checked_prior
 from ..._model.status import Cause, Code, first_cause, passed
 from ..._model.system import System
 from ..._numerics.arrays import Scalar, Vector, all_finite
-from ..._numerics.belief import Belief
 from ..._numerics.linearisation import Linearisation
+from ..._numerics.moments import Belief
 from ..arguments import Call
 from ..filter import Jump
 from ..measurement import Measurement, UpdateResult

@@ -34,10 +34,9 @@ from ..._numerics.arrays import (
     select,
     transformed_cov,
 )
-from ..._numerics.belief import Belief
 from ..._numerics.forms import Normal, form_of
 from ..._numerics.linearisation import Linearisation, value_and_jacobian
-from ..._numerics.moments import Moments, weighted_moments
+from ..._numerics.moments import Belief, Moments, weighted_moments
 from ..gaussian.base import GaussianFilter
 from ..measurement import Measurement, UpdateResult
 from ..sampled.base import SampledFilter

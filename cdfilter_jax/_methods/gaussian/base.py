@@ -13,9 +13,8 @@ from ..._model.system import System
 from ..._numerics.arrays import Matrix, Vector
 from ..._numerics.forms import COVARIANCE_FORM, SQUARE_ROOT_FORM
 from ..._numerics.linearisation import Linearisation
-from ..base import Method, Nominal
+from ..base import NO_CONSTRAINTS, NO_SAMPLE, Feature, Method, Nominal
 from ..filter import Filter
-from ..refusals import NO_CONSTRAINTS, NO_SAMPLE, Feature
 from .features import with_features
 from .kalman_filter import KalmanFilter
 

@@ -13,10 +13,9 @@ from ..._model.rule import Rule
 from ..._model.status import Cause, Code
 from ..._model.system import System
 from ..._numerics.arrays import Flag, Matrix
-from ..._numerics.belief import Belief
 from ..._numerics.cholesky import cholesky_and_inverse
 from ..._numerics.linearisation import Linearisation
-from ..._numerics.moments import Moments
+from ..._numerics.moments import Belief, Moments
 from ..filter import FilterWrapper
 from ..smoothers.base import FilterStep, Smoother
 from ..smoothers.rts import RauchTungStriebel

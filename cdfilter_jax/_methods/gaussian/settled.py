@@ -15,11 +15,10 @@ from ..._model.rule import Rule
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
 from ..._numerics.arrays import Matrix, Observed, Scalar, Vector, all_finite, dense, transformed_cov
-from ..._numerics.belief import Belief
 from ..._numerics.channels import log_density
 from ..._numerics.forms import COVARIANCE_FORM
 from ..._numerics.kalman import Gain, kalman_gain
-from ..._numerics.moments import Moments
+from ..._numerics.moments import Belief, Moments
 from ..filter import Filter, FilterWrapper
 from ..gates import Gates
 from ..measurement import Measurement, UpdateResult, update_cause

@@ -32,11 +32,10 @@ from ..._numerics.arrays import Channels, FullOrDiagonal, Scalar, dense, select
 from ..._numerics.linearisation import Linearisation
 from ..._numerics.moments import Moments
 from ..arguments import Call
-from ..base import Method, Nominal
+from ..base import NO_DENSITY, NO_ITERATED_SMOOTHING, NO_SAMPLE, Feature, Method, Nominal
 from ..ekf import EKF
 from ..filter import Filter, Jump
 from ..measurement import Measurement, UpdateResult
-from ..refusals import NO_DENSITY, NO_ITERATED_SMOOTHING, NO_SAMPLE, Feature
 from ..smoothers.base import Smoother
 from .problem import WindowProblem
 from .search import most_probable_path

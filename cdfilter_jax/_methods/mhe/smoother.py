@@ -35,7 +35,9 @@ class WholeRecord(Smoother):
     def prepared(self, steps: FilterStep, status: Status, lag: int | None) -> tuple[Any, Status]:
         problem = WindowProblem(self.system, self.ekf, jax.vmap(self._row_of)(steps))
         first = take(steps.measurement, 0)
-        found = self.system.measuring(first.t, first.u, lambda: most_probable_path(problem))
+        found = self.system.with_nan_safe_gradient(
+            first.t, first.u, lambda: most_probable_path(problem)
+        )
         row = jnp.argmax(found.codes != 0).astype(np.int32)
         smoothed = steps.filtered._replace(mean=found.x, cov=_smoothed_covs(found))
         status = with_cause(status, found.codes[row].astype(np.int32), row)

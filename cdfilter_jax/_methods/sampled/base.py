@@ -16,11 +16,10 @@ from ..._model.rule import Function
 from ..._model.status import Code, first_cause, passed
 from ..._model.system import System
 from ..._numerics.arrays import Points
-from ..._numerics.belief import Belief
+from ..._numerics.moments import Belief
 from ..._solvers.fixed import FixedStepSolver
-from ..base import Method, Nominal
+from ..base import NO_CONSTRAINTS, NO_ITERATED_SMOOTHING, Feature, Method, Nominal
 from ..filter import Filter, Jump
-from ..refusals import NO_CONSTRAINTS, NO_ITERATED_SMOOTHING, Feature
 
 _LEAST_SPREAD = 1000  # the devices meet at every row, which a smaller sample does not repay
 

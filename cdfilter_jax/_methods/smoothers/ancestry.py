@@ -12,8 +12,7 @@ from ..._compiler import Seed
 from ..._model.status import Code, first_cause
 from ..._model.system import System
 from ..._numerics.arrays import Flag, Points, Weights, select
-from ..._numerics.resampling import multinomial_resample
-from ..._numerics.samples import WeightedParticles
+from ..._numerics.samples import WeightedParticles, multinomial_resample
 from ..._numerics.smoother_gain import regressed_back
 from .base import FilterStep, SmoothedEstimate, Smoother
 

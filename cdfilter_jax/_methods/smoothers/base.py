@@ -9,8 +9,8 @@ from jaxtyping import PyTree
 from ..._compiler import Seed
 from ..._model.status import Code, Status
 from ..._numerics.arrays import Flag, Points, Scalar
-from ..._numerics.belief import Belief
 from ..._numerics.linearisation import Linearisation
+from ..._numerics.moments import Belief
 from ..measurement import Measurement
 
 

@@ -9,7 +9,7 @@ inverts only S. It carries the adjoint λ and its covariance Λ backwards, with 
 
 With Λ kept as L D Lᵀ, that subtraction loses about as much as the filter's covariance form does. It
 draws no paths, and cannot follow the square-root form to a far wider prior. There the results are
-those of Rauch, Tung and Striebel, and must agree with the recursion as far as its rounding can tell.
+those of Rauch, Tung and Striebel, and must agree with the recursion to within its rounding.
 """
 
 from collections.abc import Callable
@@ -35,11 +35,10 @@ from ..._numerics.arrays import (
     select,
     transformed_cov,
 )
-from ..._numerics.belief import Belief
 from ..._numerics.channels import restrict
 from ..._numerics.forms import Normal
 from ..._numerics.kalman import kalman_gain
-from ..._numerics.moments import Moments
+from ..._numerics.moments import Belief, Moments
 from ..._numerics.rounding import (
     MOST_ROUNDING,
     rounding_error,

@@ -97,7 +97,7 @@ class EnsembleKalmanSmoother(Smoother):
         """Find the matrix, or one for each state, that took a row's anomalies to its members."""
         measurement = step.measurement._replace(full_cov=False)  # the stored flag is an array
         analyse = partial(self.analyse, step.predicted, measurement, step.seed)
-        transform = self.system.measuring(
+        transform = self.system.with_nan_safe_gradient(
             measurement.t, measurement.u, lambda: analyse()[0].matrix()
         )
         count, axes = len(step.predicted.members), (None,) * (transform.ndim - 2)

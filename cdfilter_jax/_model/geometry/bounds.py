@@ -57,9 +57,9 @@ class Unbounded:
         """Give the value of `inside`, with the derivative of `clip`."""
         return x
 
-    def evaluate(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
-        """Evaluate a function at the nearest state within the bounds."""
-        return function(x)
+    def restricted(self, function: Callable[[Vector], PyTree]) -> Callable[[Vector], PyTree]:
+        """Make a function see the nearest state within the bounds, in place of its argument."""
+        return function
 
     def lower(self, x: Vector) -> Vector:
         """Give the lower bounds, in the shape of a state."""
@@ -118,8 +118,8 @@ class Bounded(Unbounded):
     def off_edge(self, x: Vector) -> Vector:
         return self.clip(x) + lax.stop_gradient(self.inside(x) - self.clip(x))
 
-    def evaluate(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
-        return at_edge(function, self.clip(x), self.inside(x))
+    def restricted(self, function: Callable[[Vector], PyTree]) -> Callable[[Vector], PyTree]:
+        return lambda x: at_edge(function, self.clip(x), self.inside(x))
 
     def lower(self, x: Vector) -> Vector:
         return jnp.broadcast_to(self._lower, x.shape)
@@ -164,8 +164,8 @@ class ExactlyBounded(Bounded):
     def inside(self, x: Vector) -> Vector:
         return self.clip(x)
 
-    def evaluate(self, function: Callable[[Vector], PyTree], x: Vector) -> PyTree:
-        return function(self.clip(x))
+    def restricted(self, function: Callable[[Vector], PyTree]) -> Callable[[Vector], PyTree]:
+        return lambda x: function(self.clip(x))
 
 
 def bounds_of(limits: Limits | None, dtype: np.dtype, *, exact: bool = False) -> Unbounded:

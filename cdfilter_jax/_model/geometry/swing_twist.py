@@ -22,7 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ..._compiler import matmul, once
+from ..._compiler import fusion_barrier, matmul
 from ..._numerics.arrays import Observed, Scalar, Vector, diagonal, reciprocal
 from ..._numerics.moments import Moments
 from ..._numerics.quaternions import exponential, logarithm, product
@@ -147,4 +147,4 @@ def _twist(
     share = jnp.where(size > 0, jnp.clip(fitted, 0, 1), 1)
 
     ramp = jnp.clip((purity - _NO_TWIST) / (_FULL_TWIST - _NO_TWIST), 0, 1)
-    return Twist(once(ramp**2 * (3 - 2 * ramp) * projector), once(share))
+    return Twist(fusion_barrier(ramp**2 * (3 - 2 * ramp) * projector), fusion_barrier(share))
