@@ -51,7 +51,10 @@ class Differentiated(NamedTuple):
 def with_adjoint(
     function: _Function, differentiated: Differentiated, arguments: PyTree
 ) -> tuple[Array, tuple[Array, ...]]:
-    """Compute `function(arguments)`. Its result is `kept_for_gradient`."""
+    """Compute `function(arguments)`, with `differentiated.pull_back` as its reverse rule.
+
+    A `checkpointed` step stores the result, so that a gradient need not compute it again.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     rebuilt = partial(jax.tree.unflatten, structure)
     forward, pull_back, make_surrogate = differentiated

@@ -7,6 +7,7 @@ serves any functions that trace to those same programs.
 """
 
 import functools
+import itertools
 import os
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
@@ -172,6 +173,17 @@ class _Version:
     """One traced form of a core, with the key of each call that it makes of each function."""
 
     keys: dict[tuple[int, _Outline], Hashable] = field(default_factory=dict)
+    traced_from: list[Sequence[_Code]] = field(default_factory=list)
+
+    def can_be_transformed(self, codes: Sequence[_Code]) -> bool:
+        """Test that the functions that it was traced from have not been edited since.
+
+        JAX traces a custom derivative's rule only when it is needed, and would take it from those.
+        """
+        others = [x for x in self.traced_from if x != codes]
+        for code in itertools.chain(*others):
+            code.source.keys.clear()
+        return all(map(self.serves, others))
 
     def serves(self, codes: Sequence[_Code]) -> bool:
         for (place, call), key in list(self.keys.items()):
@@ -224,6 +236,7 @@ def jit(core: Callable[..., Result]) -> Callable[..., Result]:
                 result = _split(core(*args))
         finally:
             _calls.reset(outer)
+        static.version.traced_from.append(static.codes)
         for source, call in calls:
             static.version.note(static.codes, source, call)
         places = [static.codes.index(code) for code in result.codes]
@@ -245,11 +258,12 @@ def jit(core: Callable[..., Result]) -> Callable[..., Result]:
     def call(*args: Any, max_bytes: float = MAX_BYTES) -> Result:
         outline, codes, arrays = _split(args)
         versions = versions_of(outline, jax.config.jax_enable_x64)
-        known = next((x for x in list(versions) if x.serves(codes)), None)
+        serving, transformed = (x for x in list(versions) if x.serves(codes)), is_being_traced()
+        known = next((x for x in serving if not transformed or x.can_be_transformed(codes)), None)
         static = _Static(known or _Version(), outline, codes, needs_one_device(arrays))
         always, enclosing = os.environ.get("CDFILTER_GPU_FORM") == "1", _calls.get()
         # The outermost call rewrites the whole program, unless it is known to run on a CPU.
-        if enclosing is None and (always or is_being_traced() or jax.default_backend() != "cpu"):
+        if enclosing is None and (always or transformed or jax.default_backend() != "cpu"):
             returned, results = for_any_platform(static, max_bytes, always, arrays)
         else:
             returned, results = as_traced(static, arrays)

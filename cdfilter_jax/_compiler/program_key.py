@@ -20,7 +20,7 @@ from jaxtyping import PyTree
 
 from .tracing import arrays_apart, evaluated, replace_by_mask, select_by_mask
 
-_RULE_ORDER = 2  # a rule may call a function that has a rule, and a Hessian runs both
+_RULE_ORDER = 3  # a rule may call a function that has a rule, and an EKF's Hessian runs three deep
 _MOST_NESTED = 8  # a callback may refer to itself
 _PLACEMENT = {"sharding", "out_sharding"}
 
@@ -88,7 +88,8 @@ def _of_array(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer | jax.Ref):
         return _Identity(array)
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
     values = np.asarray(array)
     return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()
 
@@ -138,16 +139,21 @@ def _of_value(value: Any, order: int, depth: int) -> Hashable:
     if isinstance(value, np.ndarray | jax.Array):
         return _of_array(value)
     parts: Any
+    is_from_jax = type(value).__module__.startswith("jax.")
     if isinstance(value, tuple):
         parts = value
     elif isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        if value.__globals__.get("__name__", "").startswith("jax."):  # it makes its dicts anew
+            cells = [tuple(x.items()) if isinstance(x, dict) else x for x in cells]
         defaults = value.__defaults__, *(value.__kwdefaults__ or {}).items()
         parts = value.__code__, _Identity(value.__globals__), *defaults, *cells
     elif isinstance(value, functools.partial):
         parts = value.func, *value.args, *value.keywords.items()
-    elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
+    elif is_from_jax and dataclasses.is_dataclass(value):
         parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    elif is_from_jax and isinstance(getattr(value, "params", None), dict):  # as in `custom_root`
+        parts = value.params.items()
     else:
         return comparable(value)
     if depth == _MOST_NESTED:

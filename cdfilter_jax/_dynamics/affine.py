@@ -40,7 +40,7 @@ class Solution(Protocol):
 
 @dataclass(frozen=True)
 class AffineDynamics(Dynamics):
-    """The equations above. It may be handed the `discretisation` of its interval's solution."""
+    """A time update by Φ, b and Q. It may be handed the `discretisation` of its interval."""
 
     discretisation: Any = None
 

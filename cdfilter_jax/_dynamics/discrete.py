@@ -122,7 +122,7 @@ def checked_step(name: str, end: Float[Array, "..."], x: Vector) -> Vector:
 
 @dataclass(frozen=True)
 class _Map(Dynamics):
-    """The equations above."""
+    """The time update of a map, which takes one step from row to row."""
 
     def function(self, x: Vector) -> Vector:
         """Evaluate F."""

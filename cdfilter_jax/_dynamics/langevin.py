@@ -23,7 +23,7 @@ _OVERSHOOT = 1e-3  # of the state, by which a step may pass the place where a ra
 
 @dataclass(frozen=True)
 class LangevinEquation(StateEquation):
-    """The equation above, with the cⱼ as `changes`. Unless it `is_noisy`, it has only a drift."""
+    """The Langevin equation, with the cⱼ as `changes`. Unless it `is_noisy`, it is an ODE."""
 
     causes: ClassVar[Mapping[Cause, Cause]] = {
         Cause.DYNAMICS: Cause.RATE,

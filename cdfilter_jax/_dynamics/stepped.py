@@ -60,7 +60,7 @@ def moment_rates(dynamics: LinearDynamics, P: Matrix) -> Moments:
 
 @dataclass(frozen=True)
 class SteppedSde(Dynamics):
-    """The equations above. `linearise(rule, system, belief, t, u)` gives their f, A and G Gᵀ."""
+    """An SDE in a solver's steps. `linearise(rule, system, belief, t, u)` gives f, A and G Gᵀ."""
 
     solver: Solver
     linearise: LineariseEquation
@@ -106,8 +106,8 @@ class SteppedSde(Dynamics):
     def _predict_moments(self, rule: Rule, belief: Moments) -> tuple[Moments, Flag]:
         """Compute P ← Φ P Φᵀ + Q.
 
-        A state that is known exactly gets no column in Φ, which nothing would keep stable. Its
-        entries of P are zero, and go into Q for the sake of their derivatives.
+        A state with zero variance gets a zero column in Φ, because error control ignores that
+        column. Its entries of P start in Q instead: they are zero, unlike their derivatives.
         """
         mean, P = belief
         std = standard_deviations(P)

@@ -40,7 +40,8 @@ def log_likelihood(
     """Compute log p(y₀, y₁, …) = Σ log p(yₖ given the earlier ones), which `fit` maximises.
 
     It is `filter`'s `log_likelihood`, but stores no row's estimate, and computes none that it does
-    not need. It passes through `jit`, `vmap` and `grad`.
+    not need. It passes through `jit`, `vmap` and `grad`. The gradient is JAX's autodiff of the loop
+    over rows, with rules of its own for the solver's steps and for the Kalman update.
 
     A `Population`'s random effects are integrated out, as in `fit`. There `filter`'s differs: it
     takes each subject's most probable effects as known, and so is too high.

@@ -7,6 +7,8 @@ Time update, in `_dynamics/stepped.py`, with A = ∂f/∂x and G = g at the mean
     dm/dt = f(m)            dΦ/dt = A Φ               dQ/dt = A Q + Q Aᵀ + G Gᵀ
     P ← Φ P Φᵀ + Q,         which solves dP/dt = A P + P Aᵀ + G Gᵀ
 
+A linear model gets Φ and Q exactly, in `_dynamics/linear.py`. `_dynamics/choice.py` decides which.
+
 Measurement update, in `_numerics/kalman.py`, with H = ∂h/∂x at the predicted mean:
 
     e = y - h(m)            S = H P Hᵀ + R            K = P Hᵀ S⁻¹

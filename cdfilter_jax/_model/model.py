@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._compiler import Function, Source, checked_indices, reads
+from .._compiler import Function, Source, checked_indices, read_anew, reads
 from .._data.checks import (
     as_covariance,
     as_floats,
@@ -280,6 +280,7 @@ class Model(eqx.Module):
         _check_given(dynamics, drift, diffusion, **needed)
         self.drift, self.diffusion = _as_optional("drift", drift), _as_diffusion(diffusion)
         self.dynamics = dynamics
+        read_anew(dynamics)  # a new model reads all its functions anew, even in the online steps
         self.measurement = as_function("measurement", measurement, SIGNATURE)
         self.measurement_cov = (
             as_function("measurement_cov", measurement_cov, SIGNATURE)

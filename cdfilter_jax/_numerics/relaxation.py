@@ -21,7 +21,7 @@ def remaining(direction: _Step, step: _Step) -> Scalar:
 
 
 def secant_length(length: Scalar, remains: Scalar) -> Scalar:
-    """Find the length, up to 1, at which nothing would have remained of the last direction."""
+    """Give the secant step min(1, α / (1 - r)), if a step of α has left the share r."""
     return jnp.where(remains < 1 - length, length / (1 - remains), 1)
 
 

@@ -11,7 +11,8 @@ a way of its own. All hold the step sizes fixed, and differentiate the steps tha
   in a loop of its own, which also keeps the NaN of a rejected attempt out of it.
 - A higher derivative takes the steps again in `_replay`, a scan that JAX can differentiate freely.
 
-`with_adjoint` in `_compiler/adjoint.py` tells JAX which to use.
+`with_adjoint` in `_compiler/adjoint.py` tells JAX which to use. A fit of few parameters needs no
+reverse mode, and passes `reverse=False`: its derivatives of every order go through the loop.
 """
 
 import math
@@ -61,7 +62,8 @@ def solve_with_error_control(
 ) -> tuple[Values, Flag]:
     """Find the state at the end of the interval, or return `start` if that is not `needed`.
 
-    A failure gives NaN. The flag is false if the cause was the accuracy, not a NaN in the model.
+    A failure gives NaN. The flag is false only if the solver ran out of attempts, or its steps
+    became too small. A NaN from the model leaves it true, so that the caller blames the model.
     Without `reverse`, forward derivatives go through the loop itself.
     """
     if reverse:
@@ -181,7 +183,7 @@ def _walk_back(
         write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
         return jax.tree.map(lambda xs, x: write(xs, x, slot), rows, row)
 
-    def attempt(carry: _Recording) -> _Recording:
+    def record_step(carry: _Recording) -> _Recording:
         """Try a step, and store what undoing it will need."""
         state, ring, checkpoints = carry
         taken, fraction, y = state.position
@@ -213,7 +215,7 @@ def _walk_back(
         state = read(checkpoints, slot)
         blank = jax.tree.map(jnp.zeros_like, (state.size, start, state.size, stages))
         ring = slots(blank, _RING)
-        state, ring, checkpoints = lax.while_loop(goes_on, attempt, (state, ring, checkpoints))
+        state, ring, checkpoints = lax.while_loop(goes_on, record_step, (state, ring, checkpoints))
         top = state.position.taken
         left, cotangent, sums = lax.while_loop(
             lambda carry: carry[0] > jnp.maximum(top - _RING, 0),
@@ -235,7 +237,7 @@ def _step_sizes(
     """Solve, and give the size of each attempt, or zero if it was rejected."""
     most = scheme.budget.most_reversed
 
-    def attempt(carry: tuple[ControllerState, Array]) -> tuple[ControllerState, Array]:
+    def record_size(carry: tuple[ControllerState, Array]) -> tuple[ControllerState, Array]:
         last, sizes = carry
         state, _ = try_step(scheme, last)
         size = jnp.where(state.position.taken > last.position.taken, last.size, 0)
@@ -245,7 +247,7 @@ def _step_sizes(
         return any_in_batch(carry[0].size > 0) & (carry[0].attempts < most)
 
     first = first_state(scheme, start, needed), jnp.zeros(most, start.dtype)
-    end, sizes = lax.while_loop(goes_on, attempt, first)
+    end, sizes = lax.while_loop(goes_on, record_size, first)
     return sizes, outcome(end, needed)
 
 

@@ -7,8 +7,9 @@ Nørsett and Wanner (Solving Ordinary Differential Equations I, section II.4):
     the step is accepted if ratio ≤ 1
     h ← h · clip(0.9 · ratio^(-1 / order), 0.1, 5)
 
-The usual scale is atol + rtol · |y|. Ours has no absolute part, so that a change of units changes
-nothing. `_error_ratio` has the rules that take its place; they are this library's own.
+By default the scale has no absolute part, so that a change of units changes nothing. `_error_ratio`
+has the rules that take its place, which are this library's own. Two more rules raise the ratio: the
+tolerance tightens after many steps, and under a derivative the error of `probe.py` counts too.
 """
 
 import math
@@ -29,7 +30,7 @@ from .._numerics.arrays import Flag, Scalar, all_finite
 from .._numerics.rounding import underflow
 
 _FEW_STEPS = 16  # in which the errors may add up before the tolerance tightens
-_LARGEST_RATIO = 1e30  # keeps the ratio finite wherever the errors are, so that infinity means NaN
+_LARGEST_RATIO = 1e30  # a cap, so that only an attempt that is not finite has an infinite ratio
 _SAFETY, _LEAST_GROWTH, _MOST_GROWTH = 0.9, 0.1, 5
 
 Values = Float[Array, "*shape"]

@@ -97,6 +97,23 @@ def test_an_edited_derivative_rule_counts():
 
 
 @pytest.mark.slow
+def test_a_model_never_gets_the_edited_rule_of_its_twin():
+    def with_slope(slope):
+        same = jax.custom_jvp(lambda p: p)
+        same.defjvp(lambda p, dp: (p[0], slope[0] * dp[0]))
+        return driven(lambda t, x, u, p: same(p) + 0 * x, 1.0)
+
+    edited = [7.0]
+    assert_rate(with_slope(edited), 1)
+    edited[0], twin = 9.0, with_slope([7.0])
+
+    def score(p):
+        return cdf.log_likelihood(dataclasses.replace(twin, params=p), cdf.EKF(), DATA)
+
+    assert jax.grad(score)(1.0) == pytest.approx(7 * (0.5 - 1) / 2)
+
+
+@pytest.mark.slow
 def test_an_edited_prior_object_counts():
     """With the variances 2 and 1, the best rate is (0.5 + 2 centre) / 3."""
 
@@ -112,23 +129,31 @@ def test_an_edited_prior_object_counts():
         assert found == pytest.approx((0.5 + 2 * prior.centre) / 3, abs=1e-3)
 
 
-def test_a_callback_does_not_compile_again(compilations):
-    seen = []
+SEEN, KEY = [], jax.random.key(0)
+UNUSUAL = {
+    "callback": lambda t: jax.debug.callback(lambda t: SEEN.append(t), t) or 1,
+    "key": lambda t: jnp.sign(1 + jax.random.uniform(KEY)),
+    "root": lambda t: jax.lax.custom_root(lambda z: z - 1, t, lambda f, z: z**0, lambda g, y: y),
+}
 
-    def drift(t, x, u, p):
-        jax.debug.callback(lambda t: seen.append(t), t)
-        return 1 + 0 * x
 
-    assert_rate(driven(drift), 1)
-    compilations.clear()
-    assert_rate(driven(drift), 1)
+@pytest.mark.parametrize("name", UNUSUAL)
+def test_an_unusual_operation_does_not_compile_again(name, compilations):
+    for _ in range(2):
+        compilations.clear()
+        assert_rate(driven(lambda t, x, u, p: UNUSUAL[name](t) + 0 * x), 1)
     assert compilations == []
 
 
-def test_online_steps_read_a_new_model_anew():
+@pytest.mark.parametrize("is_map", [False, True], ids=["drift", "map"])
+def test_online_steps_read_a_new_model_anew(is_map):
     names = notebook(1.0)
+    first = names["model"]
+    if is_map:
+        step = cdf.Discrete(lambda t, x, u, p, dt: x + names["force"](x))
+        first = dataclasses.replace(first, drift=None, diffusion=None, dynamics=step)
     for names["gain"] in 1.0, 2.0:
-        model = dataclasses.replace(names["model"])
+        model = dataclasses.replace(first)
         state = cdf.predict(model, cdf.EKF(), cdf.init(model, cdf.EKF(), t=0.0), t=1.0)
         assert state.mean[0] == pytest.approx(names["gain"])
 

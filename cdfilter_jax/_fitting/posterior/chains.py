@@ -2,6 +2,9 @@
 
 Between two stretches the host shows progress, and can be interrupted. Each transition has a key of
 its own, so the draws do not depend on where the stretches end.
+
+BlackJAX's `window_adaptation` is one loop that cannot be interrupted, and tunes only NUTS. So this
+file takes just its schedule and its dual averaging, and each sampler fits its own proposal.
 """
 
 import time

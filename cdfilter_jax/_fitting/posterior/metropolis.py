@@ -37,7 +37,7 @@ class Proposal(NamedTuple):
 
 @final
 class Metropolis(Sampler):
-    """The sampler above, which makes so many `proposals` for each draw.
+    """Metropolis–Hastings, which makes so many `proposals` for each draw.
 
     Far from the mode, a lucky estimate would hold a chain for good. So early in the warm-up each
     transition first estimates its state afresh, and takes only random walks, of a tuned length.

@@ -27,7 +27,7 @@ _UNREACHABLE = 1e30  # a log density, from which any step diverges
 
 @final
 class Nuts(Sampler):
-    """The sampler above. Its shape is Σ."""
+    """NUTS with the inverse mass matrix Σ, which is its `shape`."""
 
     def first_shape(self, size: int) -> _Metric:
         return np.eye(size) if size <= _MOST_DENSE else np.ones(size)

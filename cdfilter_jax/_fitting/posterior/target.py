@@ -72,7 +72,7 @@ class Target(NamedTuple):
         return filter_batches(problem, model, read, reverse=True, effects=by_group)
 
     def log_density(self, position: Position, key: PRNGKeyArray) -> Scalar:
-        """Evaluate the equation above. It is NaN where the filter fails."""
+        """Add the log-likelihood to `log_prior`. It is NaN where the filter fails."""
         results = self.filtered(position, key, attrgetter("log_likelihood", "status._code"))
         terms, codes = (jnp.concatenate(x) for x in zip(*results, strict=True))
         # That no particle fits is an estimate of zero, and no failure.
@@ -82,7 +82,7 @@ class Target(NamedTuple):
         return jnp.where(prior > -jnp.inf, prior + jnp.sum(terms), -jnp.inf)
 
     def log_prior(self, position: Position) -> Scalar:
-        """Evaluate all of the equation above but the log-likelihood."""
+        """Give the log prior density of a position, with its Jacobian and its random effects."""
         z, white = jnp.split(position, [self.parameters])
         prior = log_prior_of(self.problem, self.problem.model_at(z))
         return prior + self.problem.coordinates.log_jacobian(z) - jnp.sum(white**2) / 2
