@@ -70,7 +70,7 @@ def _of_jaxpr(jaxpr: Any, order: int) -> Hashable:
     def defined(variables: Any) -> Hashable:
         for var in variables:
             numbers[var] = len(numbers)
-        return tuple(var.aval.str_short() for var in variables)
+        return tuple(_of_type(var.aval) for var in variables)
 
     def read(atoms: Any) -> Hashable:
         return tuple(_of_array(x.val) if isinstance(x, Literal) else numbers[x] for x in atoms)
@@ -82,6 +82,11 @@ def _of_jaxpr(jaxpr: Any, order: int) -> Hashable:
     )
     constants = tuple(map(_of_array, getattr(jaxpr, "consts", ())))
     return inputs, constants, operations, read(body.outvars)
+
+
+def _of_type(aval: Any) -> Hashable:
+    """Leave out the devices that an array lies on, which change nothing that is computed."""
+    return (aval.shape, aval.dtype) if isinstance(aval, jax.core.ShapedArray) else aval.str_short()
 
 
 def _of_array(array: Any) -> Hashable:

@@ -28,7 +28,9 @@ def solve_ode(
     def scale(x: Vector, least: float, _: Any) -> Vector:
         return least + system.least_scales + MEAN_WEIGHT * jnp.abs(x)
 
-    probed = ProbedStates(lambda x: x, lambda x: jnp.ones(len(x), bool), speed=1)
+    probed = ProbedStates(
+        lambda x: x, lambda x: jnp.ones(len(x), bool), least=system.least_scales / MEAN_WEIGHT
+    )
     end, accurate = solve(partial(stopped_drift, system), scale, start, probed=probed)
     stable = stability(Moments(start, zeros), Moments(end, zeros))
     return end, first_cause(passed(solver_cause(accurate, end)), stable)

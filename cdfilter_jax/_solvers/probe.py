@@ -39,11 +39,13 @@ class ProbedStates(NamedTuple):
         mean: gives x from the values.
         certain: says from the values which states have no variance.
         speed: how many times faster than v the derivatives may change. A variance's take 2.
+        least: the size below which a state, and so its sensitivity, is judged absolutely.
     """
 
     mean: Callable[[PyTree], Vector]
     certain: Callable[[PyTree], Bool[Array, " n"]]
     speed: int = 1
+    least: Vector | float = 0
 
 
 def make_probe(
@@ -93,7 +95,7 @@ def make_probe(
             )
             after = jnp.where(jnp.isfinite(pair[len(v) :]), pair[len(v) :], v)
             scale = jnp.maximum(jnp.maximum(jnp.abs(v), jnp.abs(after)), _DECAYED * peak)
-            error = jnp.abs(errors[len(v) :]) / scale
+            error = jnp.abs(errors[len(v) :]) / (scale + states.least)
             error = largest(jnp.where(jnp.isfinite(error), error, 1))
             return jnp.stack([after, jnp.maximum(peak, jnp.abs(after))]), error
 
