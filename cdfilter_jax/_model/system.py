@@ -17,7 +17,7 @@ from .equation import StateEquation
 from .fields import as_array, evaluate_field
 from .free import plain
 from .gaussian import Gaussian
-from .geometry.bounds import Unbounded, bounds_of
+from .geometry.bounds import Bounded, Unbounded, bounds_of
 from .geometry.quaternion_checks import space_of
 from .model import Model
 from .noiseless import is_ode
@@ -103,7 +103,8 @@ class System:
         # Forward mode drops an unused channel's derivative before it meets any other.
         reverse = self.fast_path.reverse
         at_risk = self.has_singular_sensors(t, u, poles=reverse)
-        at_risk |= reverse and self.sensors.has_density
+        # On a bound, the third derivative of a term such as 0 · log x overflows in either mode.
+        at_risk |= self.sensors.has_density and (reverse or isinstance(self.bounds, Bounded))
         return with_absorbing_derivatives(compute) if at_risk else compute()
 
     def jump(self, t: Scalar, x: Vector, u: PyTree, event: PyTree) -> Vector:

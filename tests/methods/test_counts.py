@@ -21,7 +21,7 @@ from linear import (
     over,
     posterior,
 )
-from scipy import special, stats
+from scipy import integrate, optimize, special, stats
 
 import cdfilter_jax as cdf
 
@@ -226,3 +226,34 @@ def test_a_count_of_zero_whose_mode_lies_on_a_corner():
     model = still(lambda x: x / 5, lambda x: 1 + abs(x), lambda y, x: log_density(x, jnp))
     for mean in np.linspace(20, 80, 25):
         assert_update(model, EKF, log_density, 0, mean, 38, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_takes_a_count_of_zero_whose_mode_lies_on_a_bound():
+    counts, cov = np.array([0.0, 0, 1, 4]), [[9.0, 3], [3, 400]]
+
+    def log_density(t, x, u, p, y):
+        return jax.scipy.special.xlogy(y, p * x[1]) - p * x[1] - jax.scipy.special.gammaln(y + 1)
+
+    def cost(p):
+        def mass(y):
+            def joint(x):
+                return stats.norm.pdf(x, 0, 20) * stats.poisson.pmf(y, p * x)
+
+            return integrate.quad(joint, 0, 200)[0] + (y == 0) / 2
+
+        return -np.sum(np.log([mass(y) for y in counts]))
+
+    model = cdf.Model(
+        dynamics=cdf.Discrete(lambda t, x, u, p, dt: x, 1.0),
+        measurement=lambda t, x, u, p: p * x[1],
+        measurement_cov=lambda t, x, u, p: p * x[1],
+        measurement_log_density=log_density,
+        prior=cdf.Gaussian(np.zeros(2), cov),
+        params=cdf.Free(0.1, lower=0),
+        bounds=(0, np.inf),
+    )
+    found = cdf.fit(model, cdf.EKF(), [cdf.Data([0], [y]) for y in counts], progress=False)
+    best = optimize.minimize_scalar(cost, bounds=(0.01, 1), options={"xatol": 1e-8})
+    assert found.params == pytest.approx(best.x, rel=1e-3)
+    assert found.log_likelihood == pytest.approx(-best.fun, abs=1e-4)
