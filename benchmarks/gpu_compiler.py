@@ -34,13 +34,13 @@ def _a100() -> jax.NamedSharding:
     return jax.NamedSharding(jax.sharding.Mesh(card.devices, ("card",)), jax.P())
 
 
-def compiled_for_gpu(function: Callable[..., Any], *arguments: Any) -> Compiled:
-    """Compile the function for arguments of these shapes."""
+def compiled_for_gpu(function: Callable[..., Any], *arguments: Any, **options: Any) -> Compiled:
+    """Compile the function for arguments of these shapes, with any of XLA's options."""
     card = _a100()
     shapes = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=card), arguments
     )
     start = time.perf_counter()
-    program = jax.jit(function).lower(*shapes).compile()
+    program = jax.jit(function).lower(*shapes).compile(options)
     seconds, working = time.perf_counter() - start, program.memory_analysis().temp_size_in_bytes
     return Compiled(counted(program.as_text()), seconds, working)

@@ -2,11 +2,11 @@
 
 from functools import partial
 
+import gpu_compiler
 import jax
 import numpy as np
 import pytest
 from entries import gradient, library
-from gpu_compiler import compiled_for_gpu
 from jax import lax
 from linear import KEY, OSCILLATOR, TS, US, YS, bent, model_of
 from problems import oscillator, uneven_record
@@ -15,6 +15,13 @@ import cdfilter_jax as cdf
 from cdfilter_jax.examples import four_tank
 
 pytestmark = pytest.mark.optimised
+
+# These options compile each kernel once and not twice, and do not change which kernels there are.
+compiled_for_gpu = partial(
+    gpu_compiler.compiled_for_gpu,
+    xla_gpu_experimental_enable_fusion_autotuner=False,
+    xla_gpu_disable_gpuasm_optimizations=True,
+)
 
 FIXED = cdf.Euler(1)
 METHODS = {
