@@ -12,11 +12,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ._compiler import Seed, Words
+from ._compiler import entrywise
 from ._data.checks import as_key, as_numbers, working_dtype
 from ._numerics.binomial import draw_binomial
 from ._numerics.gamma import draw_gamma
-from ._numerics.random import as_seed
+from ._numerics.random import Streams, as_seed
 
 __all__ = ["binomial", "gamma", "poisson"]
 
@@ -35,10 +35,10 @@ def poisson(key: Any, mean: Any) -> Float[Array, "*shape"]:
         >>> print(cdf.random.poisson(jax.random.key(0), [0, -1]))
         [ 0. nan]
     """
-    seed, counters, (mean,) = _prepared("poisson", key, mean=mean)
+    streams, (mean,) = _prepared("poisson", key, mean=mean)
     mean = lax.stop_gradient(jnp.where(mean >= 0, mean, jnp.nan))
     zeros = jnp.zeros_like(mean)
-    return draw_binomial(seed, counters, zeros + jnp.inf, zeros, zeros + 1, mean)
+    return entrywise(draw_binomial, streams, zeros + jnp.inf, zeros, zeros + 1, mean)
 
 
 def binomial(key: Any, n: Any, p: Any) -> Float[Array, "*shape"]:
@@ -56,11 +56,11 @@ def binomial(key: Any, n: Any, p: Any) -> Float[Array, "*shape"]:
         >>> print(cdf.random.binomial(jax.random.key(0), 10, [0, 1, 2]))
         [ 0. 10. nan]
     """
-    seed, counters, parameters = _prepared("binomial", key, n=n, p=p)
+    streams, parameters = _prepared("binomial", key, n=n, p=p)
     n, p = lax.stop_gradient(parameters)
     valid = (n >= 0) & (n < jnp.inf) & (n == jnp.floor(n)) & (p >= 0) & (p <= 1)
     n = jnp.where(valid, n, jnp.nan)
-    return draw_binomial(seed, counters, n, p, 1 - p, n)
+    return entrywise(draw_binomial, streams, n, p, 1 - p, n)
 
 
 def gamma(key: Any, shape: Any) -> Float[Array, "*size"]:
@@ -78,12 +78,12 @@ def gamma(key: Any, shape: Any) -> Float[Array, "*size"]:
         >>> print(cdf.random.gamma(jax.random.key(0), [1e12, -1]) / 1e12)
         [ 1. nan]
     """
-    seed, counters, (shape,) = _prepared("gamma", key, shape=shape)
-    return draw_gamma(seed, counters, shape)
+    streams, (shape,) = _prepared("gamma", key, shape=shape)
+    return draw_gamma(streams, shape)
 
 
-def _prepared(name: str, key: Any, **given: Any) -> tuple[Seed, Words, list[Float[Array, "..."]]]:
-    """Give the seed, a counter for each draw, and the parameters in one shape."""
+def _prepared(name: str, key: Any, **given: Any) -> tuple[Streams, list[Float[Array, "..."]]]:
+    """Give a stream for each draw, and the parameters in one shape."""
     arrays = [jnp.asarray(as_numbers(label, x), working_dtype()) for label, x in given.items()]
     try:
         arrays = list(jnp.broadcast_arrays(*arrays))
@@ -91,4 +91,4 @@ def _prepared(name: str, key: Any, **given: Any) -> tuple[Seed, Words, list[Floa
         shapes = {label: x.shape for label, x in zip(given, arrays, strict=True)}
         raise ValueError(f"The arguments of `{name}` must broadcast; got {shapes}.") from None
     counters = lax.iota(np.uint32, arrays[0].size).reshape(arrays[0].shape)
-    return as_seed(as_key(key, f"`{name}`")), counters, arrays
+    return Streams.of(as_seed(as_key(key, f"`{name}`")), counters), arrays

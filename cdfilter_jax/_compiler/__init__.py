@@ -35,6 +35,7 @@ from .derivatives import (
     without_derivative,
 )
 from .devices import MAX_BYTES, map_over_devices, replicated, sharded, spare_devices, use_all_cores
+from .entrywise import entrywise
 from .failed_runs import with_failure_derivatives
 from .fast_path import FastPath
 from .foreign_code import call_user_function
@@ -94,6 +95,7 @@ __all__ = [
     "matvec",
     "replace_by_mask",
     "perturbed",
+    "entrywise",
     "fusion_barrier",
     "fusion_barrier_on_pair",
     "prefers_lapack",

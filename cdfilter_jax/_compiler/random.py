@@ -14,7 +14,9 @@ _PARITY = np.uint32(0x1BD11BDA)
 
 
 @jax.jit
-def threefry(key: Seed, left: Words | np.uint32, right: Words | np.uint32) -> tuple[Words, Words]:
+def threefry(
+    key: Seed | tuple[Words, Words], left: Words | np.uint32, right: Words | np.uint32
+) -> tuple[Words, Words]:
     """Apply Threefry-2x32 with 20 rounds (Salmon et al. 2011), the generator behind `jax.random`.
 
     On CPU, JAX keeps the rounds in a loop that passes through memory. Written out, they fuse.

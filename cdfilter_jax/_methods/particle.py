@@ -24,7 +24,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import Seed, if_any, matmul, with_absorbing_derivatives
+from .._compiler import Seed, fusion_barrier, if_any, matmul, with_absorbing_derivatives
 from .._data.checks import as_count, as_setting, check_choice
 from .._model.prior import Prior
 from .._model.status import Cause, Code, first_cause, passed
@@ -196,8 +196,10 @@ def _log_densities(
     """Compute log p(y | x) at each particle, where h(x) = z."""
     t, u, y, *_ = measurement
     if system.sensors.has_density:
-        of_each = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, 0))
-        densities = with_absorbing_derivatives(lambda: of_each(t, particles, u, y, used, z))
+        of_each = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, None))
+        # With one stand-in for a missing y, the terms in y alone are computed once for all.
+        densities = with_absorbing_derivatives(lambda: of_each(t, particles, u, y, used, z[0]))
+        densities = fusion_barrier(densities)
         return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:

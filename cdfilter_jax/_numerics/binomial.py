@@ -8,21 +8,19 @@ both. A small mean is drawn by inversion, and a large one by Hörmann's transfor
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._compiler import Seed, Words, fusion_barrier, if_any, map_over_chunks, threefry
-from .random import uniform
+from .._compiler import Words, fusion_barrier, if_any
+from .random import Streams, in_chunks, uniform
 
 _Numbers = Float[Array, "*shape"]
 _Sum = tuple[Float[Array, ""], _Numbers, _Numbers, _Numbers]
 
 _LEAST_REJECTED = 10  # the least mean for which the rejection's envelope holds
 _DITHERED_ABOVE = 2.0**18  # a standard deviation
-_CHUNK = 128  # draws, whose loop ends as soon as they are all found
 _TERMS_AT_ONCE = 8  # of the inversion's sum, between two tests of whether all draws are found
 _SERIES_BELOW = 0.1
 _STIRLING_AT_1, _STIRLING_AT_2 = 0.08106146679532726, 0.04134069595540929
@@ -37,27 +35,26 @@ class _Binomial(NamedTuple):
 
 
 def draw_binomial(
-    seed: Seed, counters: Words, trials: _Numbers, p: _Numbers, q: _Numbers, poisson_mean: _Numbers
+    streams: Streams, trials: _Numbers, p: _Numbers, q: _Numbers, poisson_mean: _Numbers
 ) -> _Numbers:
     """Draw from Binomial(trials, p), or from Poisson(poisson_mean) where `trials` is infinite.
 
     q is 1 - p, which the caller gives since that subtraction would lose a small one.
-    Each draw depends only on the seed and its own counter. Where a parameter is NaN, so is it.
+    Each draw depends only on its own stream. Where a parameter is NaN, so is it.
     """
     is_poisson = jnp.isinf(trials)
     mirrored = ~is_poisson & (p > 0.5)
     p = jnp.where(is_poisson, 0, jnp.where(mirrored, q, p))
     mean = jnp.where(is_poisson, poisson_mean, trials * p)
-    items = jax.tree.map(jnp.ravel, (counters, _Binomial(trials, p, mean)))
-    draws = map_over_chunks(partial(_draw, seed), items, _CHUNK).reshape(mean.shape)
+    draws = in_chunks(_draw, streams, _Binomial(trials, p, mean))
     return jnp.where(mirrored, trials - draws, draws)
 
 
-def _draw(seed: Seed, items: tuple[Words, _Binomial]) -> _Numbers:
-    mean = items[1].mean
+def _draw(streams: Streams, distribution: _Binomial) -> _Numbers:
+    mean = distribution.mean
     is_small, is_large = mean < _LEAST_REJECTED, (mean >= _LEAST_REJECTED) & (mean < jnp.inf)
     small, large = (
-        if_any(jnp.any(wanted), partial(draw, seed, *items, wanted), lambda: mean)
+        if_any(jnp.any(wanted), partial(draw, streams, distribution, wanted), lambda: mean)
         for draw, wanted in [(_by_inversion, is_small), (_by_rejection, is_large)]
     )
     return jnp.where(is_small, small, jnp.where(is_large, large, jnp.nan))
@@ -69,14 +66,14 @@ def fraction_of(bits: Words, dtype: np.dtype) -> _Numbers:
 
 
 def _by_inversion(
-    seed: Seed, counters: Words, distribution: _Binomial, wanted: Bool[Array, "*shape"]
+    streams: Streams, distribution: _Binomial, wanted: Bool[Array, "*shape"]
 ) -> _Numbers:
     """Count the k for which P(X > k) exceeds a uniform number.
 
     Floats are dense near zero, so in this form a very rare event keeps its probability.
     """
     (trials, p, mean), dtype = distribution, distribution.mean.dtype
-    high, low = threefry(seed, np.uint32(0), counters)
+    high, low = streams.bits(np.uint32(0))
     level = (high.astype(dtype) + fraction_of(low, dtype)) * 2.0**-32
     exponent = fusion_barrier(jnp.where(p > 0, trials * jnp.log1p(-p), -mean))
     tail = fusion_barrier(-jnp.expm1(exponent))
@@ -98,7 +95,7 @@ def _by_inversion(
 
 
 def _by_rejection(
-    seed: Seed, counters: Words, distribution: _Binomial, wanted: Bool[Array, "*shape"]
+    streams: Streams, distribution: _Binomial, wanted: Bool[Array, "*shape"]
 ) -> _Numbers:
     """Propose k = ⌊(2 a / (½ - |u|) + b) u + mean + ½⌋ for a uniform u, until one is accepted.
 
@@ -122,7 +119,7 @@ def _by_rejection(
 
     def propose(carry: tuple[Int[Array, ""], _Numbers]) -> tuple[Int[Array, ""], _Numbers]:
         attempt, found = carry
-        first, second = threefry(seed, attempt, counters)
+        first, second = streams.bits(attempt)
         margin = uniform(first) / 2  # ½ - |u|, which is drawn directly for the sake of the tails
         u, steepness = jnp.where(first & 1 == 1, 0.5 - margin, margin - 0.5), 1 / margin
         offset = jnp.floor((2 * a * steepness + b) * u + (fraction + 0.5))
@@ -138,19 +135,15 @@ def _by_rejection(
     if whole.dtype == np.float32:  # which cannot count so far
         return draws
     is_wide = std > _DITHERED_ABOVE
-    return if_any(
-        jnp.any(is_wide), partial(_dithered, seed, counters, draws, is_wide), lambda: draws
-    )
+    return if_any(jnp.any(is_wide), partial(_dithered, streams, draws, is_wide), lambda: draws)
 
 
-def _dithered(
-    seed: Seed, counters: Words, draws: _Numbers, wanted: Bool[Array, "*shape"]
-) -> _Numbers:
+def _dithered(streams: Streams, draws: _Numbers, wanted: Bool[Array, "*shape"]) -> _Numbers:
     """Fill the last digits, which a float32 offset lacks, with the difference of two random bytes.
 
     That keeps the mean, and adds less than 2⁻²² of the variance, which float32 does not resolve.
     """
-    first, second = (x & 255 for x in threefry(seed, np.uint32(0), counters))
+    first, second = (x & 255 for x in streams.bits(np.uint32(0)))
     return jnp.where(
         wanted, draws + (first.astype(draws.dtype) - second.astype(draws.dtype)), draws
     )

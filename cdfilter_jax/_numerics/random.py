@@ -3,18 +3,21 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._compiler import (
     Block,
     Seed,
     Words,
+    fusion_barrier,
     fusion_barrier_on_pair,
+    map_over_chunks,
     sine,
     threefry,
     vectorised_length,
@@ -23,6 +26,30 @@ from .arrays import FullOrDiagonal, Points, Vector, row_at
 from .cholesky import colour
 
 _INCREMENT = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
+_CHUNK = 128  # draws, whose loop ends as soon as they are all found
+
+
+class Streams(NamedTuple):
+    """A sequence of random bits for each entry of an array, named by a seed and a counter."""
+
+    seed: tuple[Words, Words]
+    counters: Words
+
+    @staticmethod
+    def of(seed: Seed, counters: Words) -> "Streams":
+        """Give all the counters one seed."""
+        first, second = (jnp.broadcast_to(word, counters.shape) for word in seed)
+        return Streams((first, second), counters)
+
+    def bits(self, number: Words | np.uint32) -> tuple[Words, Words]:
+        """Give the two words that stand at this place in each sequence."""
+        return threefry(self.seed, number, self.counters)
+
+
+def in_chunks(draw: Callable[..., Array], streams: Streams, parameters: PyTree) -> Array:
+    """Call `draw(streams, parameters)` on a few entries at a time, which it takes as vectors."""
+    entries = jax.tree.map(jnp.ravel, (streams, parameters))
+    return map_over_chunks(lambda x: draw(*x), entries, _CHUNK).reshape(streams.counters.shape)
 
 
 def as_seed(key: PRNGKeyArray) -> Seed:
@@ -84,14 +111,18 @@ def standard_normal(
     """
     width = vectorised_length(count)
     counters = draw_counters((rows + 1) // 2, width, block or (np.uint32(0), np.uint32(count)))
-    first, second = threefry(seed, jnp.asarray(index).astype(np.uint32), counters)
+    along, across = box_muller(*threefry(seed, jnp.asarray(index).astype(np.uint32), counters))
+    # Without a barrier, each kernel that reads the numbers would draw them again.
+    halves = fusion_barrier_on_pair(along, across) if rows > 1 else [fusion_barrier(along)]
+    return jnp.concatenate(halves)[:rows, :count].astype(dtype)
+
+
+def box_muller(first: Words, second: Words) -> tuple[Float[Array, "..."], Float[Array, "..."]]:
+    """Turn two random words into two independent standard normal numbers, in float32."""
     radius = jnp.sqrt(-2 * jnp.log(uniform(first)))
     angle = (uniform(second) - 0.5) * math.pi  # half a turn; the spare bit picks which half
     across = jnp.where(second & 1 == 1, radius, -radius) * sine(math.pi / 2 - jnp.abs(angle))
-    along = radius * sine(angle)
-    if rows > 1:
-        along, across = fusion_barrier_on_pair(along, across)
-    return jnp.concatenate([along, across])[:rows, :count].astype(dtype)
+    return radius * sine(angle), across
 
 
 def random_signs(

@@ -6,22 +6,21 @@ The states are the columns of an array here, so that each reaction's arithmetic 
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._compiler import Seed, Words, fusion_barrier, threefry
+from .._compiler import Seed, Words, fusion_barrier, matmul, threefry
 from .._numerics.arrays import Scalar
 from .._numerics.binomial import draw_binomial, fraction_of
+from .._numerics.random import Streams
 
 Columns = Float[Array, "n count"]
 Rates = Float[Array, "reactions count"]
 _PerPath = Float[Array, " count"]
-_Chance = tuple[_PerPath, _PerPath]
-"""A probability and its complement, each to its own precision."""
 
 
 class Network(NamedTuple):
@@ -45,16 +44,22 @@ class Network(NamedTuple):
         """What each reaction takes from each state."""
         return np.maximum(-self.changes, 0)
 
-    def capacity(self, reaction: int, x: Sequence[_PerPath] | Columns) -> _PerPath:
-        """Count how often a reaction can happen before a state runs out, which may be never."""
-        uses = enumerate(self.consumed[reaction].tolist())
-        x = (
-            x
-            if self.lower is None
-            else [row - least for row, least in zip(x, self.lower, strict=True)]
-        )
-        limits = [x[i] if used == 1 else jnp.floor((x[i] + 0.5) / used) for i, used in uses if used]
-        return reduce(jnp.minimum, limits) if limits else jnp.full_like(x[0], jnp.inf)
+    def capacities(self, reactions: Int[Any, " chosen"], x: Columns) -> Rates:
+        """Count how often each reaction can happen before a state runs out, which may be never."""
+        most = max(1, np.count_nonzero(self.consumed, axis=1).max())
+        reactants = np.argsort(-self.consumed, axis=1, kind="stable")[:, :most]
+        amounts = np.take_along_axis(self.consumed, reactants, axis=1).astype(x.dtype)
+        spare = x if self.lower is None else x - self.lower[:, None]
+
+        def limit(states: np.ndarray, amounts: np.ndarray) -> Rates:
+            stock, used = (
+                spare[jnp.asarray(states)[reactions]],
+                jnp.asarray(amounts)[reactions, None],
+            )
+            times = stock if amounts.max() <= 1 else jnp.floor((stock + 0.5) / used)
+            return jnp.where(used == 0, jnp.inf, times)
+
+        return reduce(jnp.minimum, map(limit, reactants.T, amounts.T))
 
     def after(self, x: Columns, events: Sequence[_PerPath]) -> Columns:
         """Give the states after each reaction has happened so many times."""
@@ -77,8 +82,8 @@ def exact_paths(
 
     def next_event(carry: tuple[Array, Columns, _PerPath]) -> tuple[Array, Columns, _PerPath]:
         number, x, time_left = carry
-        rates = enumerate(network.rates(zero, x))
-        possible = [rate * (network.capacity(j, x) > 0).astype(dtype) for j, rate in rates]
+        can_happen = network.capacities(np.arange(len(network.changes)), x) > 0
+        possible = list(network.rates(zero, x) * can_happen.astype(dtype))
         *thresholds, total = accumulate(possible)
         first, second = threefry(seed, number, counters)
         wait = -jnp.log(fraction_of(first, np.dtype(np.float32))).astype(dtype)
@@ -107,29 +112,32 @@ def euler_multinomial_paths(
     in proportion to its rate. That multinomial is drawn as one binomial after another, each from
     what the earlier ones have left. A reaction that consumes nothing is a Poisson number.
     """
-    dt, consumed = network.duration / steps, network.consumed
+    dt, dtype, consumed = network.duration / steps, start.dtype, network.consumed
     groups = _competing(consumed)
+    stages = _stages(groups, consumed)
+    width, changes = max(map(len, stages)), network.changes.astype(dtype)
+    members = np.array([x + [-1] * (width - len(x)) for x in stages], np.int32)
+    numbers = np.arange(len(stages), dtype=np.uint32)
 
     def take_step(index: Int[Array, ""], x: Columns) -> Columns:
-        rates = fusion_barrier(network.rates(index.astype(dt.dtype) / steps, x))
-        chances: dict[int, _Chance] = {}
-        for group in groups:
-            of_group = _chances([rates[j] * dt for j in group], network.capacity(group[0], x))
-            chances.update(zip(group, of_group, strict=True))
-        left = list(x)
-        events: dict[int, _PerPath] = {}
-        for number, stage in enumerate(_stages(groups, consumed)):
-            own_seed = jnp.stack(threefry(seed, index.astype(np.uint32), np.uint32(number)))
-            parameters = [(network.capacity(j, left), *chances[j], rates[j] * dt) for j in stage]
-            trials, p, q, mean = (
-                fusion_barrier(jnp.stack(x)) for x in zip(*parameters, strict=True)
+        expected = fusion_barrier(network.rates(index.astype(dt.dtype) / steps, x)) * dt
+        chances = _chances(expected, network.capacities(np.arange(len(changes)), x), groups)
+
+        # One loop over the stages compiles the draws once, however many reactions there are.
+        def draw_stage(carry: tuple[Columns, Columns], stage: tuple[Array, Array]) -> PyTree:
+            (left, end), (number, reactions) = carry, stage
+            is_real, own_changes = reactions[:, None] >= 0, jnp.asarray(changes)[reactions].T
+            trials = jnp.where(is_real, network.capacities(reactions, left), jnp.nan)
+            parameters = map(
+                fusion_barrier, (trials, *(y[reactions] for y in (*chances, expected)))
             )
-            draws = draw_binomial(own_seed, counters[: len(stage)], trials, p, q, mean)
-            events.update(zip(stage, draws, strict=True))
-            for j in stage:
-                for state in np.flatnonzero(consumed[j]):
-                    left[state] -= float(consumed[j, state]) * events[j]
-        return network.after(x, [events[j] for j in range(len(consumed))])
+            own_seed = jnp.stack(threefry(seed, index.astype(np.uint32), number))
+            draws = draw_binomial(Streams.of(own_seed, counters[:width]), *parameters)
+            events = jnp.where(is_real, draws, 0)
+            left += matmul(jnp.minimum(own_changes, 0), events)
+            return (left, end + matmul(own_changes, events)), None
+
+        return network.clip(lax.scan(draw_stage, (x, x), (numbers, members))[0][1])
 
     return lax.fori_loop(np.int32(0), np.int32(steps), take_step, start)
 
@@ -154,15 +162,20 @@ def _stages(groups: list[list[int]], consumed: Float[np.ndarray, "reactions n"])
     return stages
 
 
-def _chances(expected: list[_PerPath], capacity: _PerPath) -> list[_Chance]:
-    """Give each way's probability for a unit that has taken none of the earlier ways."""
-    remaining = list(accumulate(expected[::-1]))[::-1]
-    hazard = remaining[0] / jnp.maximum(capacity, 1)
+def _chances(expected: Rates, capacities: Rates, groups: list[list[int]]) -> tuple[Rates, Rates]:
+    """Give each way's probability for a unit that has taken none of the earlier ways.
+
+    Its complement comes second, to its own precision.
+    """
+    competes, follows = np.zeros((2, len(expected), len(expected)), expected.dtype)
+    for group in groups:
+        competes[np.ix_(group, group)] = 1
+        follows[np.ix_(group, group)] = 1 - np.tri(len(group))
+    total = matmul(jnp.asarray(competes), expected) if follows.any() else expected
+    hazard = total / jnp.maximum(capacities, 1)
     reacts, stays = -jnp.expm1(-hazard), jnp.exp(-hazard)
-    if len(expected) == 1:
-        return [(reacts, stays)]
-    weights = [remaining[0] * stays + reacts * x for x in (*remaining, jnp.zeros_like(hazard))]
-    return [
-        (jnp.where(mean == 0, 0, reacts * mean / weight), later / weight)
-        for mean, weight, later in zip(expected, weights, weights[1:], strict=False)
-    ]
+    if not follows.any():
+        return reacts, stays
+    declines = total * stays + reacts * matmul(jnp.asarray(follows), expected)
+    weight = declines + reacts * expected
+    return jnp.where(expected == 0, 0, reacts * expected / weight), declines / weight

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from cdfilter_jax._numerics.binomial import draw_binomial
+from cdfilter_jax._numerics.random import Streams
 from cdfilter_jax._numerics.samples import systematic_resample
 
 pytestmark = pytest.mark.optimised
@@ -21,7 +22,7 @@ POISSON_MEANS = [1e-4, 0.7, 9.99, 10.0, 33.3, 1e4, 1e7]
 @jax.jit
 def _draws(trials, p, mean):
     full = [jnp.full(COUNT, x, float) for x in (trials, p, 1 - p, mean)]
-    return draw_binomial(np.uint32([1, 2]), jnp.arange(COUNT, dtype=np.uint32), *full)
+    return draw_binomial(Streams.of(np.uint32([1, 2]), jnp.arange(COUNT, dtype=np.uint32)), *full)
 
 
 def draws(trials, p, mean=0):

@@ -25,7 +25,7 @@ from .unrolling import unrolled
 _Arrays = Sequence[Array]
 
 _CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit", "remat2"}
-_EXPANDED = {"fold", "linear_map"}  # the library's own, whose evaluation gives ordinary operations
+_EXPANDED = {"entrywise", "fold", "linear_map"}  # the library's own, made of ordinary operations
 _LOOPS = {"scan", "while"}
 _PRODUCTS = {"conv_general_dilated", "dot_general"}
 _OPAQUE = {"custom_partitioning", "ffi_call", "pallas_call", "pure_callback"}
