@@ -137,9 +137,8 @@ class ParticleFilter(SampledFilter):
             z = system.sensors.measurements(t, particles, u)
 
         log_densities, code = _log_densities(system, particles, z, measurement, statistics.used)
-        log_weights, log_likelihood = _normalised(log_weights + log_densities)
+        log_weights, log_likelihood, effective_size = _normalised(log_weights + log_densities)
         weighted = _weighted(system, particles, log_weights)
-        effective_size = 1 / jnp.sum(jnp.exp(log_weights) ** 2)
         code = first_cause(passed(noise_code), passed(code))
         code = update_cause(measurement, before, code, log_likelihood)
         measured = jnp.any(statistics.used)
@@ -218,12 +217,14 @@ def _log_densities(
     return densities.ravel(), first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
 
 
-def _normalised(log_weights: Weights) -> tuple[Weights, Scalar]:
-    """Scale the weights to sum to one, and give the logarithm of their former sum."""
+def _normalised(log_weights: Weights) -> tuple[Weights, Scalar, Scalar]:
+    """Scale the weights to sum to one. Give the logarithm of their former sum, and 1 / Σ wᵢ²."""
     # After an outlier, subtracting `logsumexp` in one step would lose the small term.
     peak = lax.stop_gradient(jnp.max(log_weights))
-    log_sum = jnp.log(jnp.sum(jnp.exp(log_weights - peak)))
-    return log_weights - peak - log_sum, peak + log_sum
+    relative = fusion_barrier(jnp.exp(log_weights - peak))
+    total = jnp.sum(relative)
+    log_sum, effective_size = jnp.log(total), total**2 / jnp.sum(relative**2)
+    return log_weights - peak - log_sum, peak + log_sum, effective_size
 
 
 def _mean_measurement_cov(
