@@ -15,7 +15,7 @@ PYTEST := PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n auto --dist loadfile 
 # XLA's GPU compiler is kept apart, since JAX warns at every start if it finds it without a GPU.
 WITH_GPU_COMPILER := PYTHONPATH="$(abspath $(VENV))/cuda" JAX_PLATFORMS=cpu
 
-.PHONY: demo test test-slow test-all test-gpu test-older-jax lint docs bench launches
+.PHONY: demo test test-slow test-all test-gpu test-older-jax lint docs bench launches check-gpu
 
 demo: $(VENV)/installed
 	$(BIN)/cdfilter-four-tank $(ON)
@@ -45,6 +45,9 @@ docs: $(VENV)/installed-dev
 
 launches: $(VENV)/cuda/installed
 	$(WITH_GPU_COMPILER) $(BIN)/python benchmarks/launches.py $(PARTS)
+
+check-gpu: $(VENV)/installed$(if $(filter cpu,$(DEVICE)),,-cuda)
+	$(BIN)/python benchmarks/check_gpu.py --device $(or $(DEVICE),gpu) $(PARTS)
 
 ifeq ($(DEVICE),gpu)
 bench: $(VENV)/installed-cuda

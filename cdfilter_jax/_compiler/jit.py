@@ -261,9 +261,10 @@ def jit(core: Callable[..., Result]) -> Callable[..., Result]:
         serving, transformed = (x for x in list(versions) if x.serves(codes)), is_being_traced()
         known = next((x for x in serving if not transformed or x.can_be_transformed(codes)), None)
         static = _Static(known or _Version(), outline, codes, needs_one_device(arrays))
-        always, enclosing = os.environ.get("CDFILTER_GPU_FORM") == "1", _calls.get()
+        chosen, enclosing = os.environ.get("CDFILTER_GPU_FORM"), _calls.get()
+        always, may_meet_gpu = chosen == "1", transformed or jax.default_backend() != "cpu"
         # The outermost call rewrites the whole program, unless it is known to run on a CPU.
-        if enclosing is None and (always or transformed or jax.default_backend() != "cpu"):
+        if enclosing is None and (always or (may_meet_gpu and chosen != "0")):
             returned, results = for_any_platform(static, max_bytes, always, arrays)
         else:
             returned, results = as_traced(static, arrays)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 from scipy.special import logit
 
+from .._compiler import matmul
 from .._data.checks import working_dtype
 from .._model.free import Free, is_free
 from .._numerics.arrays import Scalar
@@ -134,8 +135,8 @@ class _Covariance(eqx.Module):
     def value(self, z: Float[Array, " size"]) -> Float[Array, "n n"]:
         rows, columns = np.tril_indices(len(self.factor))
         entries = jnp.where(rows == columns, jnp.exp(jnp.where(rows == columns, z, 0)), z)
-        factor = self.factor @ jnp.zeros_like(self.factor).at[rows, columns].set(entries)
-        return factor @ factor.T
+        factor = matmul(self.factor, jnp.zeros_like(self.factor).at[rows, columns].set(entries))
+        return matmul(factor, factor.T)
 
     def log_jacobian(self, z: Float[Array, " size"]) -> Scalar:
         """Take Π Tᵢᵢⁿ⁻ⁱ for T ↦ T Tᵀ, with i from 0, and one more Tᵢᵢ for each exponential."""
