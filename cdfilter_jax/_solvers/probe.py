@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compiler import FastPath, as_pytree, if_any, largest
 from .._numerics.arrays import Scalar, Vector
+from .._numerics.rounding import underflow
 from .step_size import Position, Probe, Values
 
 Pair = Float[Array, " 2*n"]
@@ -111,9 +112,10 @@ def _can_be_differentiated(array: Array) -> bool:
 
 
 def _direction(array: Float[Array, "*shape"], number: int) -> Float[Array, "*shape"]:
-    """Give each entry a change of about its own size, or about 1 if it is zero.
+    """Give each entry a change of about its own size, or about 1 if it is zero or near underflow.
 
     The weights all differ, so that no symmetry of a model hides a mode from the probe.
     """
     weights = np.random.default_rng(number).uniform(0.5, 1.5, array.shape).astype(array.dtype)
-    return weights * jnp.where((array != 0) & jnp.isfinite(array), jnp.abs(array), 1)
+    has_size = (jnp.abs(array) > underflow(array.dtype)) & jnp.isfinite(array)
+    return weights * jnp.where(has_size, jnp.abs(array), 1)
