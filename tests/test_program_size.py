@@ -35,3 +35,17 @@ def test_the_lowered_program_has_no_more_operations_than_its_limit(method, trans
 
     operations = jax.jit(transform(score)).lower(MODEL.params).as_text().count(" = ")
     assert limit / 2 < operations <= limit
+
+
+def test_euler_multinomial_steps_take_hardly_more_operations_for_ten_times_the_reactions():
+    def operations(count):
+        sources, method = np.arange(count) % 2, cdf.ParticleFilter(100, solver=cdf.Euler(2))
+        dynamics = cdf.Reactions(-np.eye(2)[sources], lambda t, x, u, p: x[sources], noise="counts")
+        model = cdf.Model(None, None, lambda t, x, u, p: x[0], 1, prior, dynamics=dynamics)
+        score = jax.jit(
+            lambda: cdf.log_likelihood(model, method, cdf.Data([0, 1], [9, 4]), key=KEY)
+        )
+        return score.lower().as_text().count(" = ")
+
+    prior = cdf.Gaussian([9, 9], 0)
+    assert operations(50) < 1.1 * operations(5)

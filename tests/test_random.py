@@ -42,6 +42,15 @@ def test_each_key_of_a_batch_draws_its_own_numbers_in_float32():
     assert draws.var(dtype=float) == pytest.approx(1e7, rel=4.5 * np.sqrt(2 / COUNT))
 
 
+@pytest.mark.parametrize("name", ["poisson", "gamma"])
+def test_a_draw_is_the_same_alone_and_in_nested_batches(name):
+    keys, means = jax.random.split(KEY, 50), np.array([[0.3, 4, 90], [12, 0.7, 1e4]])
+    over_keys = jax.vmap(DRAWS[name], (0, None))
+    found = jax.jit(jax.vmap(over_keys, (None, 1)))(keys, means)
+    alone = [[DRAWS[name](key, mean) for key in keys] for mean in means.T]
+    np.testing.assert_allclose(found, alone, rtol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("name", "cases", "expected"),
     [

@@ -8,6 +8,7 @@ from jax import lax
 from linear import KEY, assert_equal_trees
 
 import cdfilter_jax as cdf
+from cdfilter_jax._compiler import jit
 from cdfilter_jax._compiler.gpu.form import GpuForm
 from cdfilter_jax._compiler.tracing import contains
 
@@ -124,3 +125,17 @@ def test_a_model_s_own_products_have_full_precision_in_float32_unless_it_asks_fo
         assert precisions() == {True}
         with jax.default_matmul_precision("tensorfloat32"):
             assert precisions() == {True, False}
+
+
+def test_the_form_can_be_turned_off(monkeypatch):
+    """The GPU form computes both ways of a simple branch, and selects one result."""
+    core = jit(lambda x: lax.cond(x > 0, jnp.sin, jnp.cos, x))
+
+    def selects():
+        export = jax.export.export(jax.jit(lambda x: core(x)), platforms=["cuda"])
+        return "stablehlo.select" in export(1.0).mlir_module()
+
+    monkeypatch.setenv("CDFILTER_GPU_FORM", "0")
+    assert not selects()
+    monkeypatch.delenv("CDFILTER_GPU_FORM")
+    assert selects()
