@@ -124,7 +124,7 @@ def euler_multinomial_paths(
         chances = _chances(expected, network.capacities(np.arange(len(changes)), x), groups)
 
         # One loop over the stages compiles the draws once, however many reactions there are.
-        def draw_stage(carry: tuple[Columns, Columns], stage: tuple[Array, Array]) -> PyTree:
+        def draw_stage(carry: tuple[Columns, Columns], stage: PyTree) -> PyTree:
             (left, end), (number, reactions) = carry, stage
             is_real, own_changes = reactions[:, None] >= 0, jnp.asarray(changes)[reactions].T
             trials = jnp.where(is_real, network.capacities(reactions, left), jnp.nan)
