@@ -6,8 +6,8 @@ Every rule for linearising gives the same for it, so none is asked.
 """
 
 import abc
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
 
 from .._compiler import matmul
 from .._model.rule import Rule
@@ -47,6 +47,18 @@ class AffineDynamics(Dynamics):
     @abc.abstractmethod
     def solution(self) -> Solution:
         """Solve the interval."""
+
+    def empty_cache(self) -> Any:
+        """Make what a loop over rows carries, so that equal gaps are discretised once."""
+        return None
+
+    def refreshed_cache(self, last: Any) -> Any:
+        """Discretise this interval, unless the last discretisation still holds."""
+        return None
+
+    def from_cache(self, cache: Any) -> Self:
+        """Take the discretisation from a cache that holds this interval's."""
+        return replace(self, discretisation=cache and cache.discretisation)
 
     def predict(self, rule: Rule, belief: Normal) -> tuple[Normal, Code]:
         solution = self.solution()

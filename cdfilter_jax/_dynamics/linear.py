@@ -80,11 +80,11 @@ class LinearSde(AffineDynamics):
             return super().scan(handed_own, start, intervals, inputs, **options)
 
         def with_cache(carry: PyTree, dynamics: LinearSde, row: PyTree) -> tuple[PyTree, PyTree]:
-            cache = dynamics._refreshed(carry[1])
-            carried, results = step(carry[0], replace(dynamics, discretisation=cache[-1]), row)
+            cache = dynamics.refreshed_cache(carry[1])
+            carried, results = step(carry[0], dynamics.from_cache(cache), row)
             return (carried, cache), results
 
-        first = start, self._empty_cache()
+        first = start, self.empty_cache()
         (end, _), results = super().scan(with_cache, first, intervals, inputs, **options)
         return end, results
 
@@ -104,7 +104,7 @@ class LinearSde(AffineDynamics):
             found = if_any(~jnp.all(is_same_gap(gaps, last[0])), checkpointed(fresh), lambda: last)
             return found, found[1]
 
-        blank = jax.tree.map(lambda x: lax.broadcast(x, (_CHUNK,)), self._empty_cache())
+        blank = jax.tree.map(lambda x: lax.broadcast(x, (_CHUNK,)), self.empty_cache())
         solutions = lax.scan(solve, (blank.duration, blank.discretisation), chunks)[1]
         return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[: len(durations)], solutions)
 
@@ -133,15 +133,14 @@ class LinearSde(AffineDynamics):
         exact = partial(discretise, fast_path=self.system.fast_path, ramp=self._has_ramp())
         return in_float64(exact, A, process_cov, duration)
 
-    def _empty_cache(self) -> DiscretisationCache:
+    def empty_cache(self) -> DiscretisationCache:
         x, u = self._origin(), self.interval.u
         zeros = jnp.outer(x, x)
         blank = Discretisation(x, zeros, zeros, zeros if self._has_ramp() else None, zeros, x)
         u, coefficients = (None, None) if self.has_constant_coefficients() else (u, (zeros, zeros))
         return DiscretisationCache(jnp.full((), jnp.nan, x.dtype), u, coefficients, blank)
 
-    def _refreshed(self, last: DiscretisationCache) -> DiscretisationCache:
-        """Discretise this interval, unless the last discretisation still holds."""
+    def refreshed_cache(self, last: DiscretisationCache) -> DiscretisationCache:
         duration = self.interval.duration
         holds = is_same_gap(duration, last.duration)
         u, coefficients = None, None

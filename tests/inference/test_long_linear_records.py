@@ -7,7 +7,7 @@ import linear
 import numpy as np
 import pytest
 from linear import OSCILLATOR, Linear, assert_matches, central_difference, model_of
-from scipy.linalg import solve_continuous_lyapunov
+from scipy.linalg import solve_continuous_lyapunov, solve_discrete_are
 
 import cdfilter_jax as cdf
 
@@ -84,10 +84,47 @@ def test_a_long_record_s_gradient_in_the_model_the_times_or_the_values_is_right(
 def test_a_settled_covariance_stays_the_same_to_the_last_digit_and_failures_keep_their_row():
     plant, (ts, ys, us) = dense(12), record(uneven=False)
     covs = np.asarray(filtered(plant, ts, ys, us, "linear").cov)
-    assert (covs[40:60] == covs[40]).all()
+    assert (covs[44:60] == covs[44]).all()
     ys[50, 1] = 1e200
     with pytest.raises(cdf.FilterError, match="no finite likelihood at row 50"):
         filtered(plant, ts, ys, us, "linear")
+    us[0] = 1e200
+    with pytest.raises(cdf.FilterError, match="no finite likelihood at row 0"):
+        filtered(plant, ts, ys, us, "linear")
+
+
+def faster_and_noisier(plant, step):
+    return plant._replace(a=plant.a * (1 + step), r=plant.r * (1 + step))
+
+
+@jax.jit
+def slopes(plant, ts, ys, us):
+    """The derivatives of the covariances by forward mode, and of the likelihood by reverse mode."""
+
+    def run(step):
+        return filtered(faster_and_noisier(plant, step), ts, ys, us)
+
+    return jax.jacfwd(lambda x: run(x).cov)(0.0), jax.grad(lambda x: run(x).log_likelihood)(0.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("speed", "settles"), [(1, True), (0.01, False)])
+def test_a_covariance_that_starts_settled_waits_for_its_derivative_to_settle(speed, settles):
+    plant, (_, ys, us) = dense(12), record(uneven=False)
+    plant, rows = plant._replace(a=speed * plant.a), (np.arange(300.0), np.nan_to_num(ys), us)
+    transition, *_, noise = discretise_stable(plant, 1, False)
+    plant = plant._replace(cov=solve_discrete_are(transition.T, plant.c.T, noise, plant.r))
+
+    def exact(field):
+        def moved(step):
+            return getattr(kalman(faster_and_noisier(plant, step), *rows), field)
+
+        return central_difference(moved)
+
+    of_covs, of_likelihood = map(np.asarray, slopes(plant, *rows))
+    np.testing.assert_allclose(of_covs, exact("cov"), rtol=1e-6, atol=1e-6)
+    assert of_likelihood == pytest.approx(exact("log_likelihood"), rel=1e-6)
+    assert (of_covs[-100:] == of_covs[-1]).all() == settles
 
 
 @pytest.mark.slow

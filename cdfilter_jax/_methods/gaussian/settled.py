@@ -26,8 +26,9 @@ from .kalman_filter import KalmanFilter
 
 
 class SteadyState(NamedTuple):
-    """The covariances and the gain of a row, which each later row like it repeats."""
+    """Φ, the covariances and the gain of a row, which each later row like it repeats."""
 
+    transition: Matrix
     predicted_cov: Matrix
     S: Float[Array, "ny ny"]
     gain: Gain
@@ -56,15 +57,18 @@ def can_settle(filter: Filter, dynamics: Dynamics, row: Row) -> bool:
 
 
 def steady_state(
-    filter: Filter, dynamics: Dynamics, settled: Belief, u: PyTree, observed: Observed
-) -> SteadyState:
-    """Find what a row repeats, from the belief before it."""
+    filter: Filter, dynamics: AffineDynamics, settled: Belief, u: PyTree, observed: Observed
+) -> tuple[SteadyState, Matrix]:
+    """Find what a row repeats, from the belief before it, and the closed loop (I - K H) Φ."""
     no_seed: Any = None
     predicted = filter.predict(dynamics, settled, no_seed)[0]
     sensors, t, P = dynamics.system.sensors, dynamics.interval.end, predicted.cov
     H = sensors.measurement_and_jacobian(t, predicted.mean, u).jacobian
     R = sensors.measurement_cov(t, predicted.mean, u, observed)[0]
-    return SteadyState(P, transformed_cov(H, P) + dense(R), kalman_gain(P, H, R, observed))
+    transition = dynamics.solution().linearisation(settled.mean).jacobian
+    S, gain = transformed_cov(H, P) + dense(R), kalman_gain(P, H, R, observed)
+    measured = jnp.where(observed[:, None], matmul(H, transition), 0)
+    return SteadyState(transition, P, S, gain), transition - matmul(gain.K, measured)
 
 
 @final
@@ -81,7 +85,8 @@ class SettledFilter(FilterWrapper):
     def predict(
         self, dynamics: AffineDynamics, belief: Moments, seed: Seed
     ) -> tuple[Moments, Code]:
-        mean = dynamics.solution().mean(belief.mean)
+        offset = dynamics.solution().mean(jnp.zeros_like(belief.mean))
+        mean = matmul(self.steady.transition, belief.mean) + offset
         code = first_cause((all_finite(mean), Cause.DYNAMICS))
         return Moments(mean, self.steady.predicted_cov), code
 
