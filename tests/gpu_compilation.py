@@ -30,9 +30,8 @@ METHODS = {
     "AugmentedUKF": cdf.AugmentedUKF(solver=FIXED),
     "EnKF": cdf.EnKF(50, solver=FIXED),
     "ParticleFilter": cdf.ParticleFilter(50, solver=FIXED),
-    "MHE": cdf.MHE(2, solver=FIXED),
-    "parallel": cdf.EKF(parallel=True),
 }
+PARALLEL = cdf.EKF(parallel=True)
 TANKS = four_tank.model(), cdf.Data(15.0 * np.arange(121), np.ones((121, 4)), np.ones((121, 2)))
 
 
@@ -48,15 +47,30 @@ def test_the_count_of_a_plain_loop_is_its_rounds_and_an_open_one_waits():
     assert compiled_for_gpu(open_loop, np.ones(9)).counts.waits == 1
 
 
+def score(method, linear):
+    model = model_of(linear) if method is PARALLEL else model_of(linear, bent)
+    return cdf.log_likelihood(model, method, cdf.Data(TS, YS, US), key=KEY)
+
+
 @pytest.mark.parametrize("name", METHODS)
 def test_each_method_compiles_with_its_gradient_and_fixed_steps_never_wait(name):
-    def score(linear):
-        model = model_of(linear) if name == "parallel" else model_of(linear, bent)
-        return cdf.log_likelihood(model, METHODS[name], cdf.Data(TS, YS, US), key=KEY)
-
-    launches, waits = compiled_for_gpu(jax.grad(score), OSCILLATOR).counts
+    launches, waits = compiled_for_gpu(jax.grad(partial(score, METHODS[name])), OSCILLATOR).counts
     assert launches > len(TS)
-    assert (waits == 0) == (name not in ("EKF", "MHE", "parallel"))
+    assert (waits == 0) == (name != "EKF")
+
+
+@pytest.mark.parametrize("method", [cdf.MHE(2, solver=FIXED), PARALLEL], ids=["MHE", "parallel"])
+def test_the_largest_gradients_are_lowered_without_a_callback_or_a_hint_for_cpus(method):
+    """XLA would take minutes over their thousands of kernels."""
+    program = jax.jit(jax.grad(partial(score, method)))
+    text = jax.export.export(program, platforms=["cuda"])(OSCILLATOR).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert "xla_cpu" not in text
+
+
+def test_a_window_s_search_compiles_and_waits():
+    assert compiled_for_gpu(partial(score, cdf.MHE(2, solver=FIXED)), OSCILLATOR).counts.waits > 0
 
 
 @pytest.mark.parametrize(
@@ -92,7 +106,7 @@ def test_records_run_side_by_side_unless_they_would_not_fit():
 
 def test_a_long_record_is_smoothed_in_few_kernels():
     def run(model, data):
-        return cdf.smooth(model, METHODS["parallel"], data).mean
+        return cdf.smooth(model, PARALLEL, data).mean
 
     problem = oscillator(), cdf.Data(*uneven_record(100_000))
     assert compiled_for_gpu(run, *problem).counts.launches < 5000
