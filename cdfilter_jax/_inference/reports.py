@@ -21,35 +21,29 @@ _SETTLED = 0.1  # standard deviations
 class CollapseWarning(RuntimeWarning):
     """A warning that a particle filter has fewer than 5 effective particles left.
 
-        The estimate is then unsound. A smoother gives it too, for too few distinct ancestors.
+    The estimate is then unsound. A smoother gives it too, for too few distinct ancestors.
 
-        Examples:
-            >>> import traceback
-    import warnings
-    from inspect import currentframe
-    from itertools import takewhile
-            >>> with warnings.catch_warnings(action="error", category=cdf.CollapseWarning):
-            ...     method = cdf.ParticleFilter(50, solver=cdf.Euler(1))
-            ...     cdf.filter(model, method, cdf.Data([0], [500.0]), key=jax.random.key(0))
-            Traceback (most recent call last):
-            CollapseWarning: the particles collapsed at row 0 ...
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=cdf.CollapseWarning):
+        ...     method = cdf.ParticleFilter(50, solver=cdf.Euler(1))
+        ...     cdf.filter(model, method, cdf.Data([0], [500.0]), key=jax.random.key(0))
+        Traceback (most recent call last):
+        CollapseWarning: the particles collapsed at row 0 ...
     """
 
 
 class ConvergenceWarning(RuntimeWarning):
     """A warning that a fit, a posterior's chains or an iterated smoother have not converged.
 
-        A filter gives it too, if its fixed steps are too long for its covariance.
+    A filter gives it too, if its fixed steps are too long for its covariance.
 
-        Examples:
-            To make it an error within a block of code:
+    Examples:
+        To make it an error within a block of code:
 
-            >>> import traceback
-    import warnings
-    from inspect import currentframe
-    from itertools import takewhile
-            >>> with warnings.catch_warnings(action="error", category=cdf.ConvergenceWarning):
-            ...     estimate = cdf.smooth(model, cdf.EKF(solver=cdf.RK4(4)), data)
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=cdf.ConvergenceWarning):
+        ...     estimate = cdf.smooth(model, cdf.EKF(solver=cdf.RK4(4)), data)
     """
 
 

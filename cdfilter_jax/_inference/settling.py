@@ -26,7 +26,7 @@ from .._methods.gaussian.settled import SettledFilter, SteadyState, can_settle, 
 from .._model.status import Status
 from .._numerics.arrays import Channels, Flag, Matrix, Observed, Scalar, dense, take
 from .._numerics.kalman import Gain
-from .._numerics.moments import Moments
+from .._numerics.moments import Belief, Moments
 from .._numerics.rounding import least_unexplained_fraction
 from .._numerics.transition import standard_deviations
 from .state import State
@@ -137,7 +137,7 @@ def _noted(
     unchanged: Flag,
     filter: Filter,
     dynamics: AffineDynamics,
-    belief: Moments,
+    belief: Belief,
     u: PyTree,
     observed: Observed,
 ) -> _LastFullRow:
