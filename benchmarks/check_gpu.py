@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from entries import Filter, batch, gradient, means
 from matplotlib.figure import Figure
-from measuring import Call, alternating, run_parts, timed
+from measuring import Call, alternating, baseline_unroll, current_device, run_parts, timed
 from problems import Record, model_of, oscillator, record_of, uneven_record
 from side_by_side import EULER, STEPS
 
@@ -57,14 +57,8 @@ class Case(NamedTuple):
     estimator: Callable[..., Any] = cdf.filter
 
 
-def _device() -> jax.Device:
-    (device,) = jax.numpy.zeros(()).devices()
-    return device
-
-
 def _plain(run: Filter, **options: int) -> Filter:
-    """Plain JAX is unrolled where that pays, which is not on a CPU."""
-    return partial(run, steps=STEPS, unroll=1 if _device().platform == "cpu" else 10, **options)
+    return partial(run, steps=STEPS, unroll=baseline_unroll(), **options)
 
 
 def _flat(result: Any) -> np.ndarray:
@@ -90,9 +84,9 @@ def _measured(name: str, case: Case, job: Callable[..., Any], dtype: str) -> Row
 
     cpu, plain = jax.devices("cpu")[0], case.plain and (lambda _, *problem: case.plain(*problem))
     setups = (
-        ("1", _device(), ours),
-        ("0", _device(), ours),
-        ("0", _device(), plain),
+        ("1", current_device(), ours),
+        ("0", current_device(), ours),
+        ("0", current_device(), plain),
         ("0", cpu, ours),
     )
     calls: dict[str, Call] = {}

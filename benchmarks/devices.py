@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from entries import Filter, batch, library, means
 from matplotlib.figure import Figure
-from measuring import alternating, run_parts, timed
+from measuring import alternating, baseline_unroll, current_device, run_parts, timed
 from problems import Record, model_of, oscillator, record_of, uneven_record
 from side_by_side import EKF, EULER, STEPS
 
@@ -35,14 +35,8 @@ class Race(NamedTuple):
     allowed: float
 
 
-def _device() -> jax.Device:
-    (device,) = jax.numpy.zeros(()).devices()
-    return device
-
-
 def _steps() -> dict[str, int]:
-    """Plain JAX is unrolled where the library is, which is not on a CPU."""
-    return {"steps": STEPS, "unroll": 1 if _device().platform == "cpu" else 10}
+    return {"steps": STEPS, "unroll": baseline_unroll()}
 
 
 def _sample(method: Callable[..., object], plain: Filter, count: int) -> Race:
@@ -78,7 +72,7 @@ def _times(race: Race, running: np.ndarray) -> tuple[np.ndarray, float]:
     """Give each running column's warm seconds, and the first column's first call."""
     places, calls = [], []
     for place in np.flatnonzero(running):
-        device = jax.devices("cpu")[0] if place == 2 else _device()
+        device = jax.devices("cpu")[0] if place == 2 else current_device()
         problem = jax.device_put((race.model, cdf.Data(*race.record)), device)
         for run in race.columns[place]:
             places.append(place)

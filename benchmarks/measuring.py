@@ -46,6 +46,17 @@ def run_parts(*parts: Callable[[], None]) -> None:
         known[name]()
 
 
+def current_device() -> jax.Device:
+    """The device on which new arrays are made."""
+    (device,) = jax.numpy.zeros(()).devices()
+    return device
+
+
+def baseline_unroll() -> int:
+    """Plain JAX is unrolled where the library is, which is not on a CPU."""
+    return 1 if current_device().platform == "cpu" else 10
+
+
 def _process() -> ProcessPoolExecutor:
     device = jax.config.jax_default_device
     context, kind = multiprocessing.get_context("spawn"), device and device.platform
