@@ -108,6 +108,28 @@ def test_an_angle_s_draws_go_round_the_circle(start, limits):
 
 
 @pytest.mark.slow
+def test_a_forecast_puts_an_angle_s_draws_on_one_turn():
+    model = cdf.Model(
+        dynamics=cdf.Discrete(lambda t, x, u, p, dt: x),
+        measurement=lambda t, x, u, p: jnp.array([p, p]),
+        measurement_cov=0.04,
+        prior=cdf.Gaussian(0, 0),
+        params=cdf.Free(0.0, prior=dist.VonMises(0.0, 1e-3)),
+        angles=[0],
+    )
+    found = sampled(model, cdf.Data([0, 1], [[3.1, np.nan], [-3.1, np.nan]]))
+    ahead, std = found.forecast([2], draws=4000).measurement, np.sqrt(0.02 + 0.04)
+    centre = np.sign(ahead.mean[0, 0]) * np.pi
+    assert ahead.mean[0, 0] == pytest.approx(centre, abs=0.03)
+    assert ahead.std[0, 0] == pytest.approx(std, rel=0.05)
+    levels = [0.025, 0.975]
+    assert ahead.quantile(levels)[:, 0, 0] == pytest.approx(
+        stats.norm.ppf(levels, centre, std), abs=0.05
+    )
+    assert ahead.std[0, 1] > 2.5  # the channel that is no angle has its draws near both -π and π
+
+
+@pytest.mark.slow
 def test_limits_that_cut_an_angle_s_mass_are_reported():
     found = sampled(phase_model(cdf.Free(3.0, -np.pi, np.pi)), TIDE, key=jax.random.key(4))
     assert not found.converged

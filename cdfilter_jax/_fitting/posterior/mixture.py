@@ -134,6 +134,20 @@ def _components(
     return map_over_devices(at, (positions, jax.random.split(key, count), levels))
 
 
+def whole_turns(angles: Float[np.ndarray, "draws *shape"]) -> Float[np.ndarray, "draws *shape"]:
+    """Give the multiples of 2π that part each draw from the one nearest to their circular mean."""
+    centre = np.angle(np.exp(1j * angles).mean(axis=0))
+    nearest = np.argmax(np.cos(angles - centre), axis=0, keepdims=True)
+    return 2 * np.pi * np.round((angles - np.take_along_axis(angles, nearest, 0)) / (2 * np.pi))
+
+
+def _unwrapped(found: _Component, angles: tuple[int, ...]) -> _Component:
+    """Move the draws of each channel that is an angle onto the same turn."""
+    turns = np.zeros_like(found.mean)
+    turns[..., list(angles)] = whole_turns(np.asarray(found.mean)[..., list(angles)])
+    return found._replace(mean=found.mean - turns, points=found.points - turns[:, None])
+
+
 def _mixed(found: _Component, names: Any, letter: str, rows: Data, space: Space) -> Mixture:
     means, covs, points = (np.asarray(x) for x in found)
     mean = means.mean(axis=0, dtype=float)
@@ -171,4 +185,5 @@ def mixture_of(
     if plan is None:
         return mixture
     names = record.channel_names or model.channel_names
-    return replace(mixture, measurement=_mixed(sensors[0], names, "y", rows, Space()))
+    measurements = _unwrapped(sensors[0], model.angles)
+    return replace(mixture, measurement=_mixed(measurements, names, "y", rows, Space()))

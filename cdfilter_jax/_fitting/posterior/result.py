@@ -22,7 +22,7 @@ from ..._model.free import plain
 from ..._numerics.arrays import take
 from ..coordinates import with_values
 from ..tables import Tabulated, parameter_rows, verdict_line
-from .mixture import Mixture, mixture_of
+from .mixture import Mixture, mixture_of, whole_turns
 from .sampler import Draw
 from .target import Position, Target
 
@@ -264,10 +264,7 @@ class Posterior(Tabulated):
         values = self.values.reshape(-1, len(self.names)).astype(float)
         values = values if len(values) else np.full((1, len(self.names)), np.nan)
         # An angle's draws may lie at both its limits, so they are unwrapped about their mean.
-        centre = np.angle(np.exp(1j * values).mean(axis=0))
-        nearest = values[np.argmax(np.cos(values - centre), axis=0), np.arange(len(centre))]
-        turns = np.round((values - nearest) / (2 * np.pi))
-        values = values - np.where([x.is_angle for x in self._parameters], 2 * np.pi * turns, 0)
+        values = values - np.where([x.is_angle for x in self._parameters], whole_turns(values), 0)
         low, median, high = np.quantile(values, [0.025, 0.5, 0.975], axis=0)
         return {
             **{"mean": values.mean(axis=0), "std": values.std(axis=0)},
