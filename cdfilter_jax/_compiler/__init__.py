@@ -9,7 +9,6 @@ from .absorbing import (
     is_finite_derivative,
     with_absorbing_derivatives,
     with_absorbing_zeros,
-    with_small_divisors,
 )
 from .adjoint import Differentiated, kept_for_gradient, with_adjoint
 from .arithmetic import (
@@ -28,6 +27,7 @@ from .derivatives import (
     as_pytree,
     is_unperturbed,
     result_shapes,
+    summed_derivatives,
     with_derivative_if,
     with_implicit_derivative,
     with_pathwise_derivative,
@@ -111,6 +111,7 @@ __all__ = [
     "sine",
     "skipped_unless",
     "spare_devices",
+    "summed_derivatives",
     "symmetric_field",
     "thread_count",
     "derived_seed",
@@ -120,7 +121,6 @@ __all__ = [
     "add_data_dependency",
     "has_singularities",
     "with_absorbing_derivatives",
-    "with_small_divisors",
     "with_absorbing_zeros",
     "jit",
     "read_anew",

@@ -21,7 +21,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
 from .tracing import Traced, contains, perturbed, replace_by_mask, select_by_mask, trace
-from .versions import SQUARES_DIVISORS
 
 _Array = Float[Array, "*shape"]
 
@@ -57,10 +56,10 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
     real = [jnp.issubdtype(x.dtype, jnp.floating) for x in flat.result]
 
     @jax.custom_jvp
-    def run(*closure: Array) -> list[Array]:
+    def ordinary_value(*closure: Array) -> list[Array]:
         return flat(closure)
 
-    @partial(run.defjvp, symbolic_zeros=True)
+    @partial(ordinary_value.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving = perturbed(tangents)
 
@@ -68,25 +67,51 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
             outputs = flat(replace_by_mask(primals, moving, arrays))
             return select_by_mask(outputs, real), outputs
 
-        linear, outputs = with_absorbing_derivatives(
-            lambda: jax.linearize(of_moving, *select_by_mask(primals, moving), has_aux=True)[1:]
-        )
+        def linearised() -> tuple[Callable[..., list[Array]], list[Array]]:
+            return jax.linearize(of_moving, *select_by_mask(primals, moving), has_aux=True)[1:]
+
+        linear, outputs = with_absorbing_derivatives(lambda: _with_absorbing_slopes(linearised))
         changes = with_absorbing_zeros(lambda: linear(*select_by_mask(tangents, moving)))
         zeros = [SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in outputs]
         return outputs, replace_by_mask(zeros, real, changes)
 
-    return traced.unflatten(run(*closure))
-
-
-def with_small_divisors(function: Callable[[], PyTree]) -> PyTree:
-    """Compute `function()`, in which 0 / y has the derivative 0 however small y is."""
-    return with_absorbing_derivatives(function) if SQUARES_DIVISORS else function()
+    return traced.unflatten(ordinary_value(*closure))
 
 
 def with_absorbing_zeros(function: Callable[[], PyTree]) -> PyTree:
     """Compute `function()`, in whose every product and quotient zero absorbs."""
     traced, closure = trace(function)
     return _rewritten(traced)(closure)
+
+
+def _with_absorbing_slopes(linearised: Callable[[], tuple[PyTree, PyTree]]) -> PyTree:
+    """Compute a linear map and a value, and let zero absorb in the map's coefficients.
+
+    A derivative's rule may divide before it meets the tangent, as `xlogy`'s does in x / y.
+    """
+    traced, closure = trace(linearised)
+    slopes, values = (len(jax.tree.leaves(part)) for part in traced.result)
+    jaxpr = _with_outputs_rewritten(traced.jaxpr, [False] * slopes + [True] * values)
+    return Traced(jaxpr, traced.result)(closure)
+
+
+def _with_outputs_rewritten(jaxpr: Any, kept: list[bool]) -> Any:
+    """Rewrite the last product or quotient of each output, unless it is `kept` or read again."""
+    if not isinstance(jaxpr, Jaxpr):
+        return jaxpr.replace(jaxpr=_with_outputs_rewritten(jaxpr.jaxpr, kept))
+    read = {id(var) for eqn in jaxpr.eqns for var in eqn.invars}
+    read.update(map(id, select_by_mask(jaxpr.outvars, kept)))
+
+    def rewritten(eqn: JaxprEqn) -> JaxprEqn:
+        are_read = [id(var) in read for var in eqn.outvars]
+        if all(are_read):
+            return eqn
+        if eqn.primitive.name == "jit":
+            body = _with_outputs_rewritten(eqn.params["jaxpr"], are_read)
+            return eqn.replace(params={**eqn.params, "jaxpr": body})
+        return _rewritten_operation(eqn) if eqn.primitive.name in _ABSORBING else eqn
+
+    return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
 
 
 def _rewritten(item: Any) -> Any:
@@ -106,11 +131,23 @@ def _rewritten(item: Any) -> Any:
 
 def _rewritten_operation(eqn: JaxprEqn) -> JaxprEqn:
     name = eqn.primitive.name
+    if _is_ordinary_value(eqn):
+        return eqn
     if name in _ABSORBING:
         types = {x.aval.dtype for x in (*eqn.invars, *eqn.outvars)}  # type: ignore[attr-defined]
         if len(types) == 1 and jnp.issubdtype(types.pop(), jnp.floating):
             return eqn.replace(primitive=_ABSORBING[name], params={})
     return eqn.replace(params={key: _rewritten(x) for key, x in eqn.params.items()})
+
+
+def _is_ordinary_value(eqn: JaxprEqn) -> bool:
+    """Recognise a value of `with_absorbing_derivatives`, which a checkpoint computes again.
+
+    It then stands among the derivatives, but must come out as before, with -∞ still negative.
+    """
+    if eqn.primitive.name != "custom_jvp_call":
+        return False
+    return eqn.params["call_jaxpr"].jaxpr.debug_info.func_name == "ordinary_value"
 
 
 def _finite(x: _Array) -> _Array:

@@ -125,6 +125,33 @@ def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree
     return run(*closure)
 
 
+def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Array:
+    """Add up the function's derivatives in whichever arguments a derivative is being taken in.
+
+    The terms have unequal weights, so that they do not cancel. The sum is zero outside of a
+    derivative, and has none of its own.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    shape = jax.eval_shape(function, *arguments)
+    run = jax.custom_jvp(lambda *_: jnp.zeros(shape.shape, shape.dtype))
+
+    @partial(run.defjvp, symbolic_zeros=True)
+    def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        generator = np.random.default_rng(0)
+        weights = [
+            jnp.asarray(generator.uniform(1, 2, x.shape), x.dtype) if moves else tangent
+            for x, tangent, moves in zip(primals, tangents, perturbed(tangents), strict=True)
+        ]
+        _, total = sparse_jvp(
+            lambda varied: function(*jax.tree.unflatten(structure, varied)),
+            lax.stop_gradient(primals),
+            weights,
+        )
+        return total, SymbolicZero(jax.typeof(total).to_tangent_aval())
+
+    return run(*leaves)
+
+
 def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:
     """Whether no derivative is being taken through these arrays.
 

@@ -22,9 +22,6 @@ They also share the precautions against a deadlock of LAPACK, which is known fro
 MOST_FOLDED_BYTES = 3 * 2**15 if jax.__version_info__ >= (0, 12, 2) else math.inf
 """A loop that fills two arrays of over about this size is not folded, and takes far longer."""
 
-SQUARES_DIVISORS = jax.__version_info__ < (0, 12, 1)
-"""Before jax 0.12.1, the derivative of x / y holds y⁻², which can overflow though x is zero."""
-
 _MOST_INLINE_PIVOTS = 24  # LAPACK factors a larger matrix faster, and its loop is not folded anyway
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import FastPath
+from .._compiler import FastPath, with_absorbing_derivatives
 from .._data.checks import check_fits
 from .._numerics.arrays import Channels, FullOrDiagonal, Observed, Points, Scalar, Vector, symmetric
 from .._numerics.channels import restrict
@@ -86,13 +86,18 @@ class Sensors:
         self, t: Scalar, x: Vector, u: PyTree, y: Channels, used: Observed, value: Channels
     ) -> Scalar:
         """Evaluate the model's own log p(y | x) of the used channels, where h(x) is `value`."""
-        density = partial(self.evaluate, "measurement_log_density", t, x, u)
-        shape = jax.eval_shape(density, y).shape
+        field = partial(self.evaluate, "measurement_log_density", t, x, u)
+        shape = jax.eval_shape(field, y).shape
         if shape not in ((), y.shape):
             raise ValueError(
                 f"`measurement_log_density` must return a scalar or shape {y.shape}, one value for "
                 f"each channel; got shape {shape}."
             )
+
+        def density(y: Channels) -> Float[Array, "*ny"]:
+            """Zero absorbs, since y log μ has the slope 0 / 0 where none is expected or counted."""
+            return with_absorbing_derivatives(partial(field, y))
+
         # A term that is dropped is taken at h(x), since a NaN in it would reach the gradient.
         spare = jax.lax.stop_gradient(value)
         if shape:

@@ -20,7 +20,7 @@ from .equation import StateEquation
 from .fields import as_array, evaluate_field
 from .free import plain
 from .gaussian import Gaussian, Stationary
-from .geometry.bounds import Bounded, Unbounded, bounds_of
+from .geometry.bounds import Unbounded, bounds_of
 from .geometry.quaternion_checks import space_of
 from .model import Model, as_leaf
 from .names import Labels, StateNames
@@ -30,7 +30,7 @@ from .sensors import Sensors
 
 Result = TypeVar("Result")
 
-_SENSOR_NOISE = "measurement_cov", "measurement_log_density", "measurement_sample"
+_SENSOR_NOISE = "measurement_cov", "measurement_sample"
 
 
 @dataclass(frozen=True)
@@ -84,14 +84,16 @@ class System:
     ) -> Float[Array, "..."]:
         """Evaluate the model's field of that name, which sees no state outside its domain."""
         field, convert = attrgetter(name)(self.model), partial(as_array, name)
-        if name in _SENSOR_NOISE:  # noise in proportion to a state must not vanish on its bound
-            x = self.bounds.off_edge(x)
 
         def at(x: Vector) -> Float[Array, "..."]:
             return evaluate_field(
                 field, convert, t, self.space.normalised(x), u, self.params, *more
             )
 
+        if name == "measurement_log_density":
+            return self.bounds.log_density(at, x)
+        if name in _SENSOR_NOISE:  # noise in proportion to a state must not vanish on its bound
+            return at(self.bounds.off_edge(x))
         return self.bounds.restricted(at)(x)
 
     def dynamics_fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
@@ -113,10 +115,7 @@ class System:
     def with_nan_safe_gradient(self, t: Scalar, u: PyTree, compute: Callable[[], Result]) -> Result:
         """Call `compute`, so that what is unused or certain adds no NaN to a derivative."""
         # Forward mode drops an unused channel's derivative before it meets any other.
-        reverse = self.fast_path.reverse
-        at_risk = self.has_singular_sensors(t, u, poles=reverse)
-        # On a bound, the third derivative of a term such as 0 · log x overflows in either mode.
-        at_risk |= self.sensors.has_density and (reverse or isinstance(self.bounds, Bounded))
+        at_risk = self.has_singular_sensors(t, u, poles=self.fast_path.reverse)
         return with_absorbing_derivatives(compute) if at_risk else compute()
 
     def jump(self, t: Scalar, x: Vector, u: PyTree, event: PyTree) -> Vector:

@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import as_pytree, if_any, matmul, with_absorbing_derivatives
+from .._compiler import as_pytree, if_any, is_finite_derivative, matmul, summed_derivatives
 from .arrays import Flag, Matrix, Points, Scalar, Vector, diagonal, row_at, select, symmetric
 from .cholesky import ldl
 from .quadrature import line_moments
@@ -126,6 +126,10 @@ def _probes(guesses: Points, H: Float[Array, "ny n"]) -> Points:
     return jnp.vstack([guesses, (distances * directions[None]).reshape(-1, n)])
 
 
+def _gradients(log_likelihood: LogLikelihood, points: Points) -> Points:
+    return jax.vmap(jax.jacfwd(log_likelihood))(points)
+
+
 def _direction(
     log_likelihood: LogLikelihood,
     derivatives: Float[Array, "n n+1"],
@@ -135,24 +139,30 @@ def _direction(
     """Find the direction in which the likelihood changes, and say whether there is any sign of it.
 
     That is the direction of its derivatives at the mode. If it is flat there, as far from an edge,
-    it is that of the gradient at a probe beyond the edge. If it only jumps, it is that of H.
+    it is that of the gradient at a probe beyond the edge. If it only jumps, it is that of H. If it
+    is constant, as when the state's coefficient is zero, only a derivative needs a direction: the
+    one in which the varied parameters would make it change.
     """
     n = H.shape[1]
     if n == 1:
         return jnp.ones(1, H.dtype), jnp.array(True)
-    least = float(jnp.finfo(H.dtype).eps) ** 0.5
+    least, fixed = float(jnp.finfo(H.dtype).eps) ** 0.5, lax.stop_gradient(log_likelihood)
     at_mode, size = _longest(derivatives)
 
     def at_probe() -> tuple[Vector, Flag]:
-        slopes = lax.stop_gradient(jax.vmap(jax.jacfwd(log_likelihood))(probes))
-        sizes = jnp.max(jnp.abs(slopes), axis=1)
-        usable = jnp.isfinite(sizes) & (sizes > least)
+        sizes = jnp.max(jnp.abs(_gradients(fixed, probes)), axis=1)
+        usable = is_finite_derivative(sizes, H.dtype) & (sizes > least)
         probe = row_at(probes, jnp.argmax(usable).astype(np.int32))
         of_density, (of_H, H_size) = (
             _longest(jax.jacfwd(log_likelihood)(probe)[:, None])[0],
             _longest(H.T),
         )
-        return jnp.where(usable.any(), of_density, of_H), usable.any() | (H_size > 0)
+        changes = summed_derivatives(_gradients, log_likelihood, probes)
+        of_changes = _longest(jnp.where(is_finite_derivative(changes, H.dtype), changes, 0).T)[0]
+        values = jax.vmap(fixed)(probes)
+        is_constant = jnp.max(values) - jnp.min(values) < least
+        direction = jnp.select([usable.any(), H_size > 0], [of_density, of_H], of_changes)
+        return direction, usable.any() | (H_size > 0) | is_constant
 
     local = at_mode, jnp.array(True)
     return select(size > least, local, if_any(~(size > least), at_probe, lambda: local))
@@ -168,20 +178,7 @@ def standard_posterior(
     alone would miss a narrow peak.
     """
     guesses, H = lax.stop_gradient((guesses, H))
-    zero, probes, yes = jnp.zeros_like(guesses[0]), _probes(guesses, H), jnp.array(True)
-    function = as_pytree(log_likelihood, zero)
-    # A likelihood that is constant, as for a certain state, may have no derivative in z at all.
-    value = with_absorbing_derivatives(lambda: function(zero))
-    values = jax.vmap(lax.stop_gradient(function))(jnp.vstack([zero, probes]))
-    varies = ~jnp.all(jnp.isfinite(values) & (values == values[0]))
-    prior = StandardPosterior(zero, jnp.eye(len(zero), dtype=zero.dtype), value, yes, yes, yes)
-    posterior = partial(_posterior, function, guesses, probes, H)
-    return select(varies, if_any(varies, posterior, lambda: prior), prior)
-
-
-def _posterior(
-    log_likelihood: LogLikelihood, guesses: Points, probes: Points, H: Float[Array, "ny n"]
-) -> StandardPosterior:
+    log_likelihood, probes = as_pytree(log_likelihood, guesses[0]), _probes(guesses, H)
     n, eps, fixed = H.shape[1], float(jnp.finfo(H.dtype).eps), lax.stop_gradient(log_likelihood)
     starts = jnp.vstack([jnp.zeros_like(guesses[0]), guesses])
     narrowing = jnp.where(np.arange(len(starts)) > 0, jnp.log1p(jnp.sum(H**2)) / 2, 0)
@@ -208,6 +205,6 @@ def _posterior(
     sideways = matmul(F.T, derivatives[:, -1] - mode)
     sideways -= axis * jnp.sum(axis * sideways)
     found &= jnp.isfinite(log_mass) & (variance > 0) & ~(jnp.sum(sideways**2) > _MOST_SIDEWAYS**2)
-    precise = (n == 1) | (eps * jnp.max(-derivatives[:, :-1]) < MOST_ROUNDING)
+    precise = (n == 1) | (eps * jnp.max(jnp.abs(derivatives[:, :-1])) < MOST_ROUNDING)
     F += (jnp.sqrt(variance) - length) * jnp.outer(line, axis)
     return StandardPosterior(origin + shift * line, F, log_mass, found, precise, resolved & visible)

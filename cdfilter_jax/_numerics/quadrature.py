@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import as_pytree, bounded_while, with_surrogate_derivative
+from .._compiler import as_pytree, bounded_while, is_finite_derivative, with_surrogate_derivative
 from .arrays import Flag, Scalar, row_at
 
 Cost = Callable[[Scalar], Scalar]
@@ -83,7 +83,7 @@ def _panels(cost: Cost, start: Array, end: Array, least: Scalar | None) -> tuple
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
     least = jnp.min(costs) if least is None else least
     f = jnp.exp(least - costs)
-    slopes = jnp.where(jnp.isfinite(slopes), -slopes * f, 0)
+    slopes = jnp.where(is_finite_derivative(slopes, slopes.dtype), -slopes * f, 0)
     slope_moments = _moments(nodes, weights * slopes, 2)
     error = jnp.abs(slope_moments[:, 0] - (f[:, -1] - f[:, 0]))
     return _Panels(start, end, _moments(nodes, weights * f, 3), slope_moments, error), least

@@ -4,7 +4,6 @@ The posterior is replaced by the Gaussian with the same mean and covariance. Cha
 densities of their own are taken one at a time.
 """
 
-from functools import partial
 from typing import final
 
 import jax.numpy as jnp
@@ -12,8 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._compiler import Seed, matmul, with_small_divisors
-from ..._model.geometry.bounds import Bounded
+from ..._compiler import Seed, if_any, matmul
 from ..._model.status import Cause, first_cause, passed
 from ..._model.system import System
 from ..._numerics.arrays import Matrix, Observed, Scalar, Vector, diagonal, select
@@ -23,6 +21,8 @@ from ..measurement import InnovationStatistics, Measurement, UpdateResult, updat
 from .kalman_filter import KalmanFilter, LinearSensor
 
 _Factored = tuple[Vector, Matrix]
+_Results = tuple[Array, ...]
+"""The log-likelihood and the three checks of a `StandardPosterior`."""
 
 
 @final
@@ -49,27 +49,28 @@ def _update(
     predicted, innovation, _, used, _ = statistics
     noise = diagonal(system.sensors.measurement_cov(t, prior.mean, u, used)[0])
 
-    def update(state: _Factored, channels: Observed) -> tuple[_Factored, tuple[Array, ...]]:
+    def update(state: _Factored, channels: Observed) -> tuple[_Factored, _Results]:
         mean, L = state
 
         def log_likelihood(z: Vector) -> Scalar:
-            x = mean + matmul(L, z)
-            density = partial(system.sensors.log_density, t, x, u, y, channels, predicted)
-            # On a bound, the slope of a term such as 0 · log x divides by a tiny x.
-            return with_small_divisors(density) if isinstance(system.bounds, Bounded) else density()
+            return system.sensors.log_density(t, mean + matmul(L, z), u, y, channels, predicted)
 
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
         guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
-        z, F, term, *checks = standard_posterior(log_likelihood, guesses, whitened)
-        absent = ~jnp.any(channels)
-        state = select(absent, state, (mean + matmul(L, z), matmul(L, F)))
-        return state, (jnp.where(absent, 0, term), *(check | absent for check in checks))
+        z, F, *results = standard_posterior(log_likelihood, guesses, whitened)
+        return (mean + matmul(L, z), matmul(L, F)), tuple(results)
+
+    def update_if_measured(state: _Factored, channels: Observed) -> tuple[_Factored, _Results]:
+        measured, yes = jnp.any(channels), jnp.array(True)
+        unchanged = state, (jnp.zeros((), y.dtype), yes, yes, yes)
+        found = if_any(measured, lambda: update(state, channels), lambda: unchanged)
+        return select(measured, found, unchanged)
 
     joint = system.sensors.is_joint_density(t, prior.mean, u, y)
     groups = used[None] if joint else used[None] & np.eye(len(y), dtype=bool)
     start = prior.mean, form.square_root(prior)
-    (mean, L), (terms, found, precise, resolved) = lax.scan(update, start, groups)
+    (mean, L), (terms, found, precise, resolved) = lax.scan(update_if_measured, start, groups)
     code = first_cause(
         passed(sensor.code),
         (precise.all(), Cause.PRECISION),

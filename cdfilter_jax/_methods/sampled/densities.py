@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..._compiler import fusion_barrier, with_absorbing_derivatives
+from ..._compiler import fusion_barrier
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
 from ..._numerics.arrays import Flag, Observed, Points, Vector, Weights
@@ -24,8 +24,7 @@ def log_densities(
     if system.sensors.has_density:
         of_each = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, None))
         # With one stand-in for a missing y, the terms in y alone are computed once for all.
-        densities = with_absorbing_derivatives(lambda: of_each(t, particles, u, y, used, z[0]))
-        densities = fusion_barrier(densities)
+        densities = fusion_barrier(of_each(t, particles, u, y, used, z[0]))
         return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:
