@@ -10,6 +10,7 @@ from scipy import stats
 from test_posterior import assert_follows, level, sampled
 
 import cdfilter_jax as cdf
+from cdfilter_jax._fitting.posterior.mixture import whole_turns
 from cdfilter_jax._fitting.posterior.verdict import presses_on_one_limit
 from cdfilter_jax._model.free import log_priors
 
@@ -127,6 +128,13 @@ def test_a_forecast_puts_an_angle_s_draws_on_one_turn():
         stats.norm.ppf(levels, centre, std), abs=0.05
     )
     assert ahead.std[0, 1] > 2.5  # the channel that is no angle has its draws near both -π and π
+
+
+def test_draws_go_onto_the_turn_of_most_of_them_unless_they_have_no_direction():
+    normal = stats.norm.ppf(np.linspace(0.002, 0.998, 200))[:, None]
+    angles = np.array([3.0, 10.0, 3.0, 3.0]) + normal * np.array([0.5, 0.5, 3.0, 8.0])
+    cut = np.column_stack([np.angle(np.exp(1j * angles[:, 0])), angles[:, 1:]])
+    np.testing.assert_allclose(cut - whole_turns(cut), angles)
 
 
 @pytest.mark.slow

@@ -35,6 +35,7 @@ from .target import Position, Target
 _Positions = Float[np.ndarray, "draws size"]
 
 _POINTS = 16  # that stand for one draw's distribution of one state
+_LEAST_RESULTANT = 0.25  # that of a normal angle with a standard deviation of 1.7 radians
 
 
 @final
@@ -135,10 +136,14 @@ def _components(
 
 
 def whole_turns(angles: Float[np.ndarray, "draws *shape"]) -> Float[np.ndarray, "draws *shape"]:
-    """Give the multiples of 2π that part each draw from the one nearest to their circular mean."""
-    centre = np.angle(np.exp(1j * angles).mean(axis=0))
-    nearest = np.argmax(np.cos(angles - centre), axis=0, keepdims=True)
-    return 2 * np.pi * np.round((angles - np.take_along_axis(angles, nearest, 0)) / (2 * np.pi))
+    """Give the multiples of 2π that part each draw from the turn on which most of them lie.
+
+    Draws that go all round the circle have no mean direction, and keep their turns.
+    """
+    resultant = np.exp(1j * angles).mean(axis=0)
+    turns = np.round((angles - np.angle(resultant)) / (2 * np.pi))
+    turns -= np.quantile(turns, 0.5, axis=0, method="lower")
+    return np.where(np.abs(resultant) > _LEAST_RESULTANT, 2 * np.pi * turns, 0)
 
 
 def _unwrapped(found: _Component, angles: tuple[int, ...]) -> _Component:

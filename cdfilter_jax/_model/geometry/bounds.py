@@ -61,10 +61,6 @@ class Unbounded:
         """Make a function see the nearest state within the bounds, in place of its argument."""
         return function
 
-    def log_density(self, function: Callable[[Vector], Array], x: Vector) -> Array:
-        """Evaluate a log-density. On a bound, take its limit from inside, which may be -∞."""
-        return function(self.clip(x))
-
     def lower(self, x: Vector) -> Vector:
         """Give the lower bounds, in the shape of a state."""
         return jnp.full_like(x, -jnp.inf)
@@ -125,11 +121,6 @@ class Bounded(Unbounded):
     def restricted(self, function: Callable[[Vector], PyTree]) -> Callable[[Vector], PyTree]:
         return lambda x: at_edge(function, self.clip(x), self.inside(x))
 
-    def log_density(self, function: Callable[[Vector], Array], x: Vector) -> Array:
-        # On the bound, a formula such as y log x can be NaN. Just inside, nothing is impossible.
-        is_impossible = function(self.clip(x)) == -jnp.inf
-        return jnp.where(is_impossible, -jnp.inf, function(self.off_edge(x)))
-
     def lower(self, x: Vector) -> Vector:
         return jnp.broadcast_to(self._lower, x.shape)
 
@@ -175,8 +166,6 @@ class ExactlyBounded(Bounded):
 
     def restricted(self, function: Callable[[Vector], PyTree]) -> Callable[[Vector], PyTree]:
         return lambda x: function(self.clip(x))
-
-    log_density = Unbounded.log_density
 
 
 def bounds_of(limits: Limits | None, dtype: np.dtype, *, exact: bool = False) -> Unbounded:
