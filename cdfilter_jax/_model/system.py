@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import FastPath, has_singularities, reads, with_absorbing_derivatives
 from .._data.checks import working_dtype
-from .._numerics.arrays import Matrix, Scalar, Vector
+from .._numerics.arrays import Channels, Flag, Matrix, Observed, Scalar, Vector
 from .._numerics.space import Space
 from .by_index import by_index, names_of
 from .equation import StateEquation
 from .fields import as_array, evaluate_field
 from .free import plain
 from .gaussian import Gaussian, Stationary
-from .geometry.bounds import Unbounded, bounds_of
+from .geometry.bounds import Bounded, Unbounded, bounds_of
 from .geometry.quaternion_checks import space_of
 from .model import Model, as_leaf
 from .names import Labels, StateNames
@@ -30,7 +30,7 @@ from .sensors import Sensors
 
 Result = TypeVar("Result")
 
-_SENSOR_NOISE = "measurement_cov", "measurement_sample"
+_SENSOR_NOISE = "measurement_cov", "measurement_log_density", "measurement_sample"
 
 
 @dataclass(frozen=True)
@@ -90,11 +90,21 @@ class System:
                 field, convert, t, self.space.normalised(x), u, self.params, *more
             )
 
-        if name == "measurement_log_density":
-            return self.bounds.log_density(at, x)
         if name in _SENSOR_NOISE:  # noise in proportion to a state must not vanish on its bound
             return at(self.bounds.off_edge(x))
         return self.bounds.restricted(at)(x)
+
+    def is_possible(self, t: Scalar, x: Vector, u: PyTree, y: Channels, used: Observed) -> Flag:
+        """Test that x does not lie on a bound where the model's own density of y is zero.
+
+        `evaluate` takes the density a rounding error inside, where it is only very small. That
+        keeps the derivative in a parameter, such as a background rate, that would make y possible.
+        """
+        if not (self.sensors.has_density and isinstance(self.bounds, Bounded)):
+            return jnp.array(True)
+        on_bound = self.bounds.clip(x)
+        exact = self.without_bounds().sensors.log_density(t, on_bound, u, y, used, y)
+        return (exact != -jnp.inf) | jnp.all(self.bounds.inside(x) == on_bound)
 
     def dynamics_fields(self, t: Scalar, x: Vector, u: PyTree) -> list[Array]:
         """Evaluate each of the model's functions that a time update calls."""

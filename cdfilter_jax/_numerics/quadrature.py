@@ -21,7 +21,6 @@ Cost = Callable[[Scalar], Scalar]
 
 _BLOCK = 8  # panels; a smooth density needs no more than these first ones
 _MOST_BLOCKS = 10
-_NEGLIGIBLE = 80  # of the cost, above its least
 _NARROWEST = 1e-3  # of the density's width; a narrower panel counts for less, or a jump takes all
 
 
@@ -166,7 +165,7 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
                 ends = (row_at(x.reshape(-1, _BLOCK), block) for x in panels[:2])
                 nodes, weights = _nodes(*ends)
                 # A node without mass is moved to the peak, or its NaN would reach the gradient.
-                counts = _at_nodes(fixed, nodes) < least + _NEGLIGIBLE
+                counts = jnp.exp(least - _at_nodes(fixed, nodes)) > 0
                 f = jnp.exp(least - _at_nodes(arguments[0], jnp.where(counts, nodes, 0)))
                 return sums + jnp.sum(_moments(nodes, jnp.where(counts, weights * f, 0), 3), axis=0)
 

@@ -1,11 +1,14 @@
 """Counts whose mean is zero, or does not depend on the state, against SciPy's quadrature."""
 
+import re
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import nbinom, poisson
-from linear import KEY, over
+from linear import KEY
 from scipy import integrate, stats
 
 import cdfilter_jax as cdf
@@ -80,11 +83,56 @@ def test_a_coefficient_of_zero_and_a_mean_that_touches_zero():
 
 
 @pytest.mark.slow
-@over({"EKF": cdf.EKF(), "ParticleFilter": cdf.ParticleFilter(8)})
-def test_a_count_of_what_is_certain_to_be_absent_is_impossible(method):
-    prior = cdf.Gaussian([0, 0], [1, 0])
-    model = counter(lambda x, p, numbers: p * x, poisson.logpmf, 1.0, prior, POSITIVE)
-    none = cdf.filter(model, method, cdf.Data([0], [0]), key=KEY)
-    assert none.log_likelihood == pytest.approx(0, abs=1e-12)
-    with pytest.raises(cdf.FilterError, match=r"may be impossible|zero at every particle"):
-        cdf.filter(model, method, cdf.Data([0], [1]), key=KEY)
+@pytest.mark.parametrize(
+    ("method", "accuracy"), [(cdf.EKF(), 1e-8), (cdf.ParticleFilter(100_000), 0.03)]
+)
+def test_a_count_on_a_bound_is_impossible_without_a_background_rate(method, accuracy):
+    @jax.jit
+    @partial(jax.jacfwd, has_aux=True)
+    def differentiated(background, variance, y):
+        prior = cdf.Gaussian([0, 0], jnp.array([1, variance]))
+        model = counter(lambda x, p, numbers: x + p, poisson.logpmf, background, prior, POSITIVE)
+        found = cdf.filter(model, method, cdf.Data([0], y[None]), key=KEY)
+        return found.log_likelihood, (found.log_likelihood, found.status)
+
+    slope, (value, _) = differentiated(0.0, 0.0, 0.0)
+    assert (value, slope) == pytest.approx((0, -1), abs=1e-10)
+    _, (_, status) = differentiated(0.0, 0.0, 1.0)
+    assert re.search("may be impossible|zero at every particle", status.message)
+
+    # A background rate makes a count of 1 possible in the half of the prior that lies on the bound.
+    tail = np.exp(0.5) * stats.norm.sf(1)  # the integral of exp(-x) φ(x) over x > 0
+    mass = stats.norm.pdf(0) - tail
+    assert differentiated(0.0, 1.0, 1.0)[0] == pytest.approx((0.5 + tail) / mass - 1, rel=accuracy)
+
+
+def test_an_ode_on_its_bound_cannot_give_a_count():
+    model = counter(
+        lambda x, p, numbers: x, poisson.logpmf, None, cdf.Gaussian([0, 0], 0), POSITIVE
+    )
+    with pytest.raises(cdf.FilterError, match="may be impossible"):
+        cdf.filter(model, cdf.EKF(), cdf.Data([0], [1]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("exposure", [0.0, 1e-200])
+def test_a_channel_without_variance_leaves_the_guided_proposal_to_the_others(exposure):
+    def mean(t, x, u, p):
+        return jnp.array([p, 20 * jnp.exp(x[0])])
+
+    model = cdf.Model(
+        dynamics=cdf.Discrete(lambda t, x, u, p, dt: x, 1.0),
+        measurement=mean,
+        measurement_cov=mean,
+        measurement_log_density=lambda t, x, u, p, y: poisson.logpmf(y, mean(t, x, u, p)),
+        prior=cdf.Gaussian(0, 1),
+        params=exposure,
+    )
+    # A count where next to none is expected would swamp the other channel's importance ratio.
+    counts, guided = [float(exposure > 0), 50], cdf.ParticleFilter(20_000, proposal="guided")
+    found = cdf.log_likelihood(model, guided, cdf.Data([0], [counts]), key=KEY)
+    mass = integrate.quad(
+        lambda x: stats.poisson.pmf(50, 20 * np.exp(x)) * stats.norm.pdf(x), -1, 3
+    )
+    expected = stats.poisson.logpmf(counts[0], exposure) + np.log(mass[0])
+    assert found == pytest.approx(expected, abs=0.05)

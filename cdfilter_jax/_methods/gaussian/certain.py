@@ -48,7 +48,8 @@ class CertainFilter(Filter):
         used = statistics.used
         if system.sensors.has_density:
             log_likelihood = system.sensors.log_density(t, belief.mean, u, y, used, predicted)
-            code = first_cause(passed(code), (jnp.isfinite(log_likelihood), Cause.NO_MODE))
+            possible = jnp.isfinite(log_likelihood) & system.is_possible(t, belief.mean, u, y, used)
+            code = first_cause(passed(code), (possible, Cause.NO_MODE))
         else:
             variances, residuals = decorrelate(R, used, statistics.innovation[:, None])
             log_likelihood = log_density(residuals[:, 0], variances, used)

@@ -58,8 +58,10 @@ def _update(
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
         guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
-        z, F, *results = standard_posterior(log_likelihood, guesses, whitened)
-        return (mean + matmul(L, z), matmul(L, F)), tuple(results)
+        z, F, term, found, *checks = standard_posterior(log_likelihood, guesses, whitened)
+        updated = mean + matmul(L, z)
+        found &= system.is_possible(t, updated, u, y, channels)
+        return (updated, matmul(L, F)), (term, found, *checks)
 
     def update_if_measured(state: _Factored, channels: Observed) -> tuple[_Factored, _Results]:
         measured, yes = jnp.any(channels), jnp.array(True)

@@ -2,12 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..._compiler import fusion_barrier
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
-from ..._numerics.arrays import Flag, Observed, Points, Vector, Weights
+from ..._numerics.arrays import Flag, Observed, Points, Vector, Weights, row_at
 from ..._numerics.channels import decorrelate, log_density
 from ..measurement import Measurement
 
@@ -25,7 +26,11 @@ def log_densities(
         of_each = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, None))
         # With one stand-in for a missing y, the terms in y alone are computed once for all.
         densities = fusion_barrier(of_each(t, particles, u, y, used, z[0]))
-        return densities, first_cause((jnp.all(densities < jnp.inf), Cause.LOG_DENSITY))
+        best = row_at(particles, jnp.argmax(densities).astype(np.int32))
+        return densities, first_cause(
+            (jnp.all(densities < jnp.inf), Cause.LOG_DENSITY),
+            (system.is_possible(t, best, u, y, used), Cause.NO_DENSITY),
+        )
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:
         """Weigh some values of h by the noise at x."""

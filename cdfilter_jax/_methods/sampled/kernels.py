@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..._compiler import Seed, matmul
 from ..._model.system import System
-from ..._numerics.arrays import Matrix, Observed, Points, Scalar, Vector, Weights, dense
+from ..._numerics.arrays import Matrix, Observed, Points, Scalar, Vector, Weights, dense, diagonal
 from ..._numerics.channels import decorrelate, log_density, restrict
 from ..._numerics.cholesky import cholesky, colour
 from ..._numerics.random import standard_normal
@@ -61,17 +61,19 @@ def guided_draw(
         # The linearisation error counts as noise, or a precise sensor would aim the draw amiss.
         error_variances = 2 * jnp.sum(second_differences**2, axis=0)
         R += error_variances if R.ndim == 1 else dense(error_variances)
+        # A channel without noise here has no density, and one without a slope gives no direction.
+        guides = used & (diagonal(dense(R)) > 0) & jnp.any(H != 0, axis=1)
 
         # A draw from the kernel is corrected by the gain, for a measurement simulated from it.
         unguided = white[:n]
         simulated = matmul(H, unguided) + colour(R, white[n:-1, None])[:, 0]
         columns = jnp.column_stack([innovation, innovation - simulated, H])
-        s, solved = decorrelate(matmul(H, H.T) + dense(R), used, columns)
+        s, solved = decorrelate(matmul(H, H.T) + dense(R), guides, columns)
         correction = matmul(solved[:, 2:].T, solved[:, 1] / s)
         draw = unguided + jnp.where(white[-1] < _DEFENSIVE_QUANTILE, 0, correction)
 
-        r, residuals = decorrelate(R, used, (innovation - matmul(H, draw))[:, None])
-        log_odds = log_density(residuals[:, 0], r, used) - log_density(solved[:, 0], s, used)
+        r, residuals = decorrelate(R, guides, (innovation - matmul(H, draw))[:, None])
+        log_odds = log_density(residuals[:, 0], r, guides) - log_density(solved[:, 0], s, guides)
         mixture = jnp.logaddexp(float(np.log(_DEFENSIVE)), float(np.log1p(-_DEFENSIVE)) + log_odds)
         return centre + matmul(L, draw), -mixture
 
