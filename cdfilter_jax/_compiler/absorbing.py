@@ -20,7 +20,15 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, PyTree
 
-from .tracing import Traced, contains, perturbed, replace_by_mask, select_by_mask, trace
+from .tracing import (
+    Traced,
+    contains,
+    mapped_with,
+    perturbed,
+    replace_by_mask,
+    select_by_mask,
+    trace,
+)
 
 _Array = Float[Array, "*shape"]
 
@@ -54,10 +62,13 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
     traced, closure = trace(function)
     flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
     real = [jnp.issubdtype(x.dtype, jnp.floating) for x in flat.result]
+    # Branches share the slots of their residuals, so `vmap` can map a tangent but not its value.
+    has_branches = contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond")
+    aligned = mapped_with if has_branches else lambda _, results: results
 
     @jax.custom_jvp
     def ordinary_value(*closure: Array) -> list[Array]:
-        return flat(closure)
+        return aligned(closure, flat(closure))
 
     @partial(ordinary_value.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -73,7 +84,7 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
         linear, outputs = with_absorbing_derivatives(lambda: _with_absorbing_slopes(linearised))
         changes = with_absorbing_zeros(lambda: linear(*select_by_mask(tangents, moving)))
         zeros = [SymbolicZero(jax.typeof(x).to_tangent_aval()) for x in outputs]
-        return outputs, replace_by_mask(zeros, real, changes)
+        return aligned(primals, outputs), replace_by_mask(zeros, real, changes)
 
     return traced.unflatten(ordinary_value(*closure))
 

@@ -15,7 +15,7 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .dependence import is_continuous
-from .tracing import perturbed, restricted, select_by_mask, sparse_jvp, trace
+from .tracing import mapped_with, perturbed, restricted, select_by_mask, sparse_jvp, trace
 from .versions import define_batching
 
 _Arrays = Sequence[Float[Array, "..."]]
@@ -133,7 +133,7 @@ def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Ar
     """
     leaves, structure = jax.tree.flatten(arguments)
     shape = jax.eval_shape(function, *arguments)
-    run = jax.custom_jvp(lambda *_: jnp.zeros(shape.shape, shape.dtype))
+    run = jax.custom_jvp(lambda *leaves: mapped_with(leaves, [jnp.zeros_like(shape)])[0])
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
@@ -147,7 +147,7 @@ def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Ar
             lax.stop_gradient(primals),
             weights,
         )
-        return total, SymbolicZero(jax.typeof(total).to_tangent_aval())
+        return mapped_with(primals, [total])[0], SymbolicZero(jax.typeof(total).to_tangent_aval())
 
     return run(*leaves)
 

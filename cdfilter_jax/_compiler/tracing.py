@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import equinox as eqx
@@ -98,6 +98,16 @@ def sparse_jvp(
         select_by_mask(primals, mask),
         select_by_mask(tangents, mask),
     )
+
+
+def mapped_with(inputs: Sequence[Array], results: Sequence[Array]) -> list[Array]:
+    """Return the results, of which `vmap` then maps each real one if it maps any of the inputs.
+
+    JAX needs a function and its derivative's rule to map the same results, but does not see to it.
+    """
+    numbers = [x for x in inputs if x.size and not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
+    never = reduce(jnp.logical_and, (x.ravel()[0].astype(bool) for x in numbers), jnp.array(False))
+    return [jnp.where(never, x, x) if eqx.is_inexact_array(x) else x for x in results]
 
 
 def contains(jaxpr: Jaxpr, test: Callable[[JaxprEqn], bool]) -> bool:

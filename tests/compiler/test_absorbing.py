@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy.special import xlogy
 
-from cdfilter_jax._compiler import with_absorbing_derivatives
+from cdfilter_jax._compiler import summed_derivatives, with_absorbing_derivatives
 
 
 def absorbing(function):
@@ -31,3 +31,25 @@ def test_a_checkpoint_computes_an_infinite_value_again_with_its_sign():
 
 def test_zero_does_not_absorb_in_the_value():
     assert np.isnan(jax.value_and_grad(absorbing(lambda x: 0 * jnp.log(x)))(0.0)[0])
+
+
+def test_a_mapped_function_with_branches_has_a_second_derivative():
+    def total(p, flag):
+        def term(x):
+            branches = lambda: (jnp.sin(p), p * x), lambda: (p * p, jnp.sin(x) * p)
+            return with_absorbing_derivatives(lambda: sum(jax.lax.cond(flag, *branches)))
+
+        step = jax.checkpoint(lambda x, _: (jax.vmap(term)(x * np.arange(3.0)).sum(), None))
+        return jax.lax.scan(step, 1.0, length=2)[0]  # 3 sin p + 9 p (sin p + p)
+
+    expected = -3 * np.sin(0.3) + 18 * np.cos(0.3) - 2.7 * np.sin(0.3) + 18
+    assert jax.jit(jax.hessian(total))(0.3, True) == pytest.approx(expected)
+
+
+def test_summed_derivatives_are_mapped_alike_with_and_without_a_derivative():
+    def slopes(p):
+        return jax.vmap(lambda x: summed_derivatives(jnp.multiply, p, x))(jnp.arange(3.0))
+
+    np.testing.assert_array_equal(jax.jit(slopes)(2.0), 0)
+    found = jax.jvp(jax.jit(slopes), (2.0,), (1.0,))[0]
+    np.testing.assert_allclose(found / found[1], np.arange(3.0))
