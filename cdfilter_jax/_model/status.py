@@ -70,6 +70,7 @@ class Cause(enum.IntEnum):
     CHAIN = 47
     NO_STATIONARY_MODES = 48
     TOO_MANY_SWITCHES = 49
+    IMPOSSIBLE = 50
 
 
 _BETWEEN_ROWS = (
@@ -158,6 +159,9 @@ _MESSAGES = {
     "{where}.\nThe measurement may be impossible, such as a negative count, or the density zero or "
     "NaN at the prediction. Give the Model `bounds`, or use `ParticleFilter`. If a channel is "
     "missing there, return one value for each channel.",
+    Cause.IMPOSSIBLE: "the measurement is impossible {where}.\nThe state is certain to lie on a "
+    "bound, or all its particles do, and the model's own density is zero there. Add a background "
+    "rate to a count's mean, or give the state some noise.",
     Cause.QUADRATURE: "the update cannot integrate `measurement_log_density` accurately {where}.\n"
     "If the density jumps, as at the limit of a uniform one, it has a value but no derivative: "
     "soften the edge, as with `log_ndtr`, or give the Model `bounds`. If it has many peaks, or "

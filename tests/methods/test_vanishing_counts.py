@@ -1,6 +1,6 @@
 """Counts whose mean is zero, or does not depend on the state, against SciPy's quadrature."""
 
-import re
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -98,7 +98,7 @@ def test_a_count_on_a_bound_is_impossible_without_a_background_rate(method, accu
     slope, (value, _) = differentiated(0.0, 0.0, 0.0)
     assert (value, slope) == pytest.approx((0, -1), abs=1e-10)
     _, (_, status) = differentiated(0.0, 0.0, 1.0)
-    assert re.search("may be impossible|zero at every particle", status.message)
+    assert "the measurement is impossible" in status.message
 
     # A background rate makes a count of 1 possible in the half of the prior that lies on the bound.
     tail = np.exp(0.5) * stats.norm.sf(1)  # the integral of exp(-x) φ(x) over x > 0
@@ -110,7 +110,7 @@ def test_an_ode_on_its_bound_cannot_give_a_count():
     model = counter(
         lambda x, p, numbers: x, poisson.logpmf, None, cdf.Gaussian([0, 0], 0), POSITIVE
     )
-    with pytest.raises(cdf.FilterError, match="may be impossible"):
+    with pytest.raises(cdf.FilterError, match="the measurement is impossible"):
         cdf.filter(model, cdf.EKF(), cdf.Data([0], [1]))
 
 
@@ -136,3 +136,46 @@ def test_a_channel_without_variance_leaves_the_guided_proposal_to_the_others(exp
     )
     expected = stats.poisson.logpmf(counts[0], exposure) + np.log(mass[0])
     assert found == pytest.approx(expected, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_count_rules_out_the_mode_on_the_bound_and_fails_only_if_that_is_every_mode():
+    counts, transition = np.array([0.0, 2, 0, 1]), np.array([[0.8, 0.2], [0.3, 0.7]])
+    model = cdf.Model(
+        dynamics=cdf.Discrete(lambda t, x, u, p, dt: 0 * x + p),
+        measurement=lambda t, x, u, p: x,
+        measurement_cov=lambda t, x, u, p: x,
+        measurement_log_density=lambda t, x, u, p, y: poisson.logpmf(y, x),
+        prior=lambda p: cdf.Gaussian(p, 0.0),
+        params=0.0,
+        bounds=(0, None),
+    )
+
+    def in_mode(p, mode):
+        return p * mode.astype(float)
+
+    def log_likelihood(rate):
+        target = cdf.Switching(replace(model, params=rate), in_mode=in_mode, transition=transition)
+        return cdf.log_likelihood(target, cdf.IMM(), cdf.Data(np.arange(4), counts))
+
+    forward = np.array([0.6, 0.4])  # the stationary probabilities
+    for count in counts:
+        forward = forward @ transition * stats.poisson.pmf(count, [0, 2])
+    assert log_likelihood(2.0) == pytest.approx(np.log(forward.sum()))
+    with pytest.raises(cdf.FilterError, match="the measurement is impossible"):
+        log_likelihood(0.0)
+
+
+@pytest.mark.slow
+def test_a_channel_that_measures_only_shared_noise_still_guides():
+    R, y = np.array([[1, 1 - 1e-8], [1 - 1e-8, 1]]), np.array([1.5, 0.3])
+    model = cdf.Model(
+        dynamics=cdf.Discrete(lambda t, x, u, p, dt: x),
+        measurement=lambda t, x, u, p: jnp.append(x, 0),
+        measurement_cov=R,
+        prior=cdf.Gaussian(0, 1),
+    )
+    guided = cdf.ParticleFilter(20_000, proposal="guided")
+    expected = stats.multivariate_normal.logpdf(y, cov=R + np.diag([1, 0]))
+    found = cdf.log_likelihood(model, guided, cdf.Data([0], [y]), key=KEY)
+    assert found == pytest.approx(expected, abs=0.1)

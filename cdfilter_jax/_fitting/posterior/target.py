@@ -77,7 +77,8 @@ class Target(NamedTuple):
         terms, codes = (jnp.concatenate(x) for x in zip(*results, strict=True))
         # That no particle fits is an estimate of zero, and no failure.
         if self.problem.method._has_noisy_likelihood:
-            terms = jnp.where(codes == Cause.NO_DENSITY.value, -jnp.inf, terms)
+            is_zero = (codes == Cause.NO_DENSITY.value) | (codes == Cause.IMPOSSIBLE.value)
+            terms = jnp.where(is_zero, -jnp.inf, terms)
         prior = self.log_prior(position)
         return jnp.where(prior > -jnp.inf, prior + jnp.sum(terms), -jnp.inf)
 

@@ -48,8 +48,11 @@ class CertainFilter(Filter):
         used = statistics.used
         if system.sensors.has_density:
             log_likelihood = system.sensors.log_density(t, belief.mean, u, y, used, predicted)
-            possible = jnp.isfinite(log_likelihood) & system.is_possible(t, belief.mean, u, y, used)
-            code = first_cause(passed(code), (possible, Cause.NO_MODE))
+            code = first_cause(
+                passed(code),
+                (jnp.isfinite(log_likelihood), Cause.NO_MODE),
+                (system.is_possible(t, belief.mean, u, y, used), Cause.IMPOSSIBLE),
+            )
         else:
             variances, residuals = decorrelate(R, used, statistics.innovation[:, None])
             log_likelihood = log_density(residuals[:, 0], variances, used)

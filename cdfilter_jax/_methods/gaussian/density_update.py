@@ -22,7 +22,7 @@ from .kalman_filter import KalmanFilter, LinearSensor
 
 _Factored = tuple[Vector, Matrix]
 _Results = tuple[Array, ...]
-"""The log-likelihood and the three checks of a `StandardPosterior`."""
+"""The log-likelihood, the three checks of a `StandardPosterior`, and whether y is possible."""
 
 
 @final
@@ -58,26 +58,27 @@ def _update(
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
         guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
-        z, F, term, found, *checks = standard_posterior(log_likelihood, guesses, whitened)
+        z, F, *results = standard_posterior(log_likelihood, guesses, whitened)
         updated = mean + matmul(L, z)
-        found &= system.is_possible(t, updated, u, y, channels)
-        return (updated, matmul(L, F)), (term, found, *checks)
+        return (updated, matmul(L, F)), (*results, system.is_possible(t, updated, u, y, channels))
 
     def update_if_measured(state: _Factored, channels: Observed) -> tuple[_Factored, _Results]:
         measured, yes = jnp.any(channels), jnp.array(True)
-        unchanged = state, (jnp.zeros((), y.dtype), yes, yes, yes)
+        unchanged = state, (jnp.zeros((), y.dtype), yes, yes, yes, yes)
         found = if_any(measured, lambda: update(state, channels), lambda: unchanged)
         return select(measured, found, unchanged)
 
     joint = system.sensors.is_joint_density(t, prior.mean, u, y)
     groups = used[None] if joint else used[None] & np.eye(len(y), dtype=bool)
     start = prior.mean, form.square_root(prior)
-    (mean, L), (terms, found, precise, resolved) = lax.scan(update_if_measured, start, groups)
+    (mean, L), results = lax.scan(update_if_measured, start, groups)
+    terms, found, precise, resolved, possible = results
     code = first_cause(
         passed(sensor.code),
         (precise.all(), Cause.PRECISION),
         (found.all(), Cause.NO_MODE),
         (resolved.all(), Cause.QUADRATURE),
+        (possible.all(), Cause.IMPOSSIBLE),
     )
     code = update_cause(measurement, predicted[None], code, jnp.sum(terms))
     posterior = form.from_square_root(mean, L, jnp.zeros_like(L))

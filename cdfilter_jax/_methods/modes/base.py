@@ -100,7 +100,12 @@ class ModeFilter(Filter):
         weights = ScaledWeights(jnp.where(possible, factors, 0), logs + terms)
         before, after = normalised(belief.weights)[1], normalised(weights)[1]
         log_likelihood = after.logs - before.logs + jnp.log(after.factors / before.factors)
-        code = first_cause(passed(jnp.max(codes)), (jnp.isfinite(log_likelihood), Cause.NO_DENSITY))
+        on_bound = codes == Cause.IMPOSSIBLE.value  # these keep a weight of next to nothing
+        code = first_cause(
+            passed(jnp.max(jnp.where(on_bound, 0, codes))),
+            (jnp.isfinite(log_likelihood), Cause.NO_DENSITY),
+            (jnp.any((weights.factors > 0) & ~on_bound), Cause.IMPOSSIBLE),
+        )
         predicted = _mixed_prediction(system, belief, *predictions)
         statistics = Gates().statistics(system, measurement, *predicted)
         posterior = belief.changed(components=components, weights=weights)

@@ -29,7 +29,7 @@ def log_densities(
         best = row_at(particles, jnp.argmax(densities).astype(np.int32))
         return densities, first_cause(
             (jnp.all(densities < jnp.inf), Cause.LOG_DENSITY),
-            (system.is_possible(t, best, u, y, used), Cause.NO_DENSITY),
+            (system.is_possible(t, best, u, y, used), Cause.IMPOSSIBLE),
         )
 
     def gaussian(x: Vector, z: Float[Array, "count ny"]) -> tuple[Weights, Flag]:

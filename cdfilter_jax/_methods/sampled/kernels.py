@@ -61,8 +61,10 @@ def guided_draw(
         # The linearisation error counts as noise, or a precise sensor would aim the draw amiss.
         error_variances = 2 * jnp.sum(second_differences**2, axis=0)
         R += error_variances if R.ndim == 1 else dense(error_variances)
-        # A channel without noise here has no density, and one without a slope gives no direction.
-        guides = used & (diagonal(dense(R)) > 0) & jnp.any(H != 0, axis=1)
+        # A channel without noise has no density here. One that neither has a slope nor shares its
+        # noise says nothing, and its outlier would swamp the other channels' log odds.
+        says_more = jnp.any(H != 0, axis=1) | (jnp.count_nonzero(dense(R), axis=1) > 1)
+        guides = used & (diagonal(dense(R)) > 0) & says_more
 
         # A draw from the kernel is corrected by the gain, for a measurement simulated from it.
         unguided = white[:n]
