@@ -20,7 +20,7 @@ from .equation import StateEquation
 from .fields import as_array, evaluate_field
 from .free import plain
 from .gaussian import Gaussian, Stationary
-from .geometry.bounds import Bounded, Unbounded, bounds_of
+from .geometry.bounds import Unbounded, bounds_of
 from .geometry.quaternion_checks import space_of
 from .model import Model, as_leaf
 from .names import Labels, StateNames
@@ -100,7 +100,7 @@ class System:
         `evaluate` takes the density a rounding error inside, where it is only very small. That
         keeps the derivative in a parameter, such as a background rate, that would make y possible.
         """
-        if not (self.sensors.has_density and isinstance(self.bounds, Bounded)):
+        if not self.bounds.has_margin:
             return jnp.array(True)
         on_bound = self.bounds.clip(x)
         exact = self.without_bounds().sensors.log_density(t, on_bound, u, y, used, y)

@@ -45,6 +45,9 @@ def as_limits(bounds: Any, name: str = "bounds") -> Limits | None:
 class Unbounded:
     """The absence of bounds. Every operation leaves its argument as it is, and costs nothing."""
 
+    has_margin = False
+    """Whether `inside` moves a state that lies on a bound."""
+
     def clip(self, x: States) -> States:
         """Find the nearest states within the bounds."""
         return x
@@ -98,6 +101,8 @@ class Unbounded:
 
 class Bounded(Unbounded):
     """A box of lower and upper bounds. NaN passes through every operation."""
+
+    has_margin = True
 
     def __init__(self, limits: Limits, dtype: np.dtype) -> None:
         self._lower, self._upper = (x.astype(dtype) for x in limits)
@@ -160,6 +165,8 @@ class Bounded(Unbounded):
 
 class ExactlyBounded(Bounded):
     """A box whose faces the model sees as they are, so that a count of 0 is 0."""
+
+    has_margin = False
 
     def inside(self, x: Vector) -> Vector:
         return self.clip(x)
