@@ -100,6 +100,21 @@ def sparse_jvp(
     )
 
 
+def pushed_forward(
+    function: Callable[[list[Any]], PyTree], mask: Sequence[bool], values: Any, tangents: Any
+) -> PyTree:
+    """Give the tangent of a function of a list, from those of its masked items."""
+    return jax.jvp(restricted(function, values, mask), select_by_mask(values, mask), [*tangents])[1]
+
+
+def pulled_back(
+    function: Callable[[list[Any]], PyTree], mask: Sequence[bool], values: Any, cotangents: Any
+) -> list[Array]:
+    """Give the cotangents of the masked items, from those of a function's list of results."""
+    pull = jax.vjp(restricted(function, values, mask), *select_by_mask(values, mask))[1]
+    return list(pull([*cotangents]))
+
+
 def mapped_with(inputs: Sequence[Array], results: Sequence[Array]) -> list[Array]:
     """Return the results, of which `vmap` then maps each real one if it maps any of the inputs.
 

@@ -8,7 +8,7 @@ from jax import lax
 from linear import KEY, assert_equal_trees
 
 import cdfilter_jax as cdf
-from cdfilter_jax._compiler import jit
+from cdfilter_jax._compiler import is_unperturbed, jit
 from cdfilter_jax._compiler.gpu.form import GpuForm
 from cdfilter_jax._compiler.tracing import contains
 
@@ -139,3 +139,10 @@ def test_the_form_can_be_turned_off(monkeypatch):
     assert not selects()
     monkeypatch.delenv("CDFILTER_GPU_FORM")
     assert selects()
+
+
+def test_a_check_that_only_a_derivative_makes_reaches_the_results(monkeypatch):
+    monkeypatch.setenv("CDFILTER_GPU_FORM", "1")
+    core = jit(lambda x: (jnp.sin(x), is_unperturbed(x)))
+    assert core(jnp.array(0.0)) == (0, True)
+    assert jax.grad(core, has_aux=True)(0.0) == (1, False)

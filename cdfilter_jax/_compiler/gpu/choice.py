@@ -7,6 +7,7 @@ it meets. A second primitive picks each result by the platform, and XLA drops wh
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import equinox as eqx
@@ -18,7 +19,16 @@ from jax.interpreters import ad, mlir, partial_eval
 from jaxtyping import Array, PyTree
 
 from ..adjoint import LinearMap, kinds_of, linear_map
-from ..tracing import perturbed, replace_by_mask, restricted, select_by_mask, trace
+from ..tracing import (
+    perturbed,
+    pulled_back,
+    pushed_forward,
+    replace_by_mask,
+    restricted,
+    select_by_mask,
+    trace,
+    without_dead_code,
+)
 from ..versions import define_batching
 from .form import GpuForm
 
@@ -87,24 +97,24 @@ def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Defer
     moving = perturbed(tangents)
     real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in deferred.kinds]
 
-    def of_moving(fixed: _Arrays) -> Callable[..., _Arrays]:
-        return restricted(
-            lambda inputs: select_by_mask(deferred.function(inputs), real), fixed, moving
+    def of_real(inputs: _Arrays) -> _Arrays:
+        return select_by_mask(deferred.function(inputs), real)
+
+    def differentiated_results(inputs: _Arrays) -> _Arrays:
+        """Some checks are made only under differentiation, so these may differ from the plain."""
+        varied, function = (
+            select_by_mask(inputs, moving),
+            restricted(deferred.function, inputs, moving),
         )
-
-    def push(fixed: _Arrays, changes: _Arrays) -> _Arrays:
-        return jax.jvp(of_moving(fixed), select_by_mask(fixed, moving), list(changes))[1]
-
-    def pull(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
-        return list(jax.vjp(of_moving(fixed), *select_by_mask(fixed, moving))[1](list(cotangents)))
+        return without_dead_code(lambda: jax.jvp(function, varied, varied)[0])()
 
     changes = select_by_mask(tangents, moving)
+    push, pull = (partial(x, of_real, moving) for x in (pushed_forward, pulled_back))
     direct = deferred.as_linear_map(push, select_by_mask(deferred.kinds, real))
     transposed = deferred.as_linear_map(pull, kinds_of(changes))
     zeros = [ad.Zero(x.to_tangent_aval()) for x in deferred.kinds]
-    return deferred(primals), replace_by_mask(
-        zeros, real, linear_map(direct, transposed, primals, changes)
-    )
+    results = replace(deferred, function=differentiated_results)(primals)
+    return results, replace_by_mask(zeros, real, linear_map(direct, transposed, primals, changes))
 
 
 def _deferred_batch(arrays: _Arrays, axes: Sequence[Any], *, deferred: _Deferred) -> Any:
