@@ -10,7 +10,7 @@ from .absorbing import (
     with_absorbing_derivatives,
     with_absorbing_zeros,
 )
-from .adjoint import Differentiated, kept_for_gradient, with_adjoint
+from .adjoint import Differentiated, kept_for_gradient, second_order_term, with_adjoint
 from .arithmetic import (
     divide,
     fusion_barrier,
@@ -42,6 +42,7 @@ from .fast_path import FastPath
 from .foreign_code import call_user_function
 from .jacobian import Jacobian
 from .jit import Function, Source, jit, read_anew
+from .limits import with_one_sided_derivatives
 from .loops import (
     any_in_batch,
     bounded_while,
@@ -134,5 +135,7 @@ __all__ = [
     "with_pathwise_derivative",
     "with_pull_back",
     "with_surrogate_derivative",
+    "with_one_sided_derivatives",
+    "second_order_term",
     "without_derivative",
 ]

@@ -65,7 +65,7 @@ def _newton(
     identity = jnp.eye(len(z), dtype=z.dtype)
     # On a corner, the cost can curve downwards along the slope. Making the pivots positive would
     # spread that into other directions, so it is taken out first.
-    uphill = _longest(slope[:, None])[0]
+    uphill = longest_column(slope[:, None])[0]
     bend = jnp.sum(uphill * matmul(hessian, uphill))
     excess = jnp.where(bend > 1 - _LEAST_CURVATURE, bend, 0) * jnp.outer(uphill, uphill)
     _, pivots, inverse = ldl(identity - symmetric(hessian) + excess, identity)
@@ -110,7 +110,7 @@ def _with_derivatives(log_likelihood: LogLikelihood, mode: Vector) -> Vector:
     return lax.scan(step, mode, length=2)[0]
 
 
-def _longest(columns: Float[Array, "n count"]) -> tuple[Vector, Scalar]:
+def longest_column(columns: Float[Array, "n count"]) -> tuple[Vector, Scalar]:
     """Take the longest column as a unit vector, and give its largest entry's size."""
     sizes = jnp.max(jnp.abs(lax.stop_gradient(columns)), axis=0)
     size, column = jnp.max(sizes), row_at(columns.T, jnp.argmax(sizes).astype(np.int32))
@@ -121,7 +121,7 @@ def _longest(columns: Float[Array, "n count"]) -> tuple[Vector, Scalar]:
 def _probes(guesses: Points, H: Float[Array, "ny n"]) -> Points:
     """Place points near and far along H and along each axis, which together meet any edge."""
     n = H.shape[1]
-    directions = jnp.vstack([_longest(H.T)[0], n**0.5 * jnp.eye(n, dtype=H.dtype)])
+    directions = jnp.vstack([longest_column(H.T)[0], n**0.5 * jnp.eye(n, dtype=H.dtype)])
     distances = _PROBE_DISTANCES.astype(H.dtype)[:, None, None]
     return jnp.vstack([guesses, (distances * directions[None]).reshape(-1, n)])
 
@@ -147,18 +147,20 @@ def _direction(
     if n == 1:
         return jnp.ones(1, H.dtype), jnp.array(True)
     least, fixed = float(jnp.finfo(H.dtype).eps) ** 0.5, lax.stop_gradient(log_likelihood)
-    at_mode, size = _longest(derivatives)
+    at_mode, size = longest_column(derivatives)
 
     def at_probe() -> tuple[Vector, Flag]:
         sizes = jnp.max(jnp.abs(_gradients(fixed, probes)), axis=1)
         usable = is_finite_derivative(sizes, H.dtype) & (sizes > least)
         probe = row_at(probes, jnp.argmax(usable).astype(np.int32))
         of_density, (of_H, H_size) = (
-            _longest(jax.jacfwd(log_likelihood)(probe)[:, None])[0],
-            _longest(H.T),
+            longest_column(jax.jacfwd(log_likelihood)(probe)[:, None])[0],
+            longest_column(H.T),
         )
         changes = summed_derivatives(_gradients, log_likelihood, probes)
-        of_changes = _longest(jnp.where(is_finite_derivative(changes, H.dtype), changes, 0).T)[0]
+        of_changes = longest_column(
+            jnp.where(is_finite_derivative(changes, H.dtype), changes, 0).T
+        )[0]
         values = jax.vmap(fixed)(probes)
         is_constant = jnp.max(values) - jnp.min(values) < least
         direction = jnp.select([usable.any(), H_size > 0], [of_density, of_H], of_changes)
@@ -187,8 +189,11 @@ def standard_posterior(
     step, derivatives, F = _newton(fixed if n == 1 else log_likelihood, mode)
 
     direction, visible = _direction(log_likelihood, derivatives, probes, H)
-    axis = _longest(matmul(F.T, direction)[:, None])[0]
-    line, length = _longest(matmul(F, axis)[:, None])[0], jnp.sqrt(jnp.sum(matmul(F, axis) ** 2))
+    axis = longest_column(matmul(F.T, direction)[:, None])[0]
+    line, length = (
+        longest_column(matmul(F, axis)[:, None])[0],
+        jnp.sqrt(jnp.sum(matmul(F, axis) ** 2)),
+    )
     # On a corner, the mode has the derivative of where Newton's step leads, further down the line.
     origin = mode - lax.stop_gradient(jnp.sum(line * step)) * (line - lax.stop_gradient(line))
     # The integral does not depend on where along the line it starts, so neither may its nodes.

@@ -5,6 +5,7 @@ ends. So an edge is found even if it lies between two nodes, and its derivative 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,11 +14,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._compiler import as_pytree, bounded_while, is_finite_derivative, with_surrogate_derivative
+from .._compiler import (
+    as_pytree,
+    bounded_while,
+    if_any,
+    is_finite_derivative,
+    second_order_term,
+    with_surrogate_derivative,
+)
 from .arrays import Flag, Scalar, row_at
 
 Cost = Callable[[Scalar], Scalar]
 """The negative logarithm of a density, up to a constant. It is NaN or infinite where that is 0."""
+_AtNodes = Float[Array, "panels 13"]
 
 _BLOCK = 8  # panels; a smooth density needs no more than these first ones
 _MOST_BLOCKS = 10
@@ -63,7 +72,7 @@ class _Mesh(NamedTuple):
     least: Scalar
 
 
-def _nodes(start: Array, end: Array) -> tuple[Float[Array, "panels 13"], Float[Array, "panels 13"]]:
+def _nodes(start: Array, end: Array) -> tuple[_AtNodes, _AtNodes]:
     nodes, weights = (x.astype(start.dtype)[None] for x in (_NODES, _WEIGHTS))
     return start[:, None] * (1 - nodes) + end[:, None] * nodes, (end - start)[:, None] * weights
 
@@ -72,26 +81,39 @@ def _moments(nodes: Array, terms: Array, count: int) -> Float[Array, "panels cou
     return jnp.stack([jnp.sum(terms * nodes**k, axis=1) for k in range(count)], axis=1)
 
 
-def _at_nodes(function: Callable, nodes: Float[Array, "panels 13"]) -> Array:
+def _at_nodes(function: Callable, nodes: _AtNodes) -> Array:
     return jax.tree.map(lambda x: x.reshape(nodes.shape), jax.vmap(function)(nodes.ravel()))
+
+
+def _with_slope(function: Callable[[Scalar], Scalar], xi: Scalar) -> tuple[Scalar, Scalar]:
+    return jax.jvp(function, (xi,), (jnp.ones_like(xi),))
+
+
+def _missed(values: _AtNodes, slopes: _AtNodes, weights: _AtNodes) -> Float[Array, " panels"]:
+    """Find what the quadrature of the slopes lacks of the difference between each panel's ends."""
+    return values[:, -1] - values[:, 0] - jnp.sum(weights * slopes, axis=1)
+
+
+def _goal(like: Array) -> float:
+    return float(jnp.finfo(like.dtype).eps) ** 0.55
 
 
 def _panels(cost: Cost, start: Array, end: Array, least: Scalar | None) -> tuple[_Panels, Scalar]:
     nodes, weights = _nodes(start, end)
-    costs, slopes = _at_nodes(lambda x: jax.jvp(cost, (x,), (jnp.ones_like(x),)), nodes)
+    costs, slopes = _at_nodes(partial(_with_slope, cost), nodes)
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
     least = jnp.min(costs) if least is None else least
     f = jnp.exp(least - costs)
     slopes = jnp.where(is_finite_derivative(slopes, slopes.dtype), -slopes * f, 0)
     slope_moments = _moments(nodes, weights * slopes, 2)
-    error = jnp.abs(slope_moments[:, 0] - (f[:, -1] - f[:, 0]))
+    error = jnp.abs(_missed(f, slopes, weights))
     return _Panels(start, end, _moments(nodes, weights * f, 3), slope_moments, error), least
 
 
 def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
     """Halve the worst panel, until all are good or there is no room for more."""
     first, least = _panels(cost, edges[:-1], edges[1:], None)
-    most, goal = _BLOCK * _MOST_BLOCKS, float(jnp.finfo(edges.dtype).eps) ** 0.55
+    most, goal = _BLOCK * _MOST_BLOCKS, _goal(edges)
 
     def urgency(panels: _Panels) -> Float[Array, " panels"]:
         width = (panels.end - panels.start) / (_NARROWEST * jnp.sum(panels.moments[:, 0]))
@@ -143,6 +165,40 @@ def _has_derivative(panels: _Panels, found: LineMoments) -> Flag:
     return ~(jnp.maximum(jnp.abs(shift), jnp.abs(stretch)) > _tolerance(mass) * mass)
 
 
+def _densities(cost: Cost, least: Scalar, nodes: _AtNodes) -> _AtNodes:
+    """Evaluate f. A node without mass is moved to the peak, or its NaN would reach a derivative."""
+    counts = jnp.exp(least - _at_nodes(lax.stop_gradient(cost), lax.stop_gradient(nodes))) > 0
+    return jnp.where(counts, jnp.exp(least - _at_nodes(cost, jnp.where(counts, nodes, 0))), 0)
+
+
+def _moving_corners(arguments: tuple[Cost, _Mesh]) -> Float[Array, " 3"]:
+    """Give what fixed nodes miss of the moments' second derivatives, where f has a corner.
+
+    If f′ jumps by K at a corner that moves by s, the area between f's two sides is K s² / 2. In the
+    corner's panel, the quadrature of f″ misses K, and that of f′ misses K times a distance to it.
+    """
+    cost, (panels, _, least) = arguments
+    mass, widths = jnp.sum(panels.moments[:, 0]), panels.end - panels.start
+
+    def of_worst_panels() -> Float[Array, " 3"]:
+        worst = lax.top_k(panels.error, _BLOCK)[1]
+        nodes, weights = _nodes(panels.start[worst], panels.end[worst])
+        with_slopes = partial(_with_slope, partial(_densities, cost, least))
+        (f, slopes), (_, bends) = _with_slope(with_slopes, nodes)
+        jump = _missed(slopes, bends, weights)
+        is_corner = jnp.abs(jump) * mass > _goal(jump) ** 0.75
+        jump = jnp.where(is_corner, jump, 1)
+        distance = _missed(f, slopes, weights) / jump
+        place = _missed(nodes * slopes - f, nodes * bends, weights) / jump
+        sizes = _moments(place[:, None], jnp.where(is_corner, jump, 0)[:, None], 3)
+        shift = distance - lax.stop_gradient(distance)
+        return jnp.sum(lax.stop_gradient(sizes) * shift[:, None] ** 2, axis=0) / 2
+
+    # Any corner that matters has had its panel halved to less than this.
+    narrow = (widths > 0) & (widths < 1000 * _goal(mass) ** 0.5 * mass)
+    return if_any(jnp.any(narrow), of_worst_panels, lambda: jnp.zeros(3, least.dtype))
+
+
 def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments, Flag]:
     """Integrate over |ξ| ≤ `reach` a density that has a peak of about that `width` at zero.
 
@@ -157,21 +213,20 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
         return _summary(jnp.sum(panels.moments, axis=0), least), (_has_value(panels),)
 
     def on_fixed_nodes(arguments: tuple[Cost, Array]) -> tuple[Callable, tuple[Flag]]:
-        fixed = arguments[0]
-        panels, count, least = _refined(*arguments)
+        panels, count, least = mesh = _refined(*arguments)
 
         def differentiable(arguments: tuple[Cost, Array]) -> LineMoments:
+            cost = arguments[0]
+
             def add(block: Int[Array, ""], sums: Float[Array, " 3"]) -> Float[Array, " 3"]:
                 ends = (row_at(x.reshape(-1, _BLOCK), block) for x in panels[:2])
                 nodes, weights = _nodes(*ends)
-                # A node without mass is moved to the peak, or its NaN would reach the gradient.
-                counts = jnp.exp(least - _at_nodes(fixed, nodes)) > 0
-                f = jnp.exp(least - _at_nodes(arguments[0], jnp.where(counts, nodes, 0)))
-                return sums + jnp.sum(_moments(nodes, jnp.where(counts, weights * f, 0), 3), axis=0)
+                terms = weights * _densities(cost, least, nodes)
+                return sums + jnp.sum(_moments(nodes, terms, 3), axis=0)
 
             zeros = jnp.zeros(3, least.dtype)
             sums = bounded_while(lambda block, _: block * _BLOCK < count, add, zeros, _MOST_BLOCKS)
-            return _summary(sums, least)
+            return _summary(sums + second_order_term(_moving_corners, (cost, mesh), zeros), least)
 
         found = _summary(jnp.sum(panels.moments, axis=0), least)
         return differentiable, (_has_value(panels) & _has_derivative(panels, found),)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import nbinom, poisson
+from jax.scipy.stats import binom, nbinom, norm, poisson
 from linear import KEY
 from scipy import integrate, stats
 
@@ -104,6 +104,62 @@ def test_a_count_on_a_bound_is_impossible_without_a_background_rate(method, accu
     tail = np.exp(0.5) * stats.norm.sf(1)  # the integral of exp(-x) φ(x) over x > 0
     mass = stats.norm.pdf(0) - tail
     assert differentiated(0.0, 1.0, 1.0)[0] == pytest.approx((0.5 + tail) / mass - 1, rel=accuracy)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "variance", "accuracy"),
+    [(cdf.EKF(), 1, 1e-6), (cdf.EKF(), 0, 1e-6), (cdf.ParticleFilter(100_000), 1, 0.03)],
+)
+def test_a_probability_of_zero_has_its_one_sided_derivative(method, variance, accuracy):
+    """The count is zero-inflated, and a second one is binomial. Both are 0."""
+
+    def log_density(t, x, u, p, y):
+        inflated = jnp.where(y[0] == 0, p[0], 0) + (1 - p[0]) * poisson.pmf(y[0], jnp.exp(x[0]))
+        return jnp.array([jnp.log(inflated), binom.logpmf(y[1], 3, p[1])])
+
+    @jax.jit
+    @jax.value_and_grad
+    def differentiated(p, mean):
+        model = cdf.Model(
+            drift=lambda t, x, u, p: -x,
+            diffusion=variance,
+            measurement=lambda t, x, u, p: jnp.append(jnp.exp(x), 3 * p[1]),
+            measurement_cov=1.0,
+            measurement_log_density=log_density,
+            prior=cdf.Gaussian(mean, variance),
+            params=p,
+        )
+        return cdf.log_likelihood(model, method, cdf.Data([0], [[0, 0]]), key=KEY)
+
+    # About the mean 5, the Poisson probability underflows in 5% of the prior.
+    for mean in (1.0, 5.0) if variance and accuracy < 0.01 else (1.0,):
+        mass = integrate.quad(
+            lambda z, mean=mean: np.exp(-np.exp(mean + variance * z)) * stats.norm.pdf(z),
+            *(-12, 12),
+            epsabs=0,
+        )[0]
+        value, gradient = differentiated(np.zeros(2), mean)
+        assert value == pytest.approx(np.log(mass), abs=accuracy)
+        np.testing.assert_allclose(gradient, [1 / mass - 1, -3], rtol=accuracy)
+
+
+@pytest.mark.slow
+def test_the_curvature_where_a_mean_ends_on_a_bound():
+    def log_likelihood(mean, y):
+        prior = cdf.Gaussian(jnp.array([0, mean]), COV)
+        model = counter(lambda x, p, numbers: x, poisson.logpmf, None, prior, POSITIVE)
+        return cdf.log_likelihood(model, cdf.EKF(), cdf.Data([0], y[None]))
+
+    def closed_form(mean, y):
+        """Integrate xʸ exp(-x) φ(x - mean) over x > 0. Only a count of 0 can come from the rest."""
+        scale, above = jnp.exp(0.5 - mean), norm.cdf(mean - 1)
+        one = scale * ((mean - 1) * above + norm.pdf(mean - 1))
+        return jnp.log(one if y else scale * above + norm.cdf(-mean))
+
+    curvature = jax.jit(jax.jacfwd(jax.jacfwd(log_likelihood)))
+    for y in 0.0, 1.0:
+        np.testing.assert_allclose(curvature(0.5, y), jax.hessian(closed_form)(0.5, y), atol=1e-4)
 
 
 def test_an_ode_on_its_bound_cannot_give_a_count():

@@ -6,7 +6,7 @@ from typing import Any, final
 
 import jax.numpy as jnp
 
-from ..._compiler import Seed
+from ..._compiler import Seed, with_one_sided_derivatives
 from ..._model.prior import Prior
 from ..._model.status import Cause, Code, first_cause, passed
 from ..._model.system import System
@@ -47,7 +47,10 @@ class CertainFilter(Filter):
         statistics = self.gates.statistics(system, measurement, predicted, dense(R))
         used = statistics.used
         if system.sensors.has_density:
-            log_likelihood = system.sensors.log_density(t, belief.mean, u, y, used, predicted)
+            log_likelihood = with_one_sided_derivatives(
+                lambda x: system.sensors.log_density(t, x, u, y, used, predicted),
+                probes=lambda: (belief.mean[None], jnp.zeros(1, y.dtype)),
+            )(belief.mean)
             code = first_cause(
                 passed(code),
                 (jnp.isfinite(log_likelihood), Cause.NO_MODE),

@@ -11,18 +11,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._compiler import Seed, if_any, matmul
+from ..._compiler import Seed, if_any, matmul, with_one_sided_derivatives
 from ..._model.status import Cause, first_cause, passed
 from ..._model.system import System
-from ..._numerics.arrays import Matrix, Observed, Scalar, Vector, diagonal, select
+from ..._numerics.arrays import Matrix, Observed, Points, Vector, Weights, diagonal, select
 from ..._numerics.forms import Normal, form_of
-from ..._numerics.laplace import standard_posterior
+from ..._numerics.laplace import longest_column, standard_posterior
 from ..measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
 from .kalman_filter import KalmanFilter, LinearSensor
 
 _Factored = tuple[Vector, Matrix]
 _Results = tuple[Array, ...]
 """The log-likelihood, the three checks of a `StandardPosterior`, and whether y is possible."""
+
+_PROBE_DISTANCES = np.linspace(-5.5, 5.5, 16)  # standard deviations
 
 
 @final
@@ -51,14 +53,16 @@ def _update(
 
     def update(state: _Factored, channels: Observed) -> tuple[_Factored, _Results]:
         mean, L = state
-
-        def log_likelihood(z: Vector) -> Scalar:
-            return system.sensors.log_density(t, mean + matmul(L, z), u, y, channels, predicted)
-
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
         guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
-        z, F, *results = standard_posterior(log_likelihood, guesses, whitened)
+        density = with_one_sided_derivatives(
+            lambda x: system.sensors.log_density(t, x, u, y, channels, predicted),
+            probes=lambda: _probes(mean, L, whitened),
+        )
+        z, F, *results = standard_posterior(
+            lambda z: density(mean + matmul(L, z)), guesses, whitened
+        )
         updated = mean + matmul(L, z)
         return (updated, matmul(L, F)), (*results, system.is_possible(t, updated, u, y, channels))
 
@@ -83,6 +87,12 @@ def _update(
     code = update_cause(measurement, predicted[None], code, jnp.sum(terms))
     posterior = form.from_square_root(mean, L, jnp.zeros_like(L))
     return posterior, UpdateResult(statistics, jnp.sum(terms), code)
+
+
+def _probes(mean: Vector, L: Matrix, H: Float[Array, "ny n"]) -> tuple[Points, Weights]:
+    """Place states on the line along which h changes, with the prior's log-weights."""
+    distances, line = jnp.asarray(_PROBE_DISTANCES, H.dtype), matmul(L, longest_column(H.T)[0])
+    return mean[None] + jnp.outer(distances, line), -(distances**2) / 2
 
 
 def _kalman_guesses(

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._compiler import fusion_barrier
+from ..._compiler import fusion_barrier, with_one_sided_derivatives
 from ..._model.status import Cause, Code, first_cause
 from ..._model.system import System
 from ..._numerics.arrays import Flag, Observed, Points, Vector, Weights, row_at
 from ..._numerics.channels import decorrelate, log_density
 from ..measurement import Measurement
+
+_TYPICAL = 8  # particles
 
 
 def log_densities(
@@ -23,9 +25,13 @@ def log_densities(
     """Compute log p(y | x) at each particle, where h(x) = z."""
     t, u, y, *_ = measurement
     if system.sensors.has_density:
-        of_each = jax.vmap(system.sensors.log_density, (None, 0, None, None, None, None))
         # With one stand-in for a missing y, the terms in y alone are computed once for all.
-        densities = fusion_barrier(of_each(t, particles, u, y, used, z[0]))
+        stand_in = z[0]
+        density = with_one_sided_derivatives(
+            lambda x: system.sensors.log_density(t, x, u, y, used, stand_in),
+            probes=lambda: _probes(particles),
+        )
+        densities = fusion_barrier(jax.vmap(density)(particles))
         best = row_at(particles, jnp.argmax(densities).astype(np.int32))
         return densities, first_cause(
             (jnp.all(densities < jnp.inf), Cause.LOG_DENSITY),
@@ -46,3 +52,10 @@ def log_densities(
     else:
         densities, noisy = gaussian(particles[0], z)
     return densities.ravel(), first_cause((jnp.all(noisy), Cause.EXACT_SENSOR))
+
+
+def _probes(particles: Points) -> tuple[Points, Weights]:
+    """Pick a few particles, and those with each state's least and greatest value."""
+    extremes = (particles[pick(particles, axis=0)] for pick in (jnp.argmin, jnp.argmax))
+    points = jnp.vstack([particles[:: max(len(particles) // _TYPICAL, 1)], *extremes])
+    return points, jnp.zeros(len(points), points.dtype)
