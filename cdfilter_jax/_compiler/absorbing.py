@@ -162,10 +162,10 @@ def _is_ordinary_value(eqn: JaxprEqn) -> bool:
 
 
 def _finite(x: _Array) -> _Array:
-    return jnp.where(jnp.isinf(x), _huge(x.dtype), x)
+    return jnp.where(jnp.isinf(x), huge(x.dtype), x)
 
 
-def _huge(dtype: Any) -> float:
+def huge(dtype: Any) -> float:
     """Give what stands for infinity in an absorbing product."""
     return float(jnp.finfo(dtype).max) ** 0.7
 

@@ -10,26 +10,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
 
-from .absorbing import is_finite_derivative
+from .absorbing import huge, is_finite_derivative
 from .loops import if_any
-from .tracing import (
-    contains,
-    mapped_with,
-    perturbed,
-    replace_by_mask,
-    restricted,
-    select_by_mask,
-    trace,
-)
+from .tracing import contains, mapped_with, perturbed, replace_by_mask, select_by_mask, trace
 
 _Scalar = Float[Array, ""]
+_Vector = Float[Array, " size"]
 _Arrays = Sequence[Array]
 LogDensity = Callable[[Float[Array, " n"]], _Scalar]
 Probes = tuple[Float[Array, "count n"], Float[Array, " count"]]
@@ -44,9 +37,9 @@ def with_one_sided_derivatives(log_density: LogDensity, probes: Callable[[], Pro
     find_probes, of_probes = trace(probes)
     states = find_probes.result[0]
     traced, closure = trace(log_density, jnp.zeros(states.shape[1], states.dtype))
-    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "custom_vjp_call"):
-        return partial(traced, closure)  # it has no tangents to compare
-    checked = [eqx.is_inexact_array(x) and x.size <= _MOST_ENTRIES for x in closure]
+    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "while"):
+        return partial(traced, closure)  # it has no reverse mode
+    checked = [x.dtype == states.dtype and x.size <= _MOST_ENTRIES for x in closure]
 
     @jax.custom_jvp
     def parameters(closure: _Arrays, of_probes: _Arrays) -> _Arrays:
@@ -55,53 +48,75 @@ def with_one_sided_derivatives(log_density: LogDensity, probes: Callable[[], Pro
     @partial(parameters.defjvp, symbolic_zeros=True)
     def differentiate(primals: Any, tangents: Any) -> tuple[_Arrays, _Arrays]:
         closure, of_probes = lax.stop_gradient(primals)
-        moving = [a and b for a, b in zip(checked, perturbed(tangents[0]), strict=True)]
-        inwards = [_inwards(x) for x in select_by_mask(closure, moving)]
+        values, changes = list(primals[0]), list(tangents[0])
+        moving = [a and b for a, b in zip(checked, perturbed(changes), strict=True)]
+        if any(moving):
+            flat, unravel = ravel_pytree(select_by_mask(closure, moving))
 
-        def step() -> _Scalar:
-            points, log_weights = find_probes(of_probes)
-            at_probes = restricted(lambda x: jax.vmap(partial(traced, x))(points), closure, moving)
-            return _step(at_probes, select_by_mask(closure, moving), inwards, log_weights)
+            def at(flat: _Vector, x: _Vector) -> _Scalar:
+                return traced(replace_by_mask(closure, moving, unravel(flat)), x)
 
-        on_limit = jnp.any(jnp.array([jnp.any(x != 0) for x in inwards]))
-        length = if_any(on_limit, step, lambda: jnp.zeros((), states.dtype)) if inwards else 0
-        moved = _moved(select_by_mask(primals[0], moving), inwards, length)
-        found = select_by_mask(replace_by_mask(primals[0], moving, moved), checked)
-        return mapped_with([*closure, *of_probes], found), select_by_mask(tangents[0], checked)
+            steps, factors = if_any(
+                jnp.any((flat == 0) | (flat == 1)),
+                lambda: _steps(at, flat, find_probes(of_probes)),
+                lambda: (jnp.zeros_like(flat), jnp.ones_like(flat)),
+            )
+            places = np.flatnonzero(moving)
+            for i, step, factor in zip(places, unravel(steps), unravel(factors), strict=True):
+                values[i], changes[i] = values[i] + step, changes[i] * factor
+        found = mapped_with([*closure, *of_probes], select_by_mask(values, checked))
+        return found, select_by_mask(changes, checked)
 
     return partial(traced, replace_by_mask(closure, checked, parameters(closure, of_probes)))
 
 
-def _inwards(x: Array) -> Array:
-    return (x == 0).astype(x.dtype) - (x == 1).astype(x.dtype)
+def _steps(
+    log_density: Callable[[_Vector, _Vector], _Scalar], parameters: _Vector, probes: Probes
+) -> tuple[_Vector, _Vector]:
+    """Find each parameter's step inside, and a factor on its derivative that is 1 or infinite.
+
+    The two limits are tried apart, since a step in a gain of 1 moves the density with the whole
+    state. For the same reason, that trial step is as short as possible.
+    """
+    dtype = parameters.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    # The steps are unequal, so that they do not cancel.
+    lengths = np.random.default_rng(0).uniform(1, 2, len(parameters)).astype(dtype)
+    inwards = jnp.stack(
+        [jnp.where(parameters == 0, lengths, 0), jnp.where(parameters == 1, -lengths, 0)]
+    )
+    trials = inwards * np.array([[eps**0.75], [4 * eps]], dtype)
+    needed, rates = jax.vmap(partial(_try_step, log_density, parameters, probes))(trials)
+    # The steps may change the log-likelihood by at most about √eps.
+    length = jnp.minimum(eps**0.75, eps**0.5 / jnp.sum(jnp.where(needed, rates, 0)))
+    steps = jnp.sum(jnp.where(needed, length * inwards, 0), axis=0)
+    is_lost = jnp.any(needed, axis=0) & (parameters + steps == parameters)
+    return steps, jnp.where(is_lost, huge(dtype), 1).astype(dtype)
 
 
-def _moved(parameters: _Arrays, directions: _Arrays, length: Any) -> list[Array]:
-    return [x + (length * y).astype(x.dtype) for x, y in zip(parameters, directions, strict=True)]
+def _try_step(
+    log_density: Callable[[_Vector, _Vector], _Scalar],
+    parameters: _Vector,
+    probes: Probes,
+    step: _Vector,
+) -> tuple[Bool[Array, " size"], _Vector]:
+    """Say which parameters need a step, and estimate the size of the log-likelihood's slopes."""
+    (points, log_weights), dtype = probes, parameters.dtype
+    tried = parameters[None] + jnp.outer(jnp.arange(3, dtype=dtype), step)
+    at_points = jax.vmap(jax.value_and_grad(log_density), (None, 0))
+    logs, log_slopes = jax.vmap(at_points, (0, None))(tried, points)
 
-
-def _step(
-    log_densities: Callable[..., Float[Array, " count"]],
-    parameters: _Arrays,
-    inwards: _Arrays,
-    log_weights: Float[Array, " count"],
-) -> _Scalar:
-    """Find how far inside to differentiate. That is 0 unless the slope jumps and the value not."""
-    eps = float(jnp.finfo(log_weights.dtype).eps)
-    longest, rounding = eps**0.75, 100 * eps**0.5
-    generator = np.random.default_rng(0)  # for unequal weights, so that two slopes do not cancel
-    direction = [x * generator.uniform(1, 2, x.shape).astype(x.dtype) for x in inwards]
-
-    def at(length: _Scalar) -> tuple[Array, Array]:
-        return jax.jvp(log_densities, _moved(parameters, inwards, length), direction)
-
-    logs, log_slopes = jax.vmap(at)(longest * jnp.arange(3, dtype=log_weights.dtype))
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs + log_weights[None])
+    log_slopes = jnp.where(is_finite_derivative(log_slopes, dtype), log_slopes, 0)
     values = jnp.exp(logs - jnp.max(logs))
-    slopes = values * jnp.where(is_finite_derivative(log_slopes, logs.dtype), log_slopes, 0)
-    mass, rate = jnp.sum(values[0]), jnp.sum(jnp.abs(slopes[1]))
+    slopes = values[..., None] * log_slopes
+    mass, rates = jnp.sum(values[0]), jnp.sum(jnp.abs(slopes[1]), axis=0)
     first, second = jnp.sum(jnp.abs(jnp.diff(slopes, axis=0)), axis=1)
-    slope_jumps = first > _LEAST_JUMP * second + rounding * rate
-    value_holds = jnp.sum(jnp.abs(values[1] - values[0])) <= 2 * longest * rate + rounding * mass
-    # The step may change the log-likelihood by at most √eps.
-    return jnp.where(slope_jumps & value_holds, jnp.minimum(longest, eps**0.5 * mass / rate), 0)
+
+    rounding = 100 * float(jnp.finfo(dtype).eps) ** 0.5
+    jumps = first > _LEAST_JUMP * second + rounding * rates
+    # Where the step gives a state most of its density, the second derivative needs it too.
+    creates = jnp.any(log_slopes[1] * step[None] > 0.5, axis=0) & (_LEAST_JUMP * second < rates)
+    explained = 2 * jnp.sum(jnp.abs(step) * rates) + rounding * mass
+    is_continuous = jnp.sum(jnp.abs(values[1] - values[0])) <= explained
+    return (step != 0) & (jumps | creates) & is_continuous, rates / mass

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._compiler import (
     as_pytree,
@@ -31,6 +31,7 @@ _AtNodes = Float[Array, "panels 13"]
 _BLOCK = 8  # panels; a smooth density needs no more than these first ones
 _MOST_BLOCKS = 10
 _NARROWEST = 1e-3  # of the density's width; a narrower panel counts for less, or a jump takes all
+_SHARP = 0.5  # of the prior's width; at a wider peak, moving the nodes only adds to their error
 
 
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +86,7 @@ def _at_nodes(function: Callable, nodes: _AtNodes) -> Array:
     return jax.tree.map(lambda x: x.reshape(nodes.shape), jax.vmap(function)(nodes.ravel()))
 
 
-def _with_slope(function: Callable[[Scalar], Scalar], xi: Scalar) -> tuple[Scalar, Scalar]:
+def _with_slope(function: Callable[[Array], PyTree], xi: Array) -> tuple[PyTree, PyTree]:
     return jax.jvp(function, (xi,), (jnp.ones_like(xi),))
 
 
@@ -171,11 +172,27 @@ def _densities(cost: Cost, least: Scalar, nodes: _AtNodes) -> _AtNodes:
     return jnp.where(counts, jnp.exp(least - _at_nodes(cost, jnp.where(counts, nodes, 0))), 0)
 
 
+def _peak_shift(cost: Cost, found: LineMoments) -> Scalar:
+    """Give zero, with the derivative of a sharp and even peak's place. Others count as fixed.
+
+    The integral is the same wherever the nodes move. But if they stayed behind such a peak, its
+    second derivative would be a small sum of terms of the size 1 / variance.
+    """
+    std = jnp.sqrt(found.variance)
+    sides = found.mean + jnp.stack([-std, std])
+    costs, slopes = jax.vmap(partial(_with_slope, lax.stop_gradient(cost)))(sides)
+    bend = slopes[1] - slopes[0]
+    is_even = (bend * std > 1) & (jnp.abs(costs[1] - costs[0]) < 1)  # for a Gaussian, 2 and 0
+    follows = is_even & (std < _SHARP)
+    tilt = jnp.diff(jax.vmap(cost)(jnp.where(follows, sides, 0)))[0]
+    return jnp.where(follows, lax.stop_gradient(tilt) - tilt, 0) / jnp.where(follows, bend, 1)
+
+
 def _moving_corners(arguments: tuple[Cost, _Mesh]) -> Float[Array, " 3"]:
     """Give what fixed nodes miss of the moments' second derivatives, where f has a corner.
 
     If f′ jumps by K at a corner that moves by s, the area between f's two sides is K s² / 2. In the
-    corner's panel, the quadrature of f″ misses K, and that of f′ misses K times a distance to it.
+    corner's panel, the quadrature of f″ misses K, and what that of f′ misses changes by K s.
     """
     cost, (panels, _, least) = arguments
     mass, widths = jnp.sum(panels.moments[:, 0]), panels.end - panels.start
@@ -183,16 +200,19 @@ def _moving_corners(arguments: tuple[Cost, _Mesh]) -> Float[Array, " 3"]:
     def of_worst_panels() -> Float[Array, " 3"]:
         worst = lax.top_k(panels.error, _BLOCK)[1]
         nodes, weights = _nodes(panels.start[worst], panels.end[worst])
-        with_slopes = partial(_with_slope, partial(_densities, cost, least))
-        (f, slopes), (_, bends) = _with_slope(with_slopes, nodes)
+        varied, fixed = (
+            partial(_with_slope, partial(_densities, x, least))
+            for x in (cost, lax.stop_gradient(cost))
+        )
+        (f, slopes), (_, bends) = _with_slope(fixed, nodes)
         jump = _missed(slopes, bends, weights)
-        is_corner = jnp.abs(jump) * mass > _goal(jump) ** 0.75
+        # A smaller jump cannot be told from the error that is left in the panel.
+        is_corner = jnp.abs(jump) * mass > _goal(jump) ** 0.5
         jump = jnp.where(is_corner, jump, 1)
-        distance = _missed(f, slopes, weights) / jump
         place = _missed(nodes * slopes - f, nodes * bends, weights) / jump
-        sizes = _moments(place[:, None], jnp.where(is_corner, jump, 0)[:, None], 3)
-        shift = distance - lax.stop_gradient(distance)
-        return jnp.sum(lax.stop_gradient(sizes) * shift[:, None] ** 2, axis=0) / 2
+        missed = _missed(*varied(nodes), weights)
+        area = jnp.where(is_corner, (missed - lax.stop_gradient(missed)) ** 2 / (2 * jump), 0)
+        return jnp.sum(_moments(place[:, None], area[:, None], 3), axis=0)
 
     # Any corner that matters has had its panel halved to less than this.
     narrow = (widths > 0) & (widths < 1000 * _goal(mass) ** 0.5 * mass)
@@ -212,11 +232,13 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
         panels, _, least = _refined(*arguments)
         return _summary(jnp.sum(panels.moments, axis=0), least), (_has_value(panels),)
 
-    def on_fixed_nodes(arguments: tuple[Cost, Array]) -> tuple[Callable, tuple[Flag]]:
+    def on_same_panels(arguments: tuple[Cost, Array]) -> tuple[Callable, tuple[Flag]]:
         panels, count, least = mesh = _refined(*arguments)
+        found = _summary(jnp.sum(panels.moments, axis=0), least)
 
         def differentiable(arguments: tuple[Cost, Array]) -> LineMoments:
-            cost = arguments[0]
+            shift = _peak_shift(arguments[0], found)
+            cost = as_pytree(lambda xi: arguments[0](xi + shift), shift)
 
             def add(block: Int[Array, ""], sums: Float[Array, " 3"]) -> Float[Array, " 3"]:
                 ends = (row_at(x.reshape(-1, _BLOCK), block) for x in panels[:2])
@@ -226,11 +248,12 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
 
             zeros = jnp.zeros(3, least.dtype)
             sums = bounded_while(lambda block, _: block * _BLOCK < count, add, zeros, _MOST_BLOCKS)
-            return _summary(sums + second_order_term(_moving_corners, (cost, mesh), zeros), least)
+            sums += second_order_term(_moving_corners, (cost, mesh), zeros)
+            shifted = _summary(sums, least)
+            return shifted._replace(mean=shifted.mean + shift)
 
-        found = _summary(jnp.sum(panels.moments, axis=0), least)
         return differentiable, (_has_value(panels) & _has_derivative(panels, found),)
 
     arguments = as_pytree(cost, width), edges
-    found, (accurate,) = with_surrogate_derivative(integrate, on_fixed_nodes, arguments)
+    found, (accurate,) = with_surrogate_derivative(integrate, on_same_panels, arguments)
     return found, accurate

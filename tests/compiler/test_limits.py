@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import binom
+from jax.scipy.stats import binom, norm
 
-from cdfilter_jax._compiler import with_one_sided_derivatives
+from cdfilter_jax._compiler import is_finite_derivative, with_one_sided_derivatives
 
 
 def at_one_state(log_density):
@@ -65,3 +65,26 @@ def test_each_run_of_a_batch_takes_its_own_step():
         return jax.grad(lambda p: jax.vmap(jax.jit(function))(p).sum())(p)
 
     np.testing.assert_allclose(jax.jit(slopes)(np.array([0, 0.5])), [-2, -4])
+
+
+def test_steps_in_two_coefficients_do_not_cancel():
+    def logit(p, x):
+        """Both terms have a corner at 0, where their slopes add up to the wrong one."""
+        z = p[0] - p[1]
+        return -jnp.maximum(z, 0) - jnp.log1p(jnp.exp(-jnp.abs(z)))
+
+    np.testing.assert_allclose(jax.jit(jax.grad(at_one_state(logit)))(np.zeros(2)), [-0.5, 0.5])
+
+
+def test_a_gain_of_one_on_a_large_state_does_not_hide_a_weight_of_zero():
+    def two_widths(p, x):
+        narrow, wide = (norm.logpdf(1e9 * x * (p[1] - 1) + 1, 0, std) for std in (1, 2))
+        return jnp.logaddexp(jnp.log1p(-p[0]) + narrow, jnp.log(p[0]) + wide)
+
+    found = jax.jit(jax.grad(at_one_state(two_widths)))(np.array([0.0, 1]))
+    np.testing.assert_allclose(found, [np.exp(3 / 8) / 2 - 1, -2e9])
+
+
+def test_a_slope_that_is_too_steep_for_any_step_stands_for_infinity():
+    slope = jax.jit(jax.grad(at_one_state(lambda p, x: mixture(p, 500 * x))))(0.0)
+    assert not is_finite_derivative(slope, slope.dtype)

@@ -145,21 +145,24 @@ def test_a_probability_of_zero_has_its_one_sided_derivative(method, variance, ac
 
 
 @pytest.mark.slow
-def test_the_curvature_where_a_mean_ends_on_a_bound():
-    def log_likelihood(mean, y):
-        prior = cdf.Gaussian(jnp.array([0, mean]), COV)
-        model = counter(lambda x, p, numbers: x, poisson.logpmf, None, prior, POSITIVE)
+def test_the_hessian_where_a_mean_ends_on_a_bound_without_a_background_rate():
+    def log_likelihood(q, y):
+        prior = cdf.Gaussian(jnp.array([0, q[0]]), COV)
+        model = counter(lambda x, p, numbers: x + p, poisson.logpmf, q[1], prior, POSITIVE)
         return cdf.log_likelihood(model, cdf.EKF(), cdf.Data([0], y[None]))
 
-    def closed_form(mean, y):
-        """Integrate xʸ exp(-x) φ(x - mean) over x > 0. Only a count of 0 can come from the rest."""
-        scale, above = jnp.exp(0.5 - mean), norm.cdf(mean - 1)
-        one = scale * ((mean - 1) * above + norm.pdf(mean - 1))
-        return jnp.log(one if y else scale * above + norm.cdf(-mean))
+    def closed_form(q, y):
+        """Integrate (x + b)ʸ exp(-x - b) φ(x - mean), with the part below 0 on the bound."""
+        mean, b = q
+        above, density = norm.cdf(mean - 1), norm.pdf(mean - 1)
+        first = (mean - 1 + b) * above + density
+        moments = above, first, (mean - 1 + b) * first + above + b * density
+        return jnp.log(jnp.exp(0.5 - mean) * moments[y] + b**y * norm.cdf(-mean)) - b
 
-    curvature = jax.jit(jax.jacfwd(jax.jacfwd(log_likelihood)))
-    for y in 0.0, 1.0:
-        np.testing.assert_allclose(curvature(0.5, y), jax.hessian(closed_form)(0.5, y), atol=1e-4)
+    hessian, q = jax.jit(jax.jacfwd(jax.jacfwd(log_likelihood))), np.array([0.5, 0])
+    for y in range(3):
+        expected = jax.jit(jax.hessian(closed_form), static_argnums=1)(q, y)
+        np.testing.assert_allclose(hessian(q, float(y)), expected, atol=1e-4, rtol=1e-4)
 
 
 def test_an_ode_on_its_bound_cannot_give_a_count():

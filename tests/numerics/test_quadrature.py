@@ -1,10 +1,11 @@
-"""Second derivatives of a density's moments where it has a corner, against closed forms."""
+"""Second derivatives of a density's moments where it has a corner, against other ways."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.stats import norm
+from scipy import integrate, stats
 
 from cdfilter_jax._numerics.quadrature import line_moments
 
@@ -43,3 +44,38 @@ def test_the_hessian_has_the_term_of_a_corner_that_moves(inner, dtype, accuracy)
     np.testing.assert_allclose(found[:4], expected[:4], atol=accuracy)
     # No nodes gather at a slight corner, so only the derivatives in its place are accurate.
     np.testing.assert_allclose(found[..., 0, 0], expected[..., 0, 0], atol=accuracy)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "accuracy"), [("float64", 1e-4), ("float32", 0.01)])
+def test_huber_s_density_at_any_scale_has_its_curvature_in_an_offset(dtype, accuracy):
+    """Only its second derivative jumps, unless the threshold is 0 and it is Laplace's density."""
+
+    def huber(numbers, residual, threshold):
+        size = numbers.abs(residual)
+        inner = size**2 / (2 * numbers.where(threshold > 0, threshold, 1))
+        return numbers.where(size < threshold, inner, size - threshold / 2)
+
+    def log_mass(offset, mean, scale, threshold):
+        def cost(xi):
+            return (xi - mean) ** 2 / 2 + huber(jnp, (xi - offset) / scale, threshold)
+
+        return line_moments(cost, scale, jnp.full_like(scale, 11))[0].log_mass
+
+    def expected(mean, scale, threshold):
+        """Moving the density is the same as moving the prior, whose derivatives are smooth."""
+
+        def terms(residual):
+            z = scale * residual - mean
+            weight = stats.norm.pdf(z) * np.exp(-huber(np, residual, threshold))
+            return weight * np.array([1, z, z**2 - 1])
+
+        mass, first, second = integrate.quad_vec(terms, -40, 40, points=[-threshold, threshold])[0]
+        return second / mass - (first / mass) ** 2
+
+    rng = np.random.default_rng(0)
+    cases = rng.normal(size=60), 10 ** rng.uniform(-4, 0, 60), np.tile([0, 1.345], 30)
+    with jax.enable_x64(dtype == "float64"):
+        curvatures = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(log_mass))))
+        found = curvatures(*np.array([np.zeros(60), *cases], dtype))
+    np.testing.assert_allclose(found, list(map(expected, *cases)), atol=accuracy)

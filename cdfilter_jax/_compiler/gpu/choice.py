@@ -102,10 +102,8 @@ def _deferred_jvp(primals: _Arrays, tangents: Sequence[Any], *, deferred: _Defer
 
     def differentiated_results(inputs: _Arrays) -> _Arrays:
         """Some checks are made only under differentiation, so these may differ from the plain."""
-        varied, function = (
-            select_by_mask(inputs, moving),
-            restricted(deferred.function, inputs, moving),
-        )
+        function = restricted(deferred.function, inputs, moving)
+        varied = select_by_mask(inputs, moving)
         return without_dead_code(lambda: jax.jvp(function, varied, varied)[0])()
 
     changes = select_by_mask(tangents, moving)

@@ -58,7 +58,7 @@ def _update(
         guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
         density = with_one_sided_derivatives(
             lambda x: system.sensors.log_density(t, x, u, y, channels, predicted),
-            probes=lambda: _probes(mean, L, whitened),
+            probes=lambda: _probes(mean, L, guesses, whitened),
         )
         z, F, *results = standard_posterior(
             lambda z: density(mean + matmul(L, z)), guesses, whitened
@@ -89,10 +89,17 @@ def _update(
     return posterior, UpdateResult(statistics, jnp.sum(terms), code)
 
 
-def _probes(mean: Vector, L: Matrix, H: Float[Array, "ny n"]) -> tuple[Points, Weights]:
-    """Place states on the line along which h changes, with the prior's log-weights."""
-    distances, line = jnp.asarray(_PROBE_DISTANCES, H.dtype), matmul(L, longest_column(H.T)[0])
-    return mean[None] + jnp.outer(distances, line), -(distances**2) / 2
+def _probes(
+    mean: Vector, L: Matrix, guesses: Points, H: Float[Array, "ny n"]
+) -> tuple[Points, Weights]:
+    """Place states along the line on which h changes, and at the guesses of a narrow peak.
+
+    Their log-weights are the prior's, and for a guess also the peak's width.
+    """
+    line = jnp.outer(_PROBE_DISTANCES.astype(H.dtype), longest_column(H.T)[0])
+    z, narrowing = jnp.vstack([line, guesses]), jnp.log1p(jnp.sum(H**2))
+    costs = jnp.sum(z**2, axis=1) + jnp.where(np.arange(len(z)) < len(line), 0, narrowing)
+    return mean[None] + matmul(z, L.T), -costs / 2
 
 
 def _kalman_guesses(
