@@ -10,7 +10,7 @@ from .absorbing import (
     with_absorbing_derivatives,
     with_absorbing_zeros,
 )
-from .adjoint import Differentiated, kept_for_gradient, second_order_term, with_adjoint
+from .adjoint import Differentiated, kept_for_gradient, with_adjoint
 from .arithmetic import (
     divide,
     fusion_barrier,
@@ -58,6 +58,7 @@ from .precision import in_float64
 from .random import Seed, Words, derived_seed, sine, threefry, vectorised_length
 from .scalar.layout import symmetric_field
 from .scalar.program import known_zeros
+from .second_order import half_squared_changes
 from .threads import can_use_threads, map_in_threads, thread_count
 from .tracing import perturbed, replace_by_mask, select_by_mask
 from .versions import add_data_dependency, checked_indices, prefers_lapack
@@ -136,6 +137,6 @@ __all__ = [
     "with_pull_back",
     "with_surrogate_derivative",
     "with_one_sided_derivatives",
-    "second_order_term",
+    "half_squared_changes",
     "without_derivative",
 ]

@@ -19,15 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .derivatives import with_surrogate_derivative
 from .fold import folded
-from .tracing import (
-    mapped_with,
-    perturbed,
-    pulled_back,
-    pushed_forward,
-    replace_by_mask,
-    select_by_mask,
-    sparse_jvp,
-)
+from .tracing import perturbed, replace_by_mask, select_by_mask, sparse_jvp
 from .versions import define_batching
 
 KEPT_FOR_GRADIENT = "kept for the gradient"
@@ -112,34 +104,6 @@ def with_adjoint(
         return (result, extras), (tangent, (np.zeros((), jax.dtypes.float0),) * len(extras))
 
     return run(*leaves)
-
-
-def second_order_term(
-    function: Callable[[PyTree], Array], arguments: PyTree, zeros: Array
-) -> Array:
-    """Compute a function whose value and first derivative are known to be `zeros`.
-
-    Only a higher derivative traces it, so it costs the others nothing.
-    """
-    leaves, structure = jax.tree.flatten(arguments)
-    run = jax.custom_jvp(lambda zeros, *leaves: mapped_with(leaves, [zeros])[0])
-
-    @partial(run.defjvp, symbolic_zeros=True)
-    def differentiate(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Array, Array]:
-        moving = perturbed(tangents)
-        changes = select_by_mask(tangents, moving)
-
-        def flat(arrays: _Arrays) -> _Arrays:
-            return [function(jax.tree.unflatten(structure, arrays[1:]))]
-
-        def vanishing(derivative: Any, like: _Arrays) -> LinearMap:
-            kinds, differentiable = kinds_of(like), partial(derivative, flat, moving)
-            return LinearMap(lambda *_: list(map(jnp.zeros_like, kinds)), differentiable, kinds)
-
-        maps = vanishing(pushed_forward, primals[:1]), vanishing(pulled_back, changes)
-        return run(*primals), linear_map(*maps, primals, changes)[0]
-
-    return run(zeros, *leaves)
 
 
 class LinearMap(NamedTuple):

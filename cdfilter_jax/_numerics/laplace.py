@@ -199,9 +199,12 @@ def standard_posterior(
     # The integral does not depend on where along the line it starts, so neither may its nodes.
     along = jnp.sum(line * origin)
     origin -= line * (along - lax.stop_gradient(along))
+    # It starts just beside the mode, which may be a cusp, where a node would have no derivative.
+    guessed_width = lax.stop_gradient(lax.rsqrt(1 + jnp.sum(matmul(H, line) ** 2)))
+    origin += line * eps**0.5 * guessed_width
     (log_mass, shift, variance), resolved = line_moments(
         lambda xi: _cost(log_likelihood, origin + xi * line),
-        width=jnp.minimum(length, lax.rsqrt(1 + jnp.sum(matmul(H, line) ** 2))),
+        width=jnp.minimum(length, guessed_width),
         reach=_PRIOR_REACH + jnp.sqrt(jnp.sum(mode**2) + 1),
     )
     log_mass += jnp.sum(jnp.log(diagonal(F))) - jnp.log(length) - math.log(math.tau) / 2

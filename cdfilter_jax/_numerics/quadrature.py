@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compiler import (
     as_pytree,
     bounded_while,
-    if_any,
+    half_squared_changes,
     is_finite_derivative,
-    second_order_term,
     with_surrogate_derivative,
 )
 from .arrays import Flag, Scalar, row_at
@@ -95,6 +94,10 @@ def _missed(values: _AtNodes, slopes: _AtNodes, weights: _AtNodes) -> Float[Arra
     return values[:, -1] - values[:, 0] - jnp.sum(weights * slopes, axis=1)
 
 
+def _mass(panels: _Panels) -> Scalar:
+    return jnp.sum(panels.moments[:, 0])
+
+
 def _goal(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.55
 
@@ -117,7 +120,7 @@ def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
     most, goal = _BLOCK * _MOST_BLOCKS, _goal(edges)
 
     def urgency(panels: _Panels) -> Float[Array, " panels"]:
-        width = (panels.end - panels.start) / (_NARROWEST * jnp.sum(panels.moments[:, 0]))
+        width = (panels.end - panels.start) / (_NARROWEST * _mass(panels))
         return panels.error * jnp.minimum(width, 1) ** 2
 
     def halve(mesh: _Mesh) -> _Mesh:
@@ -156,67 +159,80 @@ def _tolerance(like: Array) -> float:
 
 def _has_value(panels: _Panels) -> Flag:
     error = jnp.sum(panels.error * (panels.end - panels.start))
-    return ~(error > _tolerance(error) * jnp.sum(panels.moments[:, 0]))
+    return ~(error > _tolerance(error) * _mass(panels))
 
 
 def _has_derivative(panels: _Panels, found: LineMoments) -> Flag:
     """Test Stein's identities, ∫ f′ = 0 and ∫ (ξ - mean) f′ = -∫ f. They fail where f jumps."""
-    mass, (slope, weighted) = jnp.sum(panels.moments[:, 0]), jnp.sum(panels.slope_moments, axis=0)
+    mass, (slope, weighted) = _mass(panels), jnp.sum(panels.slope_moments, axis=0)
     shift, stretch = slope * jnp.sqrt(found.variance), weighted - found.mean * slope + mass
     return ~(jnp.maximum(jnp.abs(shift), jnp.abs(stretch)) > _tolerance(mass) * mass)
 
 
+def _safe_costs(cost: Cost, least: Scalar, nodes: Array) -> tuple[Array, Bool[Array, "..."]]:
+    """Evaluate the cost, and say which nodes have mass.
+
+    The others are moved to the peak, or their NaN would reach a derivative.
+    """
+    has_mass = jnp.exp(least - _at_nodes(*lax.stop_gradient((cost, nodes)))) > 0
+    return _at_nodes(cost, jnp.where(has_mass, nodes, 0)), has_mass
+
+
 def _densities(cost: Cost, least: Scalar, nodes: _AtNodes) -> _AtNodes:
-    """Evaluate f. A node without mass is moved to the peak, or its NaN would reach a derivative."""
-    counts = jnp.exp(least - _at_nodes(lax.stop_gradient(cost), lax.stop_gradient(nodes))) > 0
-    return jnp.where(counts, jnp.exp(least - _at_nodes(cost, jnp.where(counts, nodes, 0))), 0)
+    costs, has_mass = _safe_costs(cost, least, nodes)
+    return jnp.where(has_mass, jnp.exp(least - costs), 0)
 
 
-def _peak_shift(cost: Cost, found: LineMoments) -> Scalar:
+def _peak_shift(cost: Cost, least: Scalar, found: LineMoments) -> Scalar:
     """Give zero, with the derivative of a sharp and even peak's place. Others count as fixed.
 
     The integral is the same wherever the nodes move. But if they stayed behind such a peak, its
     second derivative would be a small sum of terms of the size 1 / variance.
     """
-    std = jnp.sqrt(found.variance)
-    sides = found.mean + jnp.stack([-std, std])
-    costs, slopes = jax.vmap(partial(_with_slope, lax.stop_gradient(cost)))(sides)
-    bend = slopes[1] - slopes[0]
-    is_even = (bend * std > 1) & (jnp.abs(costs[1] - costs[0]) < 1)  # for a Gaussian, 2 and 0
+    std, spacing = jnp.sqrt(found.variance), 0.02
+    places = np.array([-1 - spacing, -1 + spacing, 1 - spacing, 1 + spacing], std.dtype)
+    costs, has_mass = _safe_costs(cost, least, found.mean + std * places)
+    # Between the two sides, the cost differs by the tilt, and its slope by the bend.
+    tilt = (costs[2] + costs[3] - costs[0] - costs[1]) / 2
+    bend = lax.stop_gradient(costs[0] - costs[1] - costs[2] + costs[3]) / (2 * spacing * std)
+    is_even = jnp.all(has_mass) & (bend * std > 1) & (jnp.abs(tilt) < 1)  # a Gaussian has 2 and 0
     follows = is_even & (std < _SHARP)
-    tilt = jnp.diff(jax.vmap(cost)(jnp.where(follows, sides, 0)))[0]
     return jnp.where(follows, lax.stop_gradient(tilt) - tilt, 0) / jnp.where(follows, bend, 1)
 
 
-def _moving_corners(arguments: tuple[Cost, _Mesh]) -> Float[Array, " 3"]:
-    """Give what fixed nodes miss of the moments' second derivatives, where f has a corner.
+def _moving_corners(cost: Cost, mesh: _Mesh) -> Float[Array, " 3"]:
+    """Give what the nodes miss of the moments' second derivatives, where f has a corner.
 
     If f′ jumps by K at a corner that moves by s, the area between f's two sides is K s² / 2. In the
     corner's panel, the quadrature of f″ misses K, and what that of f′ misses changes by K s.
     """
-    cost, (panels, _, least) = arguments
-    mass, widths = jnp.sum(panels.moments[:, 0]), panels.end - panels.start
 
-    def of_worst_panels() -> Float[Array, " 3"]:
-        worst = lax.top_k(panels.error, _BLOCK)[1]
-        nodes, weights = _nodes(panels.start[worst], panels.end[worst])
-        varied, fixed = (
-            partial(_with_slope, partial(_densities, x, least))
-            for x in (cost, lax.stop_gradient(cost))
-        )
-        (f, slopes), (_, bends) = _with_slope(fixed, nodes)
-        jump = _missed(slopes, bends, weights)
+    def on_worst_panels(cost: Cost, mesh: _Mesh) -> tuple[Callable, _AtNodes, _AtNodes]:
+        worst = lax.top_k(mesh.panels.error, _BLOCK)[1]
+        with_slopes = partial(_with_slope, partial(_densities, cost, mesh.least))
+        return with_slopes, *_nodes(mesh.panels.start[worst], mesh.panels.end[worst])
+
+    def missed_by_slopes(arguments: tuple[Cost, _Mesh]) -> Float[Array, " panels"]:
+        with_slopes, nodes, weights = on_worst_panels(*arguments)
+        f, slopes = with_slopes(nodes)
+        return _missed(f, slopes, weights)
+
+    def powers_over_jumps(arguments: tuple[Cost, _Mesh]) -> Float[Array, "panels 3"]:
+        with_slopes, nodes, weights = on_worst_panels(*arguments)
+        (f, slopes), (_, bends) = _with_slope(with_slopes, nodes)
+        jump = _missed(slopes, bends, weights)[:, None]
+        place = _missed(nodes * slopes - f, nodes * bends, weights)[:, None] / jump
         # A smaller jump cannot be told from the error that is left in the panel.
-        is_corner = jnp.abs(jump) * mass > _goal(jump) ** 0.5
-        jump = jnp.where(is_corner, jump, 1)
-        place = _missed(nodes * slopes - f, nodes * bends, weights) / jump
-        missed = _missed(*varied(nodes), weights)
-        area = jnp.where(is_corner, (missed - lax.stop_gradient(missed)) ** 2 / (2 * jump), 0)
-        return jnp.sum(_moments(place[:, None], area[:, None], 3), axis=0)
+        is_corner = jnp.abs(jump) * _mass(arguments[1].panels) > _goal(jump) ** 0.5
+        return jnp.where(is_corner, _moments(place, 1 / jump, 3), 0)
 
     # Any corner that matters has had its panel halved to less than this.
+    widths, mass = mesh.panels.end - mesh.panels.start, _mass(mesh.panels)
     narrow = (widths > 0) & (widths < 1000 * _goal(mass) ** 0.5 * mass)
-    return if_any(jnp.any(narrow), of_worst_panels, lambda: jnp.zeros(3, least.dtype))
+    zeros = jnp.zeros(3, mass.dtype)
+    return half_squared_changes(
+        missed_by_slopes, powers_over_jumps, (cost, mesh), zeros, needed=jnp.any(narrow)
+    )
 
 
 def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments, Flag]:
@@ -237,7 +253,7 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
         found = _summary(jnp.sum(panels.moments, axis=0), least)
 
         def differentiable(arguments: tuple[Cost, Array]) -> LineMoments:
-            shift = _peak_shift(arguments[0], found)
+            shift = _peak_shift(arguments[0], least, found)
             cost = as_pytree(lambda xi: arguments[0](xi + shift), shift)
 
             def add(block: Int[Array, ""], sums: Float[Array, " 3"]) -> Float[Array, " 3"]:
@@ -248,8 +264,7 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
 
             zeros = jnp.zeros(3, least.dtype)
             sums = bounded_while(lambda block, _: block * _BLOCK < count, add, zeros, _MOST_BLOCKS)
-            sums += second_order_term(_moving_corners, (cost, mesh), zeros)
-            shifted = _summary(sums, least)
+            shifted = _summary(sums + _moving_corners(cost, mesh), least)
             return shifted._replace(mean=shifted.mean + shift)
 
         return differentiable, (_has_value(panels) & _has_derivative(panels, found),)

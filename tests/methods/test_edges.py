@@ -186,3 +186,35 @@ def test_a_mode_on_a_corner_has_the_derivatives_of_two_states():
     for y in 0.8, -1.5:
         slope = (expected(0.7 + 1e-4, y) - expected(0.7 - 1e-4, y)) / 2e-4
         np.testing.assert_allclose(derivative(0.7, y), slope, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_mode_on_a_cusp_has_its_second_derivatives():
+    """The generalised normal density has an infinite curvature there, and below 1 slope too."""
+
+    def log_likelihood(q, power):
+        def density(t, x, u, p, y):
+            return -(jnp.abs((y - x) / p) ** power)
+
+        prior = cdf.Gaussian(q[0], 1.0)
+        model = cdf.Model(
+            still, 0.0, lambda t, x, u, p: x, 1.0, prior, q[1], measurement_log_density=density
+        )
+        return cdf.log_likelihood(model, EKF, ONE_ROW)
+
+    def expected(mean, scale, power):
+        """In the residual r = x / scale, both parameters enter by the prior, which is smooth."""
+
+        def terms(r):
+            z, a = scale * r - mean, 1 / scale - r * (scale * r - mean)
+            mixed, in_scale = z * a + r, a**2 - r**2 - scale**-2
+            weight = stats.norm.pdf(z) * np.exp(-(abs(r) ** power))
+            return weight * np.array([1, z, a, z**2 - 1, mixed, mixed, in_scale])
+
+        mass, *sums = integrate.quad_vec(terms, -30, 30, points=[0])[0]
+        slopes = np.array(sums[:2]) / mass
+        return np.reshape(sums[2:], (2, 2)) / mass - np.outer(slopes, slopes)
+
+    hessian = jax.jit(jax.jacfwd(jax.jacfwd(log_likelihood)))
+    for *q, power in (0.0, 0.5, 1.5), (0.3, 0.5, 1.2), (0.5, 1.0, 0.7):
+        np.testing.assert_allclose(hessian(np.array(q), power), expected(*q, power), atol=1e-3)

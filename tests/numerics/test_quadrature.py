@@ -79,3 +79,20 @@ def test_huber_s_density_at_any_scale_has_its_curvature_in_an_offset(dtype, accu
         curvatures = jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(log_mass))))
         found = curvatures(*np.array([np.zeros(60), *cases], dtype))
     np.testing.assert_allclose(found, list(map(expected, *cases)), atol=accuracy)
+
+
+@pytest.mark.slow
+def test_a_hessian_takes_no_third_derivative_of_the_density():
+    def derivative_of_square(order):
+        """Give a derivative of x² / 2, of which the second has no derivative at all."""
+        if order == 2:
+            return lambda x: jax.pure_callback(np.ones_like, x, x, vmap_method="expand_dims")
+        function = jax.custom_jvp(lambda x: x ** (2 - order) / (2 - order))
+        function.defjvps(lambda change, _, x: derivative_of_square(order + 1)(x) * change)
+        return function
+
+    def log_mass(mean):
+        cost, one = derivative_of_square(0), jnp.ones(())
+        return line_moments(lambda xi: cost(xi) + cost(xi - mean), one, 9 * one)[0].log_mass
+
+    assert jax.jit(jax.hessian(log_mass))(0.3) == pytest.approx(-0.5)
