@@ -19,7 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .derivatives import with_surrogate_derivative
 from .fold import folded
-from .tracing import perturbed, replace_by_mask, select_by_mask, sparse_jvp
+from .tracing import perturbed, pulled_back, pushed_forward, select_by_mask, sparse_jvp
 from .versions import define_batching
 
 KEPT_FOR_GRADIENT = "kept for the gradient"
@@ -73,19 +73,15 @@ def with_adjoint(
         changes = select_by_mask(tangents, moving)
         results, of_result = jax.tree.flatten(result)
 
-        def of_varied(whole: Callable[[PyTree], PyTree], fixed: _Arrays) -> Callable[..., _Arrays]:
-            return lambda *varied: jax.tree.leaves(
-                whole(rebuilt(replace_by_mask(fixed[:count], moving, varied)))
-            )
+        def searched(fixed: _Arrays) -> Callable[[_Arrays], _Arrays]:
+            return lambda inputs: jax.tree.leaves(forward(rebuilt(inputs))[0])
 
-        def searched(fixed: _Arrays) -> Callable[..., _Arrays]:
-            return of_varied(lambda arguments: forward(arguments)[0], fixed)
-
-        def surrogate(fixed: _Arrays) -> Callable[..., _Arrays]:
-            return of_varied(make_surrogate(rebuilt(lax.stop_gradient(fixed[:count])))[0], fixed)
+        def surrogate(fixed: _Arrays) -> Callable[[_Arrays], _Arrays]:
+            function = make_surrogate(rebuilt(lax.stop_gradient(fixed[:count])))[0]
+            return lambda inputs: jax.tree.leaves(function(rebuilt(inputs)))
 
         def push(through: Any, fixed: _Arrays, changes: _Arrays) -> _Arrays:
-            return jax.jvp(through(fixed), select_by_mask(fixed[:count], moving), list(changes))[1]
+            return pushed_forward(through(fixed), moving, fixed[:count], changes)
 
         def pull(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
             cotangent = jax.tree.unflatten(of_result, cotangents)
@@ -94,8 +90,7 @@ def with_adjoint(
             return [jnp.zeros_like(x) if term is None else term for term, x in pairs]
 
         def pull_through_surrogate(fixed: _Arrays, cotangents: _Arrays) -> _Arrays:
-            varied = select_by_mask(fixed[:count], moving)
-            return list(jax.vjp(surrogate(fixed), *varied)[1](list(cotangents)))
+            return pulled_back(surrogate(fixed), moving, fixed[:count], cotangents)
 
         direct = LinearMap(partial(push, searched), partial(push, surrogate), kinds_of(results))
         transposed = LinearMap(pull, pull_through_surrogate, kinds_of(changes))

@@ -36,10 +36,8 @@ def half_squared_changes(
         return [function(jax.tree.unflatten(structure, inputs[2:]))]
 
     def slopes(inputs: _Arrays) -> Float[Array, "m k"]:
-        (f,), w = (
-            values(inputs),
-            weights(jax.tree.unflatten(structure, lax.stop_gradient(inputs[2:]))),
-        )
+        (f,) = values(inputs)
+        w = weights(jax.tree.unflatten(structure, lax.stop_gradient(inputs[2:])))
         return w * (f - lax.stop_gradient(f))[:, None]
 
     @partial(run.defjvp, symbolic_zeros=True)

@@ -190,13 +190,11 @@ def standard_posterior(
 
     direction, visible = _direction(log_likelihood, derivatives, probes, H)
     axis = longest_column(matmul(F.T, direction)[:, None])[0]
-    line, length = (
-        longest_column(matmul(F, axis)[:, None])[0],
-        jnp.sqrt(jnp.sum(matmul(F, axis) ** 2)),
-    )
+    line = longest_column(matmul(F, axis)[:, None])[0]
+    length = jnp.sqrt(jnp.sum(matmul(F, axis) ** 2))
     # On a corner, the mode has the derivative of where Newton's step leads, further down the line.
     origin = mode - lax.stop_gradient(jnp.sum(line * step)) * (line - lax.stop_gradient(line))
-    # The integral does not depend on where along the line it starts, so neither may its nodes.
+    # The integral does not depend on where along the line it starts, so neither may its origin.
     along = jnp.sum(line * origin)
     origin -= line * (along - lax.stop_gradient(along))
     # It starts just beside the mode, which may be a cusp, where a node would have no derivative.
