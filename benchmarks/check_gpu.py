@@ -5,7 +5,6 @@ the figure there hold the rows of all the parts that have run. A disagreement is
 """
 
 import json
-import os
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -15,9 +14,10 @@ from typing import Any, NamedTuple
 import baseline
 import jax
 import numpy as np
+from device_entries import ON_CPU, OURS, PLAIN, Entry, built_rows, difference, warm_seconds
 from entries import Filter, batch, gradient, means
 from matplotlib.figure import Figure
-from measuring import Call, alternating, baseline_unroll, current_device, run_parts, timed
+from measuring import Built, baseline_unroll, chosen_parts
 from problems import Record, model_of, oscillator, record_of, uneven_record
 from side_by_side import EULER, STEPS
 
@@ -25,10 +25,11 @@ import cdfilter_jax as cdf
 from cdfilter_jax.examples._device import describe_device
 
 FOLDER = Path("results")
-COLUMNS = "cdfilter_jax", "without its GPU form", "plain JAX", "cdfilter_jax on the CPU"
+COLUMNS = OURS, "without its GPU form", PLAIN, ON_CPU
 
 _ROUNDING = {"float64": 1e-7, "float32": 3e-3}  # of a result's mean size
 _SPREADS = 5  # times the difference between two keys, by which samples may differ
+_OTHER_KEY = "another key on the CPU"
 
 
 class Row(NamedTuple):
@@ -48,126 +49,120 @@ class Row(NamedTuple):
 
 
 class Case(NamedTuple):
-    """A method, the baseline's form of it, and the problem that they run on."""
+    """A method, the baseline's form of it, the problem that they run on, and what is computed."""
 
     method: Any
     plain: Filter | None
     model: Callable[[], cdf.Model]
     record: Record
     estimator: Callable[..., Any] = cdf.filter
+    job: Callable[[Filter, cdf.Model, cdf.Data], Any] = means
+
+    def run(self, seed: int, model: cdf.Model, data: cdf.Data) -> Any:
+        """The library's filter."""
+        estimate = self.estimator(model, self.method, data, key=jax.random.key(seed))
+        return estimate.mean[1:], estimate.log_likelihood
+
+
+def _entries(case: Case, dtype: str) -> dict[str, Entry]:
+    def entry(run: Filter, **options: bool) -> Entry:
+        job = partial(case.job, run)
+        return Entry(job, case.model, case.record, float64=dtype == "float64", **options)
+
+    ours = partial(case.run, 0)
+    found = {OURS: entry(ours), COLUMNS[1]: entry(ours, gpu_form=False)}
+    if case.plain:
+        found[PLAIN] = entry(case.plain)
+    found[ON_CPU] = entry(ours, on_cpu=True)
+    if case.method.draws:
+        found[_OTHER_KEY] = entry(partial(case.run, 1), on_cpu=True)
+    return found
+
+
+def _measured(name: str, case: Case, dtype: str, built: dict[str, Built]) -> Row:
+    expected = built[ON_CPU]
+    spread = difference(built.pop(_OTHER_KEY, expected), expected)
+    # Plain JAX has other draws, and in a particle filter rounding can pick another ancestor.
+    sampled = COLUMNS if isinstance(case.method, cdf.ParticleFilter) else [PLAIN]
+    compared = [column for column in built if column != ON_CPU]
+    return Row(
+        f"{name}, {dtype}",
+        describe_device(),
+        built[OURS].first,
+        warm_seconds(built),
+        {x: difference(built[x], expected) for x in compared},
+        {x: max(_ROUNDING[dtype], _SPREADS * spread * (x in sampled)) for x in compared},
+    )
+
+
+def _check(cases: dict[str, Case]) -> None:
+    FOLDER.mkdir(exist_ok=True)
+    rows = {(name, dtype): _entries(cases[name], dtype) for name in cases for dtype in _ROUNDING}
+    for (name, dtype), built in built_rows(rows):
+        row = _measured(name, cases[name], dtype, built)
+        print(_line(row), flush=True)
+        with (FOLDER / "check-gpu.jsonl").open("a", encoding="utf-8") as file:
+            print(json.dumps(row._asdict()), file=file)
 
 
 def _plain(run: Filter, **options: int) -> Filter:
     return partial(run, steps=STEPS, unroll=baseline_unroll(), **options)
 
 
-def _flat(result: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(x) for x in jax.tree.leaves(result)])
-
-
-def _difference(found: Any, expected: Any) -> float:
-    return float(np.abs(_flat(found) - _flat(expected)).mean() / np.abs(_flat(expected)).mean())
-
-
-def _measured(name: str, case: Case, job: Callable[..., Any], dtype: str) -> Row:
-    """Run `job(filter, model, data)` in each column."""
-
-    def ours(key: jax.Array, model: cdf.Model, data: cdf.Data) -> Any:
-        estimate = case.estimator(model, case.method, data, key=key)
-        return estimate.mean[1:], estimate.log_likelihood
-
-    def call_on(device: jax.Device, run: Callable[..., Any]) -> Callable[[int], Any]:
-        program = jax.jit(lambda key, *problem: job(partial(run, key), *problem))
-        problem = jax.device_put((case.model(), cdf.Data(*case.record)), device)
-        keys = [jax.device_put(jax.random.key(seed), device) for seed in (0, 1)]
-        return lambda seed=0: program(keys[seed], *problem)
-
-    cpu, plain = jax.devices("cpu")[0], case.plain and (lambda _, *problem: case.plain(*problem))
-    setups = (
-        ("1", current_device(), ours),
-        ("0", current_device(), ours),
-        ("0", current_device(), plain),
-        ("0", cpu, ours),
-    )
-    calls: dict[str, Call] = {}
-    firsts = {}
-    for column, (gpu_form, device, run) in zip(COLUMNS, setups, strict=True):
-        if run is not None:
-            os.environ["CDFILTER_GPU_FORM"] = gpu_form  # which is read when the call is traced
-            calls[column] = call_on(device, run)
-            firsts[column] = jax.device_get(timed(calls[column]))
-    expected = firsts.pop(COLUMNS[-1])[1]
-    spread = _difference(calls[COLUMNS[-1]](1), expected)
-    # Plain JAX has other draws, and in a particle filter rounding can pick another ancestor.
-    sampled = COLUMNS if isinstance(case.method, cdf.ParticleFilter) else ["plain JAX"]
-    return Row(
-        f"{name}, {dtype}",
-        describe_device(),
-        firsts[COLUMNS[0]][0],
-        dict(zip(calls, alternating(list(calls.values())), strict=True)),
-        {column: _difference(result, expected) for column, (_, result) in firsts.items()},
-        {x: max(_ROUNDING[dtype], _SPREADS * spread * (x in sampled)) for x in firsts},
-    )
-
-
-def _check(name: str, case: Case, job: Callable[..., Any]) -> None:
-    FOLDER.mkdir(exist_ok=True)
-    for dtype in _ROUNDING:
-        with jax.enable_x64(dtype == "float64"):
-            row = _measured(name, case, job, dtype)
-        print(_line(row), flush=True)
-        with (FOLDER / "check-gpu.jsonl").open("a", encoding="utf-8") as file:
-            print(json.dumps(row._asdict()), file=file)
-
-
-def _with_gradient(name: str, case: Case, *, plain_gradient: bool = True) -> None:
-    _check(name, case, means)
-    _check(f"{name}, gradient", case if plain_gradient else case._replace(plain=None), gradient)
+def _with_gradient(name: str, case: Case, *, plain_gradient: bool = True) -> dict[str, Case]:
+    plain = case.plain if plain_gradient else None
+    return {name: case, f"{name}, gradient": case._replace(job=gradient, plain=plain)}
 
 
 def _tanks(method: Any, plain: Filter | None = None, rows: int = 121) -> Case:
     return Case(method, plain, partial(model_of, "tanks"), record_of("tanks", rows))
 
 
-def ekf() -> None:
+def _means_of_batch(run: Filter, model: cdf.Model, data: cdf.Data) -> Any:
+    return batch(run, model, data)[0]
+
+
+def ekf() -> dict[str, Case]:
     """The EKF on the four tanks, with the default solver and with 100 Euler steps a row."""
-    _with_gradient("EKF()", _tanks(cdf.EKF()))
-    _with_gradient("EKF", _tanks(cdf.EKF(solver=EULER), _plain(baseline.ekf)))
+    fixed = _tanks(cdf.EKF(solver=EULER), _plain(baseline.ekf))
+    return _with_gradient("EKF()", _tanks(cdf.EKF())) | _with_gradient("EKF", fixed)
 
 
-def records() -> None:
+def records() -> dict[str, Case]:
     """That EKF on 256 records, by `vmap`."""
     case = _tanks(cdf.EKF(solver=EULER), _plain(baseline.ekf))
-    _check("256 EKFs", case, lambda *arguments: batch(*arguments)[0])
+    return {"256 EKFs": case._replace(job=_means_of_batch)}
 
 
-def unscented() -> None:
+def unscented() -> dict[str, Case]:
     """Both unscented filters."""
-    _with_gradient("UKF", _tanks(cdf.UKF(solver=EULER)))
-    plain = partial(baseline.augmented_ukf, steps=STEPS)
-    _with_gradient("AugmentedUKF", _tanks(cdf.AugmentedUKF(solver=EULER), plain))
+    augmented = _tanks(cdf.AugmentedUKF(solver=EULER), partial(baseline.augmented_ukf, steps=STEPS))
+    cases = _with_gradient("UKF", _tanks(cdf.UKF(solver=EULER)))
+    return cases | _with_gradient("AugmentedUKF", augmented)
 
 
-def samples() -> None:
+def samples() -> dict[str, Case]:
     """1000 members and 10,000 particles, over ten intervals."""
     members = cdf.EnKF(1000, solver=EULER), _plain(baseline.enkf, count=1000)
-    _with_gradient("EnKF", _tanks(*members, rows=11))
+    cases = _with_gradient("EnKF", _tanks(*members, rows=11))
     method = cdf.ParticleFilter(10_000, solver=EULER, resample_below=1)
     case = _tanks(method, _plain(baseline.particle_filter, count=10_000), rows=11)
-    _with_gradient("ParticleFilter", case, plain_gradient=False)  # the baseline's is biased
+    # The baseline's gradient is biased.
+    return cases | _with_gradient("ParticleFilter", case, plain_gradient=False)
 
 
-def windows() -> None:
+def windows() -> dict[str, Case]:
     """Moving-horizon estimation of a pendulum."""
-    method = cdf.MHE(5, solver=cdf.Euler(1))
-    _with_gradient("MHE", Case(method, None, partial(model_of, "pendulum"), record_of("pendulum")))
+    method, model = cdf.MHE(5, solver=cdf.Euler(1)), partial(model_of, "pendulum")
+    return _with_gradient("MHE", Case(method, None, model, record_of("pendulum")))
 
 
-def parallel() -> None:
+def parallel() -> dict[str, Case]:
     """The filter and the smoother that take 10,000 rows of a linear model side by side."""
     case = Case(cdf.EKF(parallel=True), baseline.parallel_kalman, oscillator, uneven_record(10_000))
-    _with_gradient("Parallel filter", case, plain_gradient=False)  # the baseline has no likelihood
-    _check("Parallel smoother", case._replace(plain=None, estimator=cdf.smooth), means)
+    # The baseline has no likelihood.
+    cases = _with_gradient("Parallel filter", case, plain_gradient=False)
+    return cases | {"Parallel smoother": case._replace(plain=None, estimator=cdf.smooth)}
 
 
 def _line(row: Row) -> str:
@@ -205,5 +200,7 @@ def _report() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(ekf, records, unscented, samples, windows, parallel)
+    # The parts that compile for longest come first, so that the cores end together.
+    parts = chosen_parts(parallel, windows, ekf, unscented, samples, records)
+    _check({name: case for part in parts for name, case in part().items()})
     _report()

@@ -11,29 +11,32 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, NamedTuple
+from queue import SimpleQueue
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from cdfilter_jax._compiler.threads import core_count
 from cdfilter_jax.examples._device import add_device_flag, describe_device
 
 jax.config.update("jax_enable_x64", True)
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share one GPU
 
 Call = Callable[[], Any]
+Part = TypeVar("Part", bound=Call)
 
 _BUDGET, _MOST_ROUNDS = 6.0, 41  # seconds for a contest's warm calls
 _held: list[Call] = []
 
 
-def run_parts(*parts: Callable[[], None]) -> None:
-    """Run the parts that the command line names, or all, on the device that it names."""
+def chosen_parts(*parts: Part) -> list[Part]:
+    """Pick the parts that the command line names, or all, and use the device that it names."""
     known = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(known)}; by default all")
@@ -42,9 +45,14 @@ def run_parts(*parts: Callable[[], None]) -> None:
     if unknown := set(chosen) - set(known):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(known)}")
     print(f"jax {jax.__version__}, Python {platform.python_version()}, on {describe_device()}")
-    for name in chosen:
-        print(f"\n== {name}: {known[name].__doc__}", flush=True)
-        known[name]()
+    return [known[name] for name in chosen]
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the `chosen_parts`."""
+    for part in chosen_parts(*parts):
+        print(f"\n== {part.__name__}: {part.__doc__}", flush=True)
+        part()
 
 
 def current_device() -> jax.Device:
@@ -88,17 +96,17 @@ def timed(call: Call) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _medians(clocks: Sequence[Callable[[], float]]) -> list[float]:
-    """The clocks take turns, so that a slow spell hits them all."""
+def medians(clocks: Sequence[Callable[[], float]], budget: float = _BUDGET) -> list[float]:
+    """Read the clocks for about `budget` seconds, in turns, so that a slow spell hits them all."""
     times = [[clock() for clock in clocks]]
-    while len(times) < _MOST_ROUNDS and np.sum(times) < _BUDGET * (4 if len(times) < 3 else 1):
+    while len(times) < _MOST_ROUNDS and np.sum(times) < budget * (4 if len(times) < 3 else 1):
         times.append([clock() for clock in clocks])
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def alternating(calls: Sequence[Call]) -> list[float]:
     """Each call's median time."""
-    return _medians([lambda call=call: timed(call)[0] for call in calls])
+    return medians([lambda call=call: timed(call)[0] for call in calls])
 
 
 class Figures(NamedTuple):
@@ -118,12 +126,40 @@ def after_import(module: str, build: Callable[[], Call]) -> Call:
 
 def _first(build: Callable[[], Call]) -> tuple[float, Any]:
     _held.append(build())
-    return jax.device_get(timed(_held[0]))
+    return jax.device_get(timed(_held[-1]))
 
 
-def _warm() -> float:
-    seconds = timed(_held[0])[0]
-    return timed(_held[0])[0] if seconds < 0.1 else seconds  # the other process left cold caches
+def _warm(place: int = 0) -> float:
+    call = _held[place]
+    seconds = timed(call)[0]
+    return timed(call)[0] if seconds < 0.1 else seconds  # the other process left cold caches
+
+
+class Built(NamedTuple):
+    """The seconds and the result of a first call, and a clock that times a warm one."""
+
+    first: float
+    result: Any
+    clock: Callable[[], float]
+
+
+@contextmanager
+def built_on_all_cores(builds: Sequence[Callable[[], Call]]) -> Iterator[list[Built]]:
+    """Make the first calls in a process for each core. The clocks then have the machine alone."""
+    idle: SimpleQueue[tuple[ProcessPoolExecutor, int]] = SimpleQueue()
+
+    def first_call(build: Callable[[], Call]) -> Built:
+        process, place = idle.get()
+        try:
+            first, result = process.submit(_first, build).result()
+        finally:
+            idle.put((process, place + 1))
+        return Built(first, result, lambda: process.submit(_warm, place).result())
+
+    with ExitStack() as stack, ThreadPoolExecutor(core_count()) as threads:
+        for _ in range(core_count()):
+            idle.put((stack.enter_context(_process()), 0))
+        yield list(threads.map(first_call, builds))
 
 
 def contest(entries: Mapping[str, Callable[[], Call]], allowed: float) -> dict[str, Figures]:
@@ -141,7 +177,7 @@ def contest(entries: Mapping[str, Callable[[], Call]], allowed: float) -> dict[s
             for ours, theirs in zip(*map(jax.tree.leaves, (results[0], result)), strict=True):
                 if not (gap := np.abs(ours - theirs).mean()) <= allowed * np.abs(ours).mean():
                     sys.exit(f"{name} differs by {gap:.3g} in {np.abs(ours).mean():.3g}.")
-        warms = _medians([lambda x=x: x.submit(_warm).result() for x in processes])
+        warms = medians([lambda x=x: x.submit(_warm).result() for x in processes])
         peaks = [x.submit(peak_bytes).result() for x in processes]
     found = dict(zip(entries, map(Figures, firsts, warms, peaks, results), strict=True))
     for name, (first, warm, peak, _) in found.items():
