@@ -22,6 +22,7 @@ from .arithmetic import (
     rounded_sum,
 )
 from .blocks import Block, in_blocks
+from .branches import choice_count, choice_sensitivities, choices
 from .dependence import highest_frequency, is_affine, is_trigonometric_polynomial, reads
 from .derivatives import (
     as_pytree,
@@ -75,6 +76,9 @@ __all__ = [
     "as_pytree",
     "at_edge",
     "bounded_while",
+    "choice_count",
+    "choice_sensitivities",
+    "choices",
     "can_use_threads",
     "checked_indices",
     "checkpointed",

@@ -1,16 +1,15 @@
 """Evaluates a function on the edge of its domain, where a root or a pole may lie."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .absorbing import is_singular
-from .tracing import contains, evaluated, interpreted, trace
+from .tracing import contains, trace, visited
 
 _Vector = Float[Array, " n"]
 _Visit = Callable[[JaxprEqn, list[Array]], Array | None]
@@ -32,7 +31,12 @@ def at_edge(function: Callable[[_Vector], PyTree], x: _Vector, inside: _Vector) 
         return traced(closure, x)
 
     def run(point: _Vector, visit: _Visit) -> list[Array]:
-        return _bare(_visited(traced.jaxpr, [*closure, _Marked(point)], visit))
+        def if_singular(eqn: JaxprEqn, operands: list[Array], depends: list[bool]) -> Array | None:
+            place = _SINGULAR_OPERAND.get(eqn.primitive.name)
+            is_visited = (place is None or depends[place]) and _holds_singular(eqn)
+            return visit(eqn, operands) if is_visited else None
+
+        return visited(traced.jaxpr, closure, point, _is_entered, if_singular)
 
     def singular_operations(point: _Vector) -> list[tuple[JaxprEqn, list[Array]]]:
         found: list[tuple[JaxprEqn, list[Array]]] = []
@@ -76,33 +80,8 @@ def _root(flat: Bool[Array, "..."], base: Array, exponent: Array | None = None) 
     return jnp.where(flat, polynomial, lax.pow(safe, exponent))
 
 
-class _Marked(NamedTuple):
-    """A value that depends on the point."""
-
-    value: Array
-
-
-def _bare(values: Sequence[Any]) -> list[Array]:
-    return [x.value if isinstance(x, _Marked) else x for x in values]
-
-
-def _visited(jaxpr: Any, arguments: Sequence[Any], visit: _Visit) -> list[Any]:
-    """Evaluate a jaxpr, and `visit` each singular operation that depends on a marked argument."""
-
-    def evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        depends = [isinstance(x, _Marked) for x in operands]
-        if not any(depends):
-            return evaluated(body, eqn, operands)
-        if eqn.primitive.name == "jit" and _holds_singular(eqn):
-            return _visited(eqn.params["jaxpr"], operands, visit)
-        place = _SINGULAR_OPERAND.get(eqn.primitive.name)
-        is_visited = (place is None or depends[place]) and _holds_singular(eqn)
-        replaced = visit(eqn, _bare(operands)) if is_visited else None
-        return list(
-            map(_Marked, evaluated(body, eqn, _bare(operands)) if replaced is None else [replaced])
-        )
-
-    return interpreted(jaxpr, arguments, evaluate)
+def _is_entered(eqn: JaxprEqn) -> bool:
+    return eqn.primitive.name == "jit" and _holds_singular(eqn)
 
 
 def _holds_singular(eqn: JaxprEqn) -> bool:

@@ -17,27 +17,31 @@ _Arrays = Sequence[Array]
 
 
 def half_squared_changes(
-    function: Callable[[PyTree], Float[Array, " m"]],
-    weights: Callable[[PyTree], Float[Array, "m k"]],
+    function: Callable[[PyTree], tuple[Float[Array, " m"], Float[Array, "m k"]]],
     arguments: PyTree,
     zeros: Float[Array, " k"],
     *,
     needed: Bool[Array, ""],
 ) -> Float[Array, " k"]:
-    """Give Σᵢ wᵢ (fᵢ - f̄ᵢ)² / 2, where w and f̄ are held at their values for these arguments.
+    """Give Σᵢ wᵢ (fᵢ - f̄ᵢ)² / 2 for a function that returns f and w.
 
-    Its value and first derivative are `zeros`. Its second derivative takes only first ones of f,
-    and is skipped unless it is `needed`.
+    Both w and f̄ are held at their values for these arguments, so the sum's value and first
+    derivative are `zeros`. Its second derivative takes only first ones of f, and is skipped unless
+    it is `needed`.
     """
     leaves, structure = jax.tree.flatten(arguments)
     run = jax.custom_jvp(lambda *inputs: mapped_with(inputs, inputs[:1])[0])
 
+    @jax.jit  # it is traced once for all its uses
+    def with_weights(inputs: _Arrays) -> tuple[Array, Array]:
+        f, w = function(jax.tree.unflatten(structure, inputs[2:]))
+        return f, lax.stop_gradient(w)
+
     def values(inputs: _Arrays) -> _Arrays:
-        return [function(jax.tree.unflatten(structure, inputs[2:]))]
+        return [with_weights(inputs)[0]]
 
     def slopes(inputs: _Arrays) -> Float[Array, "m k"]:
-        (f,) = values(inputs)
-        w = weights(jax.tree.unflatten(structure, lax.stop_gradient(inputs[2:])))
+        f, w = with_weights(inputs)
         return w * (f - lax.stop_gradient(f))[:, None]
 
     @partial(run.defjvp, symbolic_zeros=True)

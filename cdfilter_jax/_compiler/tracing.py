@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,9 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters import ad, partial_eval
 from jaxtyping import Array, PyTree
+
+CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit", "remat2"}
+"""The operations that only call another jaxpr."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,6 +167,46 @@ def interpreted(
     for eqn in body.eqns:
         values.update(zip(eqn.outvars, evaluate(body, eqn, read(eqn.invars)), strict=True))
     return read(body.outvars)
+
+
+class _Marked(NamedTuple):
+    """A value that depends on the point of `visited`."""
+
+    value: Array
+
+
+def visited(
+    jaxpr: Jaxpr,
+    closure: Sequence[Array],
+    point: Array,
+    is_entered: Callable[[JaxprEqn], bool],
+    visit: Callable[[JaxprEqn, list[Array], list[bool]], Array | None],
+) -> list[Array]:
+    """Run a jaxpr, and `visit` each operation that depends on its last input, the point.
+
+    `visit(operation, operands, depends)` is told which operands do, and may give a result in place
+    of the operation's own. A call that `is_entered` is replaced by the operations within it.
+    """
+
+    def bare(values: Sequence[Any]) -> list[Array]:
+        return [x.value if isinstance(x, _Marked) else x for x in values]
+
+    def evaluate(body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        depends = [isinstance(x, _Marked) for x in operands]
+        if not any(depends):
+            return evaluated(body, eqn, operands)
+        if is_entered(eqn):
+            return interpreted(called_jaxpr(eqn), operands, evaluate)
+        replaced = visit(eqn, bare(operands), depends)
+        results = evaluated(body, eqn, bare(operands)) if replaced is None else [replaced]
+        return list(map(_Marked, results))
+
+    return bare(interpreted(jaxpr, [*closure, _Marked(point)], evaluate))
+
+
+def called_jaxpr(eqn: JaxprEqn) -> Any:
+    """Give the body of an operation that is one of the `CALLS`."""
+    return eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
 
 
 def parts_of_while(

@@ -12,35 +12,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Float, Int
 
 from .._compiler import (
     as_pytree,
     bounded_while,
-    half_squared_changes,
     is_finite_derivative,
     with_surrogate_derivative,
 )
 from .arrays import Flag, Scalar, row_at
-
-Cost = Callable[[Scalar], Scalar]
-"""The negative logarithm of a density, up to a constant. It is NaN or infinite where that is 0."""
-_AtNodes = Float[Array, "panels 13"]
+from .corners import Integral, moving_corners
+from .lobatto import (
+    Cost,
+    at_nodes,
+    densities,
+    error_goal,
+    missed,
+    moments,
+    nodes_and_weights,
+    safe_costs,
+    with_slope,
+)
 
 _BLOCK = 8  # panels; a smooth density needs no more than these first ones
 _MOST_BLOCKS = 10
 _NARROWEST = 1e-3  # of the density's width; a narrower panel counts for less, or a jump takes all
 _SHARP = 0.5  # of the prior's width; at a wider peak, moving the nodes only adds to their error
-
-
-def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give the nodes and weights of Lobatto's rule on [0, 1], whose ends are nodes."""
-    legendre = np.polynomial.Legendre.basis(count - 1)
-    nodes = np.concatenate([[-1], np.sort(legendre.deriv().roots().real), [1]])
-    return (nodes + 1) / 2, 1 / (count * (count - 1) * legendre(nodes) ** 2)
-
-
-_NODES, _WEIGHTS = _lobatto(13)
 
 
 class LineMoments(NamedTuple):
@@ -72,52 +69,26 @@ class _Mesh(NamedTuple):
     least: Scalar
 
 
-def _nodes(start: Array, end: Array) -> tuple[_AtNodes, _AtNodes]:
-    nodes, weights = (x.astype(start.dtype)[None] for x in (_NODES, _WEIGHTS))
-    return start[:, None] * (1 - nodes) + end[:, None] * nodes, (end - start)[:, None] * weights
-
-
-def _moments(nodes: Array, terms: Array, count: int) -> Float[Array, "panels count"]:
-    return jnp.stack([jnp.sum(terms * nodes**k, axis=1) for k in range(count)], axis=1)
-
-
-def _at_nodes(function: Callable, nodes: _AtNodes) -> Array:
-    return jax.tree.map(lambda x: x.reshape(nodes.shape), jax.vmap(function)(nodes.ravel()))
-
-
-def _with_slope(function: Callable[[Array], PyTree], xi: Array) -> tuple[PyTree, PyTree]:
-    return jax.jvp(function, (xi,), (jnp.ones_like(xi),))
-
-
-def _missed(values: _AtNodes, slopes: _AtNodes, weights: _AtNodes) -> Float[Array, " panels"]:
-    """Find what the quadrature of the slopes lacks of the difference between each panel's ends."""
-    return values[:, -1] - values[:, 0] - jnp.sum(weights * slopes, axis=1)
-
-
 def _mass(panels: _Panels) -> Scalar:
     return jnp.sum(panels.moments[:, 0])
 
 
-def _goal(like: Array) -> float:
-    return float(jnp.finfo(like.dtype).eps) ** 0.55
-
-
 def _panels(cost: Cost, start: Array, end: Array, least: Scalar | None) -> tuple[_Panels, Scalar]:
-    nodes, weights = _nodes(start, end)
-    costs, slopes = _at_nodes(partial(_with_slope, cost), nodes)
+    nodes, weights = nodes_and_weights(start, end)
+    costs, slopes = at_nodes(partial(with_slope, cost), nodes)
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
     least = jnp.min(costs) if least is None else least
     f = jnp.exp(least - costs)
     slopes = jnp.where(is_finite_derivative(slopes, slopes.dtype), -slopes * f, 0)
-    slope_moments = _moments(nodes, weights * slopes, 2)
-    error = jnp.abs(_missed(f, slopes, weights))
-    return _Panels(start, end, _moments(nodes, weights * f, 3), slope_moments, error), least
+    slope_moments = moments(nodes, weights * slopes, 2)
+    error = jnp.abs(missed(f, slopes, weights))
+    return _Panels(start, end, moments(nodes, weights * f, 3), slope_moments, error), least
 
 
 def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
     """Halve the worst panel, until all are good or there is no room for more."""
     first, least = _panels(cost, edges[:-1], edges[1:], None)
-    most, goal = _BLOCK * _MOST_BLOCKS, _goal(edges)
+    most, goal = _BLOCK * _MOST_BLOCKS, error_goal(edges)
 
     def urgency(panels: _Panels) -> Float[Array, " panels"]:
         width = (panels.end - panels.start) / (_NARROWEST * _mass(panels))
@@ -169,18 +140,11 @@ def _has_derivative(panels: _Panels, found: LineMoments) -> Flag:
     return ~(jnp.maximum(jnp.abs(shift), jnp.abs(stretch)) > _tolerance(mass) * mass)
 
 
-def _safe_costs(cost: Cost, least: Scalar, nodes: Array) -> tuple[Array, Bool[Array, "..."]]:
-    """Evaluate the cost, and say which nodes have mass.
-
-    The others are moved to the peak, or their NaN would reach a derivative.
-    """
-    has_mass = jnp.exp(least - _at_nodes(*lax.stop_gradient((cost, nodes)))) > 0
-    return _at_nodes(cost, jnp.where(has_mass, nodes, 0)), has_mass
-
-
-def _densities(cost: Cost, least: Scalar, nodes: _AtNodes) -> _AtNodes:
-    costs, has_mass = _safe_costs(cost, least, nodes)
-    return jnp.where(has_mass, jnp.exp(least - costs), 0)
+def _may_have_corners(panels: _Panels) -> Flag:
+    """Any corner that matters has had its panel halved to a sliver, or has used up the panels."""
+    widths, mass = panels.end - panels.start, _mass(panels)
+    narrow = (widths > 0) & (widths < 1000 * error_goal(mass) ** 0.5 * mass)
+    return jnp.any(narrow) | jnp.all(widths > 0)
 
 
 def _peak_shift(cost: Cost, least: Scalar, found: LineMoments) -> Scalar:
@@ -191,48 +155,13 @@ def _peak_shift(cost: Cost, least: Scalar, found: LineMoments) -> Scalar:
     """
     std, spacing = jnp.sqrt(found.variance), 0.02
     places = np.array([-1 - spacing, -1 + spacing, 1 - spacing, 1 + spacing], std.dtype)
-    costs, has_mass = _safe_costs(cost, least, found.mean + std * places)
+    costs, has_mass = safe_costs(cost, least, found.mean + std * places)
     # Between the two sides, the cost differs by the tilt, and its slope by the bend.
     tilt = (costs[2] + costs[3] - costs[0] - costs[1]) / 2
     bend = lax.stop_gradient(costs[0] - costs[1] - costs[2] + costs[3]) / (2 * spacing * std)
     is_even = jnp.all(has_mass) & (bend * std > 1) & (jnp.abs(tilt) < 1)  # a Gaussian has 2 and 0
     follows = is_even & (std < _SHARP)
     return jnp.where(follows, lax.stop_gradient(tilt) - tilt, 0) / jnp.where(follows, bend, 1)
-
-
-def _moving_corners(cost: Cost, mesh: _Mesh) -> Float[Array, " 3"]:
-    """Give what the nodes miss of the moments' second derivatives, where f has a corner.
-
-    If f′ jumps by K at a corner that moves by s, the area between f's two sides is K s² / 2. In the
-    corner's panel, the quadrature of f″ misses K, and what that of f′ misses changes by K s.
-    """
-
-    def on_worst_panels(cost: Cost, mesh: _Mesh) -> tuple[Callable, _AtNodes, _AtNodes]:
-        worst = lax.top_k(mesh.panels.error, _BLOCK)[1]
-        with_slopes = partial(_with_slope, partial(_densities, cost, mesh.least))
-        return with_slopes, *_nodes(mesh.panels.start[worst], mesh.panels.end[worst])
-
-    def missed_by_slopes(arguments: tuple[Cost, _Mesh]) -> Float[Array, " panels"]:
-        with_slopes, nodes, weights = on_worst_panels(*arguments)
-        f, slopes = with_slopes(nodes)
-        return _missed(f, slopes, weights)
-
-    def powers_over_jumps(arguments: tuple[Cost, _Mesh]) -> Float[Array, "panels 3"]:
-        with_slopes, nodes, weights = on_worst_panels(*arguments)
-        (f, slopes), (_, bends) = _with_slope(with_slopes, nodes)
-        jump = _missed(slopes, bends, weights)[:, None]
-        place = _missed(nodes * slopes - f, nodes * bends, weights)[:, None] / jump
-        # A smaller jump cannot be told from the error that is left in the panel.
-        is_corner = jnp.abs(jump) * _mass(arguments[1].panels) > _goal(jump) ** 0.5
-        return jnp.where(is_corner, _moments(place, 1 / jump, 3), 0)
-
-    # Any corner that matters has had its panel halved to less than this.
-    widths, mass = mesh.panels.end - mesh.panels.start, _mass(mesh.panels)
-    narrow = (widths > 0) & (widths < 1000 * _goal(mass) ** 0.5 * mass)
-    zeros = jnp.zeros(3, mass.dtype)
-    return half_squared_changes(
-        missed_by_slopes, powers_over_jumps, (cost, mesh), zeros, needed=jnp.any(narrow)
-    )
 
 
 def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments, Flag]:
@@ -249,22 +178,24 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
         return _summary(jnp.sum(panels.moments, axis=0), least), (_has_value(panels),)
 
     def on_same_panels(arguments: tuple[Cost, Array]) -> tuple[Callable, tuple[Flag]]:
-        panels, count, least = mesh = _refined(*arguments)
+        panels, count, least = _refined(*arguments)
         found = _summary(jnp.sum(panels.moments, axis=0), least)
+        has_corners = _may_have_corners(panels)
 
         def differentiable(arguments: tuple[Cost, Array]) -> LineMoments:
             shift = _peak_shift(arguments[0], least, found)
             cost = as_pytree(lambda xi: arguments[0](xi + shift), shift)
 
             def add(block: Int[Array, ""], sums: Float[Array, " 3"]) -> Float[Array, " 3"]:
-                ends = (row_at(x.reshape(-1, _BLOCK), block) for x in panels[:2])
-                nodes, weights = _nodes(*ends)
-                terms = weights * _densities(cost, least, nodes)
-                return sums + jnp.sum(_moments(nodes, terms, 3), axis=0)
+                ends = [row_at(x.reshape(-1, _BLOCK), block) for x in panels[:2]]
+                nodes, weights = nodes_and_weights(*ends)
+                terms = weights * densities(cost, least, nodes)
+                corners = moving_corners(Integral(cost, least, _mass(panels), *ends), has_corners)
+                return sums + jnp.sum(moments(nodes, terms, 3), axis=0) + corners
 
             zeros = jnp.zeros(3, least.dtype)
             sums = bounded_while(lambda block, _: block * _BLOCK < count, add, zeros, _MOST_BLOCKS)
-            shifted = _summary(sums + _moving_corners(cost, mesh), least)
+            shifted = _summary(sums, least)
             return shifted._replace(mean=shifted.mean + shift)
 
         return differentiable, (_has_value(panels) & _has_derivative(panels, found),)

@@ -1,5 +1,7 @@
 """Second derivatives of a density's moments where it has a corner, against other ways."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -44,6 +46,66 @@ def test_the_hessian_has_the_term_of_a_corner_that_moves(inner, dtype, accuracy)
     np.testing.assert_allclose(found[:4], expected[:4], atol=accuracy)
     # No nodes gather at a slight corner, so only the derivatives in its place are accurate.
     np.testing.assert_allclose(found[..., 0, 0], expected[..., 0, 0], atol=accuracy)
+
+
+def between_corners(cost, corners):
+    """Give the same moments by Gauss's rule, on pieces whose ends move with the corners."""
+    nodes, weights = np.polynomial.legendre.leggauss(30)
+    edges = jnp.sort(jnp.concatenate([jnp.linspace(-9, 9, 7), jnp.clip(corners, -9, 9)]))
+    halves = jnp.diff(edges)[:, None] / 2
+    xi = (edges[:-1, None] + halves * (1 + nodes[None])).ravel()
+    terms = (halves * weights[None]).ravel() * jnp.exp(-jax.vmap(cost)(xi))
+    mass, first, second = (jnp.sum(terms * xi**k) for k in range(3))
+    return jnp.stack([jnp.log(mass), first / mass, second / mass - (first / mass) ** 2])
+
+
+@pytest.mark.slow
+def test_the_hessian_has_a_term_for_each_of_many_corners_also_where_they_coincide():
+    rng = np.random.default_rng(0)
+    gains, outputs = rng.normal(size=(2, 16))
+    place = 1.5e-8  # a filter starts its line this far beside a mode that lies on the corners
+
+    def cost(biases, xi):
+        relus, sizes, wheres, lows = (gains * (xi - place) + biases).reshape(4, -1)
+        units = (
+            jax.nn.relu(relus),
+            jnp.abs(sizes),
+            jnp.where(wheres < 0, jnp.expm1(wheres) / 5, wheres),
+        )
+        mean = jnp.sum(outputs * jnp.concatenate([*units, jnp.minimum(lows, 0)])) / 4
+        return (xi - 0.3) ** 2 / 2 + 2 * (0.5 - mean) ** 2
+
+    def by_panels(biases):
+        return jnp.stack(line_moments(partial(cost, biases), jnp.ones(()), jnp.full((), 9.0))[0])
+
+    def by_pieces(biases):
+        return between_corners(partial(cost, biases), place - biases / gains)
+
+    hessian, reference = (jax.jit(jax.jacfwd(jax.jacfwd(x))) for x in (by_panels, by_pieces))
+    spread = rng.normal(size=16)
+    # The Hessian is continuous in the biases, but the reference's pieces need some width.
+    for scale, accuracy in (0, 1e-4), (1e-5, 1e-4), (0.5, 1e-2):
+        expected = reference(max(scale, 1e-11) * spread)
+        tolerance = accuracy * np.abs(expected).max()
+        np.testing.assert_allclose(hessian(scale * spread), expected, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_the_hessian_has_the_terms_of_a_table_with_many_knots():
+    knots, values = np.linspace(-3, 3, 25), np.random.default_rng(0).normal(0, 0.2, 25)
+
+    def log_mass(offset, exact):
+        def cost(xi):
+            return xi**2 / 2 + (0.3 - jnp.interp(xi - offset, knots, knots / 2 + values)) ** 2
+
+        if exact:
+            return between_corners(cost, knots + offset)[0]
+        return line_moments(cost, jnp.ones(()), jnp.full((), 9.0))[0].log_mass
+
+    found, expected = (
+        jax.jit(jax.jacfwd(jax.jacfwd(partial(log_mass, exact=x))))(0.1) for x in (False, True)
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-2)
 
 
 @pytest.mark.slow

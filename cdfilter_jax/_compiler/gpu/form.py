@@ -17,14 +17,13 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-from ..tracing import contains, evaluated, interpreted, parts_of_while, trace
+from ..tracing import CALLS, called_jaxpr, contains, evaluated, interpreted, parts_of_while, trace
 from .scans import Scan, in_batches, is_independent
 from .sizes import peak_bytes
 from .unrolling import unrolled
 
 _Arrays = Sequence[Array]
 
-_CALLS = {"closed_call", "custom_jvp_call", "custom_vjp_call", "eval_jaxpr", "jit", "remat2"}
 _EXPANDED = {"entrywise", "fold", "linear_map"}  # the library's own, made of ordinary operations
 _LOOPS = {"scan", "while"}
 _PRODUCTS = {"conv_general_dilated", "dot_general"}
@@ -50,8 +49,8 @@ class GpuForm:
 
     def _evaluate(self, body: Jaxpr, eqn: JaxprEqn, operands: list[Any]) -> _Arrays:
         name, params = eqn.primitive.name, eqn.params
-        if name in _CALLS:
-            return self._run(params.get("jaxpr") or params["call_jaxpr"], *operands)
+        if name in CALLS:
+            return self._run(called_jaxpr(eqn), *operands)
         if name in _EXPANDED:
             return self.call(lambda: eqn.primitive.impl(*operands, **params))
         if name == "scan":
