@@ -148,7 +148,27 @@ def _rewritten_operation(eqn: JaxprEqn) -> JaxprEqn:
         types = {x.aval.dtype for x in (*eqn.invars, *eqn.outvars)}  # type: ignore[attr-defined]
         if len(types) == 1 and jnp.issubdtype(types.pop(), jnp.floating):
             return eqn.replace(primitive=_ABSORBING[name], params={})
-    return eqn.replace(params={key: _rewritten(x) for key, x in eqn.params.items()})
+    eqn = eqn.replace(params={key: _rewritten(x) for key, x in eqn.params.items()})
+    return _as_selection(eqn) if name == "cond" else eqn
+
+
+def _as_selection(cond: JaxprEqn) -> JaxprEqn:
+    """Compute every branch and select, unless one has a loop that might then never end.
+
+    `vmap` would do the same, but with a `stop_gradient` that has no transpose.
+    """
+    branches = cond.params["branches"]
+    has_loop = any(contains(x.jaxpr, lambda eqn: eqn.primitive.name == "while") for x in branches)
+    if has_loop or cond.effects or cond.params.get("branches_platforms") is not None:
+        return cond
+
+    @jax.jit
+    def selection(index: Array, *operands: Array) -> list[Array]:
+        results = (jax.core.eval_jaxpr(x.jaxpr, x.consts, *operands) for x in branches)
+        return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
+
+    (call,) = jax.make_jaxpr(selection)(*(x.aval for x in cond.invars)).eqns
+    return call.replace(invars=cond.invars, outvars=cond.outvars)
 
 
 def _is_ordinary_value(eqn: JaxprEqn) -> bool:
