@@ -25,6 +25,7 @@ from .blocks import Block, in_blocks
 from .branches import choice_count, choice_sensitivities, choices
 from .dependence import highest_frequency, is_affine, is_trigonometric_polynomial, reads
 from .derivatives import (
+    Summed,
     as_pytree,
     is_unperturbed,
     result_shapes,
@@ -72,6 +73,7 @@ __all__ = [
     "Jacobian",
     "Seed",
     "Words",
+    "Summed",
     "any_in_batch",
     "as_pytree",
     "at_edge",

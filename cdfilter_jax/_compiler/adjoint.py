@@ -41,7 +41,8 @@ class Differentiated(NamedTuple):
             forward derivatives.
         pull_back: takes the arguments, those flags and counts, the result's cotangent and a mask of
             the arguments' leaves. It gives the cotangents of the masked leaves, or None for zero.
-        make_surrogate: as in `with_surrogate_derivative`. Only higher derivatives trace it.
+        make_surrogate: as in `with_surrogate_derivative`, but it takes just the arguments. Only
+            higher derivatives trace it.
     """
 
     function: _Function
@@ -68,7 +69,7 @@ def with_adjoint(
     def differentiate(primals: _Arrays, tangents: Sequence[Any]) -> tuple[Any, Any]:
         moving, count = perturbed(tangents), len(primals)
 
-        found = with_surrogate_derivative(forward, make_surrogate, rebuilt(primals))
+        found = with_surrogate_derivative(forward, lambda x, _: make_surrogate(x), rebuilt(primals))
         result, extras = kept_for_gradient(found) if kept else found
         changes = select_by_mask(tangents, moving)
         results, of_result = jax.tree.flatten(result)

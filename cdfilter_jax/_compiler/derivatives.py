@@ -15,11 +15,22 @@ from jax.interpreters import ad, mlir
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .dependence import is_continuous
-from .tracing import mapped_with, perturbed, restricted, select_by_mask, sparse_jvp, trace
+from .tracing import (
+    contains,
+    mapped_with,
+    perturbed,
+    pushed_forward,
+    restricted,
+    select_by_mask,
+    sparse_jvp,
+    trace,
+)
 from .versions import define_batching
 
 _Arrays = Sequence[Float[Array, "..."]]
 _Flags = tuple[Bool[Array, ""], ...]
+Summed = Callable[[Callable[[PyTree], Array]], Array]
+"""Gives the `summed_derivatives` of a function of some arguments."""
 
 
 def as_pytree(function: Callable[..., PyTree], *args: PyTree) -> Callable[..., PyTree]:
@@ -38,13 +49,13 @@ def result_shapes(function: Any) -> PyTree:
 
 def with_surrogate_derivative(
     function: Callable[[PyTree], tuple[PyTree, _Flags]],
-    make_surrogate: Callable[[PyTree], tuple[Callable[[PyTree], PyTree], _Flags]],
+    make_surrogate: Callable[[PyTree, Summed], tuple[Callable[[PyTree], PyTree], _Flags]],
     arguments: PyTree,
 ) -> tuple[PyTree, _Flags]:
     """Compute `function(arguments)`, which JAX need not be able to differentiate.
 
-    Under differentiation, `make_surrogate(arguments)` runs in its place. It returns the flags, and
-    a differentiable function of the arguments that gives the same arrays.
+    Under differentiation, `make_surrogate(arguments, summed)` runs in its place. It returns the
+    flags, and a differentiable function of the arguments that gives the same arrays.
     """
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -54,7 +65,8 @@ def with_surrogate_derivative(
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        surrogate, flags = make_surrogate(jax.tree.unflatten(structure, lax.stop_gradient(primals)))
+        fixed = jax.tree.unflatten(structure, lax.stop_gradient(primals))
+        surrogate, flags = make_surrogate(fixed, partial(_summed, fixed, perturbed(tangents)))
         value, tangent = sparse_jvp(
             lambda varied: surrogate(jax.tree.unflatten(structure, varied)), primals, tangents
         )
@@ -128,8 +140,9 @@ def with_pathwise_derivative(draw: Callable[[], PyTree], problem: str) -> PyTree
 def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Array:
     """Add up the function's derivatives in whichever arguments a derivative is being taken in.
 
-    The terms have unequal weights, so that they do not cancel. The sum is zero outside of a
-    derivative, and has none of its own.
+    The terms have unequal weights, so that they do not cancel. The sum has no derivative of its
+    own. It is zero outside of a derivative, and for a function with a `custom_vjp`, which has no
+    forward mode.
     """
     leaves, structure = jax.tree.flatten(arguments)
     shape = jax.eval_shape(function, *arguments)
@@ -137,19 +150,23 @@ def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Ar
 
     @partial(run.defjvp, symbolic_zeros=True)
     def differentiate(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
-        generator = np.random.default_rng(0)
-        weights = [
-            jnp.asarray(generator.uniform(1, 2, x.shape), x.dtype) if moves else tangent
-            for x, tangent, moves in zip(primals, tangents, perturbed(tangents), strict=True)
-        ]
-        _, total = sparse_jvp(
-            lambda varied: function(*jax.tree.unflatten(structure, varied)),
-            lax.stop_gradient(primals),
-            weights,
-        )
+        fixed = jax.tree.unflatten(structure, lax.stop_gradient(primals))
+        total = _summed(fixed, perturbed(tangents), lambda varied: function(*varied))
         return mapped_with(primals, [total])[0], SymbolicZero(jax.typeof(total).to_tangent_aval())
 
     return run(*leaves)
+
+
+def _summed(arguments: PyTree, moving: list[bool], function: Callable[[PyTree], Array]) -> Array:
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = trace(function, arguments)[0]
+    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "custom_vjp_call"):
+        return jnp.zeros_like(traced.result)
+    draw = partial(np.random.default_rng(0).uniform, 1, 2)
+    weights = [jnp.asarray(draw(x.shape), x.dtype) for x in select_by_mask(leaves, moving)]
+    return pushed_forward(
+        lambda x: function(jax.tree.unflatten(structure, x)), moving, leaves, weights
+    )
 
 
 def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:

@@ -133,7 +133,7 @@ def bounded_while(
     if not reverse:
         return loop((goes_on, advance, start))
     arguments = as_pytree(goes_on, zero, start), as_pytree(advance, zero, start), start
-    return with_surrogate_derivative(lambda x: (loop(x), ()), lambda _: (scan, ()), arguments)[0]
+    return with_surrogate_derivative(lambda x: (loop(x), ()), lambda *_: (scan, ()), arguments)[0]
 
 
 def on_padded(function: Callable[[PyTree], PyTree], items: PyTree, multiple: int) -> PyTree:

@@ -2,6 +2,8 @@
 
 A panel is halved until the quadrature of the density's slope equals the difference between its
 ends. So an edge is found even if it lies between two nodes, and its derivative is resolved too.
+Under differentiation, the density's change with the varied parameters must pass the same test. That
+finds a corner which only the change has, as where its coefficient is zero.
 """
 
 from collections.abc import Callable
@@ -15,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._compiler import (
+    Summed,
     as_pytree,
     bounded_while,
     is_finite_derivative,
@@ -51,7 +54,8 @@ class LineMoments(NamedTuple):
 class _Panels(NamedTuple):
     """Panels with their integrals of f ξᵏ for k ≤ 2, and of f′ ξᵏ for k ≤ 1.
 
-    `error` is by how much the integral of f′ misses f(end) - f(start).
+    `error` is by how much the integral of f′ misses f(end) - f(start). `change_error` is the same
+    for f's change with the varied parameters, whose largest size in the panel is `change`.
     """
 
     start: Float[Array, " panels"]
@@ -59,6 +63,8 @@ class _Panels(NamedTuple):
     moments: Float[Array, "panels 3"]
     slope_moments: Float[Array, "panels 2"]
     error: Float[Array, " panels"]
+    change: Float[Array, " panels"]
+    change_error: Float[Array, " panels"]
 
 
 class _Mesh(NamedTuple):
@@ -73,32 +79,44 @@ def _mass(panels: _Panels) -> Scalar:
     return jnp.sum(panels.moments[:, 0])
 
 
-def _panels(cost: Cost, start: Array, end: Array, least: Scalar | None) -> tuple[_Panels, Scalar]:
+def _panels(
+    cost: Cost, cost_change: Cost, start: Array, end: Array, least: Scalar | None
+) -> tuple[_Panels, Scalar]:
     nodes, weights = nodes_and_weights(start, end)
     costs, slopes = at_nodes(partial(with_slope, cost), nodes)
     costs = jnp.where(jnp.isnan(costs), jnp.inf, costs)
     least = jnp.min(costs) if least is None else least
     f = jnp.exp(least - costs)
-    slopes = jnp.where(is_finite_derivative(slopes, slopes.dtype), -slopes * f, 0)
+    changes, change_slopes = at_nodes(partial(with_slope, cost_change), nodes)
+    slopes, changes, change_slopes = (
+        jnp.where(is_finite_derivative(x, x.dtype), -x * f, 0)
+        for x in (slopes, changes, change_slopes - changes * slopes)
+    )
+    change = jnp.max(jnp.abs(changes), axis=1), jnp.abs(missed(changes, change_slopes, weights))
     slope_moments = moments(nodes, weights * slopes, 2)
     error = jnp.abs(missed(f, slopes, weights))
-    return _Panels(start, end, moments(nodes, weights * f, 3), slope_moments, error), least
+    return _Panels(start, end, moments(nodes, weights * f, 3), slope_moments, error, *change), least
 
 
-def _refined(cost: Cost, edges: Float[Array, " 9"]) -> _Mesh:
+def _refined(cost: Cost, edges: Float[Array, " 9"], cost_change: Cost = jnp.zeros_like) -> _Mesh:
     """Halve the worst panel, until all are good or there is no room for more."""
-    first, least = _panels(cost, edges[:-1], edges[1:], None)
+    panels_of = partial(_panels, cost, cost_change)
+    first, least = panels_of(edges[:-1], edges[1:], None)
     most, goal = _BLOCK * _MOST_BLOCKS, error_goal(edges)
 
     def urgency(panels: _Panels) -> Float[Array, " panels"]:
-        width = (panels.end - panels.start) / (_NARROWEST * _mass(panels))
-        return panels.error * jnp.minimum(width, 1) ** 2
+        width = (panels.end - panels.start) / _mass(panels)
+        # The change needs less accuracy, and has its turn once the density itself is resolved.
+        roughness = panels.change_error / jnp.max(panels.change)
+        is_rough = (roughness > goal ** (2 / 3)) & (width > goal**0.5)
+        of_change = jnp.where(is_rough, goal * (2 + jnp.minimum(roughness * width, 1)), 0)
+        return jnp.maximum(panels.error * jnp.minimum(width / _NARROWEST, 1) ** 2, of_change)
 
     def halve(mesh: _Mesh) -> _Mesh:
         worst = jnp.argmax(urgency(mesh.panels)).astype(np.int32)
         start, end = row_at(mesh.panels.start, worst), row_at(mesh.panels.end, worst)
         middle = (start + end) / 2
-        halves = _panels(cost, jnp.stack([start, middle]), jnp.stack([middle, end]), least)[0]
+        halves = panels_of(jnp.stack([start, middle]), jnp.stack([middle, end]), least)[0]
 
         def stored(column: Array, new: Array) -> Array:
             column = lax.dynamic_update_index_in_dim(column, new[0], worst, 0)
@@ -177,8 +195,10 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
         panels, _, least = _refined(*arguments)
         return _summary(jnp.sum(panels.moments, axis=0), least), (_has_value(panels),)
 
-    def on_same_panels(arguments: tuple[Cost, Array]) -> tuple[Callable, tuple[Flag]]:
-        panels, count, least = _refined(*arguments)
+    def on_fixed_panels(
+        arguments: tuple[Cost, Array], summed: Summed
+    ) -> tuple[Callable, tuple[Flag]]:
+        panels, count, least = _refined(*arguments, lambda xi: summed(lambda varied: varied[0](xi)))
         found = _summary(jnp.sum(panels.moments, axis=0), least)
         has_corners = _may_have_corners(panels)
 
@@ -201,5 +221,5 @@ def line_moments(cost: Cost, width: Scalar, reach: Scalar) -> tuple[LineMoments,
         return differentiable, (_has_value(panels) & _has_derivative(panels, found),)
 
     arguments = as_pytree(cost, width), edges
-    found, (accurate,) = with_surrogate_derivative(integrate, on_same_panels, arguments)
+    found, (accurate,) = with_surrogate_derivative(integrate, on_fixed_panels, arguments)
     return found, accurate

@@ -46,6 +46,22 @@ def test_a_mapped_function_with_branches_has_a_second_derivative():
     assert jax.jit(jax.hessian(total))(0.3, True) == pytest.approx(expected)
 
 
+def test_a_mapped_function_that_branches_on_its_argument_has_a_gradient():
+    def root(x):
+        return jnp.piecewise(x, [x > 0], [jnp.sqrt, 0.0])
+
+    def total(p):
+        return jax.vmap(absorbing(root))(p * np.array([-1.0, 1, 4])).sum()
+
+    assert jax.jit(jax.grad(total))(4.0) == pytest.approx(3 / 4)
+
+
+def test_summed_derivatives_pass_over_a_function_without_a_forward_mode():
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))
+    assert jax.grad(lambda p: square(p) + p * summed_derivatives(square, p))(jnp.array(3.0)) == 6
+
+
 def test_summed_derivatives_are_mapped_alike_with_and_without_a_derivative():
     def slopes(p):
         return jax.vmap(lambda x: summed_derivatives(jnp.multiply, p, x))(jnp.arange(3.0))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import log_ndtr
+from jax.scipy.stats import norm
 from linear import KEY, central_difference
 from scipy import integrate, stats
 
@@ -218,3 +219,28 @@ def test_a_mode_on_a_cusp_has_its_second_derivatives():
     hessian = jax.jit(jax.jacfwd(jax.jacfwd(log_likelihood)))
     for *q, power in (0.0, 0.5, 1.5), (0.3, 0.5, 1.2), (0.5, 1.0, 0.7):
         np.testing.assert_allclose(hessian(np.array(q), power), expected(*q, power), atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_reading_within_a_sensor_s_range_counts_though_the_prior_s_mean_saturates_it():
+    """Midway between the limits, the density is the same on both sides of its narrow peak."""
+    c, noise = np.array([0.6, -0.8]), 0.02
+
+    def saturating(t, x, u, p):
+        return jnp.clip(c @ x, 0, 1)
+
+    def density(t, x, u, p, y):
+        return norm.logpdf(y, saturating(t, x, u, p), noise)
+
+    def update(mean, std):
+        prior = cdf.Gaussian(mean * c, std**2)
+        model = cdf.Model(still, 0.0, saturating, noise**2, prior, measurement_log_density=density)
+        estimate = cdf.filter(model, EKF, cdf.Data([0], [0.5]))
+        return estimate.log_likelihood, estimate.mean[0] @ c
+
+    stds = np.repeat([3.0, 15, 100], 4)
+    means = stds * np.tile([-2, -0.4, 0.7, 1.5], 3)
+    # The limits are 25 times the noise away, so the sensor is linear wherever there is mass.
+    spread = np.hypot(stds, noise)
+    expected = stats.norm.logpdf(0.5, means, spread), means + (stds / spread) ** 2 * (0.5 - means)
+    np.testing.assert_allclose(jax.jit(jax.vmap(update))(means, stds), expected, atol=1e-6)

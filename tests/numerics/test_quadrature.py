@@ -37,15 +37,13 @@ def closed_form(q):
     ("inner", "dtype", "accuracy"), [(jax.jacrev, "float64", 1e-5), (jax.jacfwd, "float32", 0.01)]
 )
 def test_the_hessian_has_the_term_of_a_corner_that_moves(inner, dtype, accuracy):
-    # The corners lie at a panel's end and within one, and some are too slight to be resolved.
-    cases = [(c, 1, 0.5, 2) for c in (0, 0.3, -1.7, 3)]
+    # The corners lie at a panel's end and within one, and some show only in a derivative.
+    cases = [(c, 1, 0.5, 2) for c in (0, 0.3, -1.7, 3)] + [(0.3, 1, -0.1, 0.1)]
     cases += [(0.3, 1, 0, slope) for slope in (0, *np.logspace(-8, 0, 17))]
     expected = jax.jit(jax.vmap(jax.hessian(closed_form)))(np.array(cases))
     with jax.enable_x64(dtype == "float64"):
         found = jax.jit(jax.vmap(jax.jacfwd(inner(by_quadrature))))(np.array(cases, dtype))
-    np.testing.assert_allclose(found[:4], expected[:4], atol=accuracy)
-    # No nodes gather at a slight corner, so only the derivatives in its place are accurate.
-    np.testing.assert_allclose(found[..., 0, 0], expected[..., 0, 0], atol=accuracy)
+    np.testing.assert_allclose(found, expected, atol=accuracy)
 
 
 def between_corners(cost, corners):
@@ -88,6 +86,22 @@ def test_the_hessian_has_a_term_for_each_of_many_corners_also_where_they_coincid
         expected = reference(max(scale, 1e-11) * spread)
         tolerance = accuracy * np.abs(expected).max()
         np.testing.assert_allclose(hessian(scale * spread), expected, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_a_dead_zone_of_no_width_has_the_derivatives_of_its_two_ends():
+    def cost(ends, xi):
+        return xi**2 / 2 + 2 * (0.8 - jax.nn.relu(xi - ends[1]) + jax.nn.relu(ends[0] - xi)) ** 2
+
+    def by_panels(ends):
+        return line_moments(partial(cost, ends), jnp.ones(()), jnp.full((), 9.0))[0].log_mass
+
+    def derivatives(function, *ends):
+        with_gradient = jax.jacfwd(lambda x: (jax.grad(function)(x),) * 2, has_aux=True)
+        return np.vstack(jax.jit(with_gradient)(np.array(ends)))
+
+    expected = derivatives(lambda x: between_corners(partial(cost, x), x)[0], -0.3 - 1e-10, -0.3)
+    np.testing.assert_allclose(derivatives(by_panels, -0.3, -0.3), expected, atol=1e-4)
 
 
 @pytest.mark.slow

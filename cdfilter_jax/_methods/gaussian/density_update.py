@@ -4,17 +4,30 @@ The posterior is replaced by the Gaussian with the same mean and covariance. Cha
 densities of their own are taken one at a time.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from ..._compiler import Seed, if_any, matmul, with_one_sided_derivatives
+from ..._compiler import Seed, if_any, matmul, with_one_sided_derivatives, without_derivative
 from ..._model.status import Cause, first_cause, passed
 from ..._model.system import System
-from ..._numerics.arrays import Matrix, Observed, Points, Vector, Weights, diagonal, select
+from ..._numerics.arrays import (
+    Matrix,
+    Observed,
+    Points,
+    Scalar,
+    Vector,
+    Weights,
+    diagonal,
+    row_at,
+    select,
+)
 from ..._numerics.forms import Normal, form_of
 from ..._numerics.laplace import longest_column, standard_posterior
 from ..measurement import InnovationStatistics, Measurement, UpdateResult, update_cause
@@ -25,6 +38,7 @@ _Results = tuple[Array, ...]
 """The log-likelihood, the three checks of a `StandardPosterior`, and whether y is possible."""
 
 _PROBE_DISTANCES = np.linspace(-5.5, 5.5, 16)  # standard deviations
+_ROOT_DISTANCE, _BISECTIONS = 6, 20
 
 
 @final
@@ -56,6 +70,12 @@ def _update(
         HL = jnp.where(channels[:, None], matmul(H, L), 0)
         residual = jnp.where(channels, innovation - matmul(H, mean - prior.mean), 0)
         guesses, whitened = _kalman_guesses(*lax.stop_gradient((HL, residual, noise)))
+
+        def misses(z: Vector) -> Scalar:
+            values = system.sensors.measurement(t, mean + matmul(L, z), u)
+            return jnp.sum(jnp.where(channels, y - values, 0))
+
+        guesses = jnp.vstack([guesses, without_derivative(partial(_root, misses), guesses[0])])
         density = with_one_sided_derivatives(
             lambda x: system.sensors.log_density(t, x, u, y, channels, predicted),
             probes=lambda: _probes(mean, L, guesses, whitened),
@@ -100,6 +120,24 @@ def _probes(
     z, narrowing = jnp.vstack([line, guesses]), jnp.log1p(jnp.sum(H**2))
     costs = jnp.sum(z**2, axis=1) + jnp.where(np.arange(len(z)) < len(line), 0, narrowing)
     return mean[None] + matmul(z, L.T), -costs / 2
+
+
+def _root(misses: Callable[[Vector], Scalar], like: Vector) -> Vector:
+    """Find a z at which h meets y, by bisection along an axis. Give zero if there is no such axis.
+
+    Kalman's guesses follow h's tangent, which says nothing where a sensor is saturated.
+    """
+    n, origin = len(like), jnp.zeros_like(like)
+    ends = jnp.asarray(_ROOT_DISTANCE * n**0.5 * np.vstack([np.eye(n), -np.eye(n)]), like.dtype)
+    side = jnp.sign(misses(origin))
+    beyond = side * jax.vmap(misses)(ends) < 0
+    end = jnp.where(jnp.any(beyond), row_at(ends, jnp.argmax(beyond).astype(np.int32)), 0)
+
+    def halve(bracket: tuple[Vector, Vector], _: None) -> tuple[tuple[Vector, Vector], None]:
+        near, length = bracket[0], bracket[1] / 2
+        return (jnp.where(side * misses(near + length) > 0, near + length, near), length), None
+
+    return lax.scan(halve, (origin, end), length=_BISECTIONS)[0][0]
 
 
 def _kalman_guesses(

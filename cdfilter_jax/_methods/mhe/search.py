@@ -153,7 +153,7 @@ def most_probable_path(problem: WindowProblem) -> Optimum:
         last = _search(*arguments)
         return optimum(last.x + last.step.x, last.here, last.kalman, _codes(last), last.x), ()
 
-    def make_surrogate(arguments: tuple[Any, Path]) -> tuple[Any, tuple[()]]:
+    def make_surrogate(arguments: tuple[Any, Path], _: Any) -> tuple[Any, tuple[()]]:
         last = _search(*arguments)
         std, multipliers = constraint_std(last.here.qp, last.kalman), last.step.multipliers
 
