@@ -9,6 +9,7 @@ import pooch
 # Notebooks and other processes inherit these.
 # Each worker has one core, and BLAS's idle threads would spin on the other's.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share any GPU
 # The cache's key is the lowered program, so an edit of the source never gets stale code.
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(pooch.os_cache("cdfilter_jax-tests")))
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"

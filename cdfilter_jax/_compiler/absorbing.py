@@ -142,7 +142,7 @@ def _rewritten(item: Any) -> Any:
 
 def _rewritten_operation(eqn: JaxprEqn) -> JaxprEqn:
     name = eqn.primitive.name
-    if _is_ordinary_value(eqn):
+    if is_ordinary_value(eqn):
         return eqn
     if name in _ABSORBING:
         types = {x.aval.dtype for x in (*eqn.invars, *eqn.outvars)}  # type: ignore[attr-defined]
@@ -171,7 +171,7 @@ def _as_selection(cond: JaxprEqn) -> JaxprEqn:
     return call.replace(invars=cond.invars, outvars=cond.outvars)
 
 
-def _is_ordinary_value(eqn: JaxprEqn) -> bool:
+def is_ordinary_value(eqn: JaxprEqn) -> bool:
     """Recognise a value of `with_absorbing_derivatives`, which a checkpoint computes again.
 
     It then stands among the derivatives, but must come out as before, with -∞ still negative.

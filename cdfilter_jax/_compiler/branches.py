@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float
 
+from .absorbing import is_ordinary_value
 from .tracing import CALLS, called_jaxpr, contains, trace, visited
 
 _Scalar = Float[Array, ""]
@@ -53,15 +54,21 @@ def _is_choice(eqn: JaxprEqn) -> bool:
     return eqn.primitive.name in _AS_WHERE
 
 
+def _is_entered(eqn: JaxprEqn) -> bool:
+    """Test for a call with choices. Those of a function such as softplus only prevent overflow."""
+    if eqn.primitive.name not in CALLS:
+        return False
+    body = getattr(called_jaxpr(eqn), "jaxpr", called_jaxpr(eqn))
+    has_rule = eqn.primitive.name.startswith("custom_") and not is_ordinary_value(eqn)
+    is_smooth = has_rule and contains(body, lambda x: x.primitive.name in ("exp", "log"))
+    return contains(body, _is_choice) and not is_smooth
+
+
 def _with_offsets(
     function: _Function, x: _Scalar, offsets: Float[Array, " count"] | None
 ) -> tuple[_Scalar, Choices]:
     """Evaluate the function, with any offsets added to the results of its choices."""
     found = [Choices(jnp.zeros(0, bool), jnp.zeros(0, x.dtype))]
-
-    def is_entered(eqn: JaxprEqn) -> bool:
-        body = called_jaxpr(eqn) if eqn.primitive.name in CALLS else None
-        return body is not None and contains(getattr(body, "jaxpr", body), _is_choice)
 
     def visit(eqn: JaxprEqn, operands: list[Array], depends: list[bool]) -> Array | None:
         if not _is_choice(eqn) or operands[-1].dtype != x.dtype:
@@ -77,5 +84,5 @@ def _with_offsets(
         return result + offsets[start : start + result.size].reshape(result.shape)
 
     traced, closure = trace(function, x)
-    (value,) = visited(traced.jaxpr, closure, x, is_entered, visit)
+    (value,) = visited(traced.jaxpr, closure, x, _is_entered, visit)
     return value, Choices(*map(jnp.concatenate, zip(*found, strict=True)))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._compiler import (
     choice_count,
@@ -42,12 +42,11 @@ class Integral(NamedTuple):
 
 
 class _Corners(NamedTuple):
-    """Each one's K and place, and a `gap` whose change is s times its `slope`."""
+    """Each one's K, its K ξ, and a `gap` whose change is -K s."""
 
     jump: Float[Array, "panels count"]
-    place: Float[Array, "panels count"]
+    moment: Float[Array, "panels count"]
     gap: Float[Array, "panels count"]
-    slope: Float[Array, "panels count"]
 
 
 def moving_corners(integral: Integral, needed: Flag) -> Float[Array, " 3"]:
@@ -57,33 +56,46 @@ def moving_corners(integral: Integral, needed: Flag) -> Float[Array, " 3"]:
 
 
 def _gaps_and_weights(integral: Integral) -> tuple[Float[Array, " m"], Float[Array, "m 3"]]:
-    corners, counts = _one_in_each_panel(integral)
+    corners = _one_in_each_panel(integral)
     if choice_count(integral.cost, integral.mass) > 1:
-        apart, found = _at_each_choice(integral)
-        jumps = jnp.where(found, apart.jump, 0)
-        unexplained = jnp.abs(jnp.sum(jumps, axis=1) - corners.jump[:, 0])
-        explains = unexplained < _MOST_UNEXPLAINED * jnp.sum(jnp.abs(jumps), axis=1)
-        is_shared = (explains & (jnp.count_nonzero(jumps, axis=1) > 1))[:, None]
-        corners = _Corners(*map(jnp.hstack, zip(corners, apart, strict=True)))
-        counts = jnp.hstack([counts & ~is_shared, found & is_shared])
-    jump, place, gap, slope = corners
-    weights = [jnp.where(counts, jump / slope / slope * place**k, 0).ravel() for k in range(3)]
-    return jnp.where(counts, gap, 0).ravel(), jnp.stack(weights, axis=1)
+        corners = _told_apart(corners, _at_each_choice(integral))
+    # A smaller jump cannot be told from the error that is left in the panel.
+    counts = jnp.abs(corners.jump) * integral.mass > error_goal(integral.mass) ** 0.75
+    jump, moment, gap = (jnp.where(counts, x, 0).ravel() for x in corners)
+    jump = jnp.where(counts.ravel(), jump, jnp.inf)
+    return gap, jnp.stack([(moment / jump) ** k / jump for k in range(3)], axis=1)
 
 
-def _one_in_each_panel(integral: Integral) -> tuple[_Corners, Bool[Array, "panels 1"]]:
+def _one_in_each_panel(integral: Integral) -> _Corners:
     """The quadrature of f″ misses K, and what that of f′ misses changes by K s."""
     nodes, weights = nodes_and_weights(integral.start, integral.end)
     gap = missed(*integral.with_slopes(nodes), weights)
     (f, slopes), (_, bends) = with_slope(lax.stop_gradient(integral).with_slopes, nodes)
-    jump = missed(slopes, bends, weights)
-    place = missed(nodes * slopes - f, nodes * bends, weights) / jump
-    # A smaller jump cannot be told from the error that is left in the panel.
-    found = jnp.abs(jump) * integral.mass > error_goal(jump) ** 0.5
-    return _Corners(*(x[:, None] for x in (jump, place, gap, jump))), found[:, None]
+    jump, moment = (
+        missed(slopes, bends, weights),
+        missed(nodes * slopes - f, nodes * bends, weights),
+    )
+    return _Corners(jump[:, None], moment[:, None], gap[:, None])
 
 
-def _at_each_choice(integral: Integral) -> tuple[_Corners, Bool[Array, "panels count"]]:
+def _told_apart(whole: _Corners, parts: _Corners) -> _Corners:
+    """Split each panel's corner into these parts, if they add up to it.
+
+    The largest part is what the others leave, so that errors cancel where all parts move alike.
+    """
+    sizes = jnp.abs(parts.jump)
+    unexplained = jnp.abs(jnp.sum(parts.jump, axis=1) - whole.jump[:, 0])
+    adds_up = unexplained < _MOST_UNEXPLAINED * jnp.sum(sizes, axis=1)
+    is_largest = jax.nn.one_hot(jnp.argmax(sizes, axis=1), sizes.shape[1], dtype=bool)
+
+    def split(total: Array, each: Array) -> Array:
+        others = jnp.where(adds_up[:, None] & ~is_largest, each, 0)
+        return jnp.hstack([total - jnp.sum(others, axis=1, keepdims=True), others])
+
+    return _Corners(*map(split, whole, parts))
+
+
+def _at_each_choice(integral: Integral) -> _Corners:
     """Find the choices that switch between two neighbouring nodes, where their branches meet.
 
     K is the jump in the slope of the choice's result, times f's derivative in that result. With the
@@ -95,14 +107,15 @@ def _at_each_choice(integral: Integral) -> tuple[_Corners, Bool[Array, "panels c
     rises = f[:, 1:] > f[:, :-1]
     low, high = (jnp.where(x, nodes[:, :-1], nodes[:, 1:]) for x in (rises, ~rises))
 
-    def between(low: Scalar, high: Scalar, f: Scalar) -> tuple[_Corners, Bool[Array, " count"]]:
-        gap = with_absorbing_derivatives(lambda: choices(integral.cost, low).excess)
+    def between(low: Scalar, high: Scalar, f: Scalar) -> _Corners:
+        excess = with_absorbing_derivatives(lambda: choices(integral.cost, low).excess)
         here, (_, slope) = with_slope(partial(choices, fixed.cost), low)
         there = choices(fixed.cost, high)
-        jump = jnp.sign(high - low) * slope * f * choice_sensitivities(fixed.cost, high)
+        factor = jnp.sign(high - low) * f * choice_sensitivities(fixed.cost, high)
         meets = (here.condition != there.condition) & (here.excess * there.excess >= 0)
-        found = meets & (slope != 0) & is_finite_derivative(jump, jump.dtype)
-        return _Corners(jump, jnp.full_like(jump, (low + high) / 2), gap, slope), found
+        found = meets & is_finite_derivative(factor * slope, slope.dtype)
+        factor, slope, excess = (jnp.where(found, x, 0) for x in (factor, slope, excess))
+        return _Corners(factor * slope, factor * slope * (low + high) / 2, factor * excess)
 
     cells = jax.vmap(jax.vmap(between))(low, high, jnp.maximum(f[:, 1:], f[:, :-1]))
     return jax.tree.map(lambda x: x.reshape(len(nodes), -1), cells)

@@ -105,6 +105,29 @@ def test_a_dead_zone_of_no_width_has_the_derivatives_of_its_two_ends():
 
 
 @pytest.mark.slow
+def test_choices_that_only_prevent_overflow_add_no_term():
+    """The likelihood is a narrow Gaussian on a constant floor, with `logaddexp` written out."""
+
+    def by_panels(q):
+        def cost(xi):
+            peak = -(((xi - q[0]) / q[1]) ** 2) / 2
+            return xi**2 / 2 - jnp.maximum(peak, -2) - jnp.log1p(jnp.exp(-jnp.abs(peak + 2)))
+
+        return line_moments(cost, q[1], jnp.full((), 9.0))[0].log_mass
+
+    def exact(q):
+        return jnp.log(
+            np.exp(-2) + (2 * np.pi) ** 0.5 * q[1] * norm.pdf(q[0], 0, jnp.hypot(1, q[1]))
+        )
+
+    cases = np.array([(0.01, 0.2), (0.003, 0.01), (-0.001, 0.003)])
+    found, expected = (
+        jax.jit(jax.vmap(jax.jacfwd(jax.jacfwd(x))))(cases) for x in (by_panels, exact)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.slow
 def test_the_hessian_has_the_terms_of_a_table_with_many_knots():
     knots, values = np.linspace(-3, 3, 25), np.random.default_rng(0).normal(0, 0.2, 25)
 
