@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .dependence import is_continuous
 from .tracing import (
+    Traced,
     contains,
     mapped_with,
     perturbed,
@@ -141,7 +142,7 @@ def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Ar
     """Add up the function's derivatives in whichever arguments a derivative is being taken in.
 
     The terms have unequal weights, so that they do not cancel. The sum has no derivative of its
-    own. It is zero outside of a derivative, and for a function with a `custom_vjp`, which has no
+    own. It is zero outside of a derivative, and if one passes through a `custom_vjp`, which has no
     forward mode.
     """
     leaves, structure = jax.tree.flatten(arguments)
@@ -159,14 +160,28 @@ def summed_derivatives(function: Callable[..., Array], *arguments: PyTree) -> Ar
 
 def _summed(arguments: PyTree, moving: list[bool], function: Callable[[PyTree], Array]) -> Array:
     leaves, structure = jax.tree.flatten(arguments)
-    traced = trace(function, arguments)[0]
-    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "custom_vjp_call"):
-        return jnp.zeros_like(traced.result)
     draw = partial(np.random.default_rng(0).uniform, 1, 2)
     weights = [jnp.asarray(draw(x.shape), x.dtype) for x in select_by_mask(leaves, moving)]
-    return pushed_forward(
-        lambda x: function(jax.tree.unflatten(structure, x)), moving, leaves, weights
-    )
+
+    def of_leaves(leaves: list[Any]) -> Array:
+        return function(jax.tree.unflatten(structure, leaves))
+
+    total, closure = trace(lambda: pushed_forward(of_leaves, moving, leaves, weights))
+    return jnp.zeros_like(total.result) if _has_tangent_of_vjp(total) else total(closure)
+
+
+def has_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
+    """Test that no `custom_vjp` lies between x and the result."""
+    if not contains(
+        trace(function, x)[0].jaxpr, lambda eqn: eqn.primitive.name == "custom_vjp_call"
+    ):
+        return True
+    return not _has_tangent_of_vjp(trace(lambda x: jax.jvp(function, (x,), (x,)), x)[0])
+
+
+def _has_tangent_of_vjp(traced: Traced) -> bool:
+    """Find JAX's stand-in for the tangent of a `custom_vjp`, which it can only transpose."""
+    return contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "custom_lin")
 
 
 def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:

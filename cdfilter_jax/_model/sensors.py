@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compiler import FastPath, with_absorbing_derivatives
+from .._compiler import FastPath, has_forward_mode, with_absorbing_derivatives
 from .._data.checks import check_fits
 from .._numerics.arrays import Channels, FullOrDiagonal, Observed, Points, Scalar, Vector, symmetric
 from .._numerics.channels import restrict
@@ -86,7 +86,8 @@ class Sensors:
         self, t: Scalar, x: Vector, u: PyTree, y: Channels, used: Observed, value: Channels
     ) -> Scalar:
         """Evaluate the model's own log p(y | x) of the used channels, where h(x) is `value`."""
-        field = partial(self.evaluate, "measurement_log_density", t, x, u)
+        name = "measurement_log_density"
+        field = partial(self.evaluate, name, t, x, u)
         shape = jax.eval_shape(field, y).shape
         if shape not in ((), y.shape):
             raise ValueError(
@@ -96,6 +97,8 @@ class Sensors:
 
         def density(y: Channels) -> Float[Array, "*ny"]:
             """Zero absorbs, since y log μ has the slope 0 / 0 where none is expected or counted."""
+            if not has_forward_mode(lambda x: self.evaluate(name, t, x, u, y), x):
+                return field(y)  # the absorbing rule could not be mapped over the states
             return with_absorbing_derivatives(partial(field, y))
 
         # A term that is dropped is taken at h(x), since a NaN in it would reach the gradient.

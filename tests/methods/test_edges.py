@@ -244,3 +244,22 @@ def test_a_reading_within_a_sensor_s_range_counts_though_the_prior_s_mean_satura
     spread = np.hypot(stds, noise)
     expected = stats.norm.logpdf(0.5, means, spread), means + (stds / spread) ** 2 * (0.5 - means)
     np.testing.assert_allclose(jax.jit(jax.vmap(update))(means, stds), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_particles_differentiate_a_density_with_a_reverse_rule_for_the_state():
+    product = jax.custom_vjp(lambda a, b: a * b)
+    product.defvjp(lambda a, b: (a * b, (a, b)), lambda kept, c: (c * kept[1], c * kept[0]))
+
+    def log_likelihood(gain):
+        def density(t, x, u, p, y):
+            return norm.logpdf(y, product(p, x[0]))
+
+        prior = cdf.Gaussian(1.0, 1.0)
+        model = cdf.Model(
+            still, 0.0, lambda t, x, u, p: p * x, 1.0, prior, gain, measurement_log_density=density
+        )
+        return cdf.log_likelihood(model, cdf.ParticleFilter(40_000, solver=STEP), ONE_ROW, key=KEY)
+
+    # The reading of 0 is N(gain, gain² + 1). The estimate's standard error is about 0.005.
+    assert jax.jit(jax.grad(log_likelihood))(1.0) == pytest.approx(-0.75, abs=0.025)
