@@ -23,6 +23,7 @@ from jaxtyping import Array, Float, PyTree
 from .tracing import (
     Traced,
     contains,
+    has_operation,
     mapped_with,
     perturbed,
     replace_by_mask,
@@ -63,7 +64,7 @@ def with_absorbing_derivatives(function: Callable[[], PyTree]) -> PyTree:
     flat = Traced(traced.jaxpr, jax.tree.leaves(traced.result))
     real = [jnp.issubdtype(x.dtype, jnp.floating) for x in flat.result]
     # Branches share the slots of their residuals, so `vmap` can map a tangent but not its value.
-    has_branches = contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "cond")
+    has_branches = has_operation(traced.jaxpr, {"cond"})
     aligned = mapped_with if has_branches else lambda _, results: results
 
     @jax.custom_jvp
@@ -158,7 +159,7 @@ def _as_selection(cond: JaxprEqn) -> JaxprEqn:
     `vmap` would do the same, but with a `stop_gradient` that has no transpose.
     """
     branches = cond.params["branches"]
-    has_loop = any(contains(x.jaxpr, lambda eqn: eqn.primitive.name == "while") for x in branches)
+    has_loop = any(has_operation(x.jaxpr, {"while"}) for x in branches)
     if has_loop or cond.effects or cond.params.get("branches_platforms") is not None:
         return cond
 

@@ -9,7 +9,7 @@ from jax.extend.core import JaxprEqn
 from jaxtyping import Array, Bool, Float
 
 from .absorbing import is_ordinary_value
-from .tracing import CALLS, called_jaxpr, contains, trace, visited
+from .tracing import CALLS, called_jaxpr, contains, has_operation, trace, visited
 
 _Scalar = Float[Array, ""]
 _Function = Callable[[_Scalar], _Scalar]
@@ -37,7 +37,7 @@ def choices(function: _Function, x: _Scalar) -> Choices:
 
 def choice_count(function: _Function, x: _Scalar) -> int:
     """Count the `choices`. A function with a `while_loop` has no reverse mode, and counts none."""
-    if contains(trace(function, x)[0].jaxpr, lambda eqn: eqn.primitive.name == "while"):
+    if has_operation(trace(function, x)[0].jaxpr, {"while"}):
         return 0
     return len(jax.eval_shape(lambda: choices(function, x)).excess)
 
@@ -60,7 +60,7 @@ def _is_entered(eqn: JaxprEqn) -> bool:
         return False
     body = getattr(called_jaxpr(eqn), "jaxpr", called_jaxpr(eqn))
     has_rule = eqn.primitive.name.startswith("custom_") and not is_ordinary_value(eqn)
-    is_smooth = has_rule and contains(body, lambda x: x.primitive.name in ("exp", "log"))
+    is_smooth = has_rule and has_operation(body, {"exp", "log"})
     return contains(body, _is_choice) and not is_smooth
 
 

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .dependence import is_continuous
 from .tracing import (
     Traced,
-    contains,
+    has_operation,
     mapped_with,
     perturbed,
     pushed_forward,
@@ -172,16 +172,14 @@ def _summed(arguments: PyTree, moving: list[bool], function: Callable[[PyTree], 
 
 def has_forward_mode(function: Callable[[Array], Array], x: Array) -> bool:
     """Test that no `custom_vjp` lies between x and the result."""
-    if not contains(
-        trace(function, x)[0].jaxpr, lambda eqn: eqn.primitive.name == "custom_vjp_call"
-    ):
+    if not has_operation(trace(function, x)[0].jaxpr, {"custom_vjp_call"}):
         return True
     return not _has_tangent_of_vjp(trace(lambda x: jax.jvp(function, (x,), (x,)), x)[0])
 
 
 def _has_tangent_of_vjp(traced: Traced) -> bool:
     """Find JAX's stand-in for the tangent of a `custom_vjp`, which it can only transpose."""
-    return contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "custom_lin")
+    return has_operation(traced.jaxpr, {"custom_lin"})
 
 
 def is_unperturbed(tree: PyTree) -> Bool[Array, ""]:

@@ -19,7 +19,14 @@ from jaxtyping import Array, Bool, PyTree
 
 from .absorbing import is_finite_derivative
 from .adjoint import LinearMap, kinds_of, linear_map
-from .tracing import contains, perturbed, replace_by_mask, restricted, select_by_mask, trace
+from .tracing import (
+    has_operation,
+    perturbed,
+    replace_by_mask,
+    restricted,
+    select_by_mask,
+    trace,
+)
 
 _Arrays = Sequence[Array]
 
@@ -43,7 +50,7 @@ def with_failure_derivatives(
     real = [jnp.issubdtype(x.dtype, jnp.inexact) for x in kinds]
     exempt = [a and b for a, b in zip(real, jax.tree.leaves(flags), strict=True)]
     judged = [a and not (b or c) for a, b, c in zip(real, exempt, passed_on, strict=True)]
-    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "custom_vjp_call"):
+    if has_operation(traced.jaxpr, {"custom_vjp_call"}):
         return traced(inputs)  # it has no tangents, so the chain rule alone must do
     run = jax.jit(lambda *inputs: jax.tree.leaves(traced(inputs)))
 

@@ -13,7 +13,15 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, Bool, PyTree
 
 from .integers import has_integers, without_overflow
-from .tracing import arrays_apart, contains, evaluated, interpreted, parts_of_while, trace
+from .tracing import (
+    arrays_apart,
+    contains,
+    evaluated,
+    has_operation,
+    interpreted,
+    parts_of_while,
+    trace,
+)
 
 
 def call_user_function(function: Callable[[], PyTree], arguments: PyTree) -> PyTree:
@@ -49,7 +57,7 @@ def _precise_products() -> AbstractContextManager[None]:
 
 def _has_loop(eqn: JaxprEqn) -> bool:
     inner = jaxprs_in_params(eqn.params)
-    return any(contains(x, lambda eqn: eqn.primitive.name == "while") for x in inner)
+    return any(has_operation(x, {"while"}) for x in inner)
 
 
 def _guarded(taken: Bool[Array, ""], jaxpr: Any, *arguments: Any) -> list[Any]:

@@ -19,7 +19,14 @@ from jaxtyping import Array, Bool, Float
 
 from .absorbing import huge, is_finite_derivative
 from .loops import if_any
-from .tracing import contains, mapped_with, perturbed, replace_by_mask, select_by_mask, trace
+from .tracing import (
+    has_operation,
+    mapped_with,
+    perturbed,
+    replace_by_mask,
+    select_by_mask,
+    trace,
+)
 
 _Scalar = Float[Array, ""]
 _Vector = Float[Array, " size"]
@@ -37,7 +44,7 @@ def with_one_sided_derivatives(log_density: LogDensity, probes: Callable[[], Pro
     find_probes, of_probes = trace(probes)
     states = find_probes.result[0]
     traced, closure = trace(log_density, jnp.zeros(states.shape[1], states.dtype))
-    if contains(traced.jaxpr, lambda eqn: eqn.primitive.name == "while"):
+    if has_operation(traced.jaxpr, {"while"}):
         return partial(traced, closure)  # it has no reverse mode
     checked = [x.dtype == states.dtype and x.size <= _MOST_ENTRIES for x in closure]
 

@@ -136,6 +136,11 @@ def contains(jaxpr: Jaxpr, test: Callable[[JaxprEqn], bool]) -> bool:
     )
 
 
+def has_operation(jaxpr: Jaxpr, names: set[str]) -> bool:
+    """Whether it `contains` an operation with one of these names."""
+    return contains(jaxpr, lambda eqn: eqn.primitive.name in names)
+
+
 def evaluated(body: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Array]:
     """Run one of the body's operations as a jaxpr, since JAX's versions bind calls differently."""
     pairs = zip(eqn.invars, operands, strict=True)

@@ -17,7 +17,15 @@ from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-from ..tracing import CALLS, called_jaxpr, contains, evaluated, interpreted, parts_of_while, trace
+from ..tracing import (
+    CALLS,
+    called_jaxpr,
+    evaluated,
+    has_operation,
+    interpreted,
+    parts_of_while,
+    trace,
+)
 from .scans import Scan, in_batches, is_independent
 from .sizes import peak_bytes
 from .unrolling import unrolled
@@ -76,7 +84,7 @@ class GpuForm:
 
     def _scan(self, scan: Scan) -> _Arrays:
         rewritten = scan.with_body(partial(self.call, scan.step))
-        if is_independent(scan) and not _has(scan.body.jaxpr, _OPAQUE):
+        if is_independent(scan) and not has_operation(scan.body.jaxpr, _OPAQUE):
             spare = self.max_bytes - scan.stacked_bytes
             most = int(min(spare / max(peak_bytes(rewritten.body.jaxpr), 1), scan.length))
             if most > 1:
@@ -98,11 +106,7 @@ class GpuForm:
     def _cond(self, branches: Sequence[Any], index: Array, *operands: Any) -> _Arrays:
         """Compute every branch and select, unless one has a loop that is worth a wait to skip."""
         ways = [trace(partial(self._run, branch, *operands)) for branch in branches]
-        if any(_has(way.jaxpr, _LOOPS | _OPAQUE) for way, _ in ways):
+        if any(has_operation(way.jaxpr, _LOOPS | _OPAQUE) for way, _ in ways):
             return lax.switch(index, [partial(way, closure) for way, closure in ways])
         results = [way(closure) for way, closure in ways]
         return [lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
-
-
-def _has(jaxpr: Jaxpr, names: set[str]) -> bool:
-    return contains(jaxpr, lambda eqn: eqn.primitive.name in names)

@@ -15,7 +15,7 @@ from jax import lax
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from ..tracing import contains, replace_by_mask, select_by_mask, split_at
+from ..tracing import has_operation, replace_by_mask, select_by_mask, split_at
 from .scans import Scan
 
 _Arrays = Sequence[Array]
@@ -29,7 +29,7 @@ _FEW_RESULTS = 8
 def unrolled(scan: Scan) -> _Arrays:
     """Write a short loop out, and take a long one several rounds at a time."""
     jaxpr, size = scan.body.jaxpr, max(len(scan.body.jaxpr.eqns), 1)
-    if contains(jaxpr, lambda eqn: eqn.primitive.name in ("cond", "scan", "while")):
+    if has_operation(jaxpr, {"cond", "scan", "while"}):
         return _in_turn(scan, 1)
     if 0 < scan.length <= min(_SHORT, _MOST_WRITTEN_OUT // size):
         return _written_out(scan)
